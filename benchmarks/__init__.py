@@ -1,0 +1,1 @@
+"""Comparisons with peers. Each module prints a table of docs/benchmarks.md."""

@@ -1,0 +1,28 @@
+"""Set-up and printing for the benchmarks."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from optax_lydia import _platform
+from optax_lydia._cli import runtime
+
+
+def start(float32: bool = False) -> None:
+    """Configures JAX as the command does, and says what the figures come from."""
+    runtime.use_all_cores()
+    runtime.set_precision(float32)
+    print(f"JAX {_platform.versions()['jax']}, {_platform.device()}\n")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Prints a Markdown table, each row as soon as it is measured."""
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
+
+
+def geometric_mean(values: np.ndarray) -> np.ndarray:
+    """Over the first axis."""
+    return np.exp(np.log(values).mean(axis=0))

@@ -1,0 +1,61 @@
+"""Steps to a relative gap of 1e-8 at s = 1/L: python -m benchmarks.steps"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import optax
+
+from benchmarks import suites
+from benchmarks.common import geometric_mean, print_table, start
+from optax_lydia import Problem, lydia_free, sweep
+from optax_lydia._optimizers.settings import Settings
+from optax_lydia._optimizers.step import Step
+
+CAP = 20_000
+
+
+def linear_rule(learning_rate: Any) -> optax.GradientTransformation:
+    """An alternative to lydia_free, without the square root: m = 1 - e / (D + e)."""
+    rule = lydia_free(learning_rate)
+
+    def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        step = Step.begin(Settings(learning_rate), grads, state, params)
+        new: Any = rule.update(grads, state, params)[1]
+        momentum = 1 - (1 - new.momentum) ** 2
+        updates, prev = step.finish_nesterov(momentum)
+        return updates, step.next_state(prev, new.E0, new.energy, momentum)
+
+    return optax.GradientTransformation(rule.init, update)
+
+
+METHODS: dict[str, Any] = {
+    **{name: name for name in ("nag", "nag_restart", "lydia", "lydia_restart", "lydia_free")},
+    "linear rule": linear_rule,
+}
+
+
+def count_steps(problem: Problem) -> np.ndarray:
+    """The first step under the tolerance for each method, or `CAP`."""
+    assert problem.smoothness is not None
+    step_size = 1 / problem.smoothness
+    result = sweep(problem, step_size, methods=METHODS, num_steps=CAP, record=CAP + 1, tol=1e-8)
+    return np.fmin(result.best("steps")[0], CAP)
+
+
+def rows(suite: list[Problem]) -> Iterator[list[str]]:
+    """One row for each problem, then the means with and without the flat functions."""
+    counts = np.array([count_steps(problem) for problem in suite])
+    for problem, row in zip(suite, counts, strict=True):
+        yield [problem.label, *(f"{n:,.0f}" + "+" * int(n == CAP) for n in row)]
+    mean = geometric_mean(counts)
+    yield ["**geometric mean**", *(f"{n:,.0f}" for n in mean)]
+    yield ["**relative to nag_restart**", *(f"{n / mean[1]:.2f}" for n in mean)]
+    mean = geometric_mean(counts[[problem.name not in suites.FLAT for problem in suite]])
+    yield ["**the same, without the flat functions**", *(f"{n / mean[1]:.2f}" for n in mean)]
+
+
+if __name__ == "__main__":
+    start()
+    print_table(["the twelve", *METHODS], rows(suites.twelve()))
+    print_table(["held out", *METHODS], rows(suites.held_out()))

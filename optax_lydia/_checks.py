@@ -1,0 +1,127 @@
+"""Checks of arguments that several entry points share."""
+
+import difflib
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_COUNT = int(np.iinfo(np.int32).max)
+
+
+def is_concrete(value: Any) -> bool:
+    """Whether the value can be read now, that is, no transformation traces it."""
+    return not isinstance(value, jax.core.Tracer)
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not in `known`, with the nearest one."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Returns `value` as an int that a 32-bit loop counter can hold."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.") from None
+    if not least <= count <= MAX_COUNT:
+        raise ValueError(
+            f"{name} must be at least {least} and at most {MAX_COUNT:,}, "
+            f"but is {count:,}."
+        )
+    return count
+
+
+def check_scalar(name: str, value: Any) -> None:
+    """Refuses anything but one real number, traced or not."""
+    abstract = isinstance(value, jax.ShapeDtypeStruct)
+    if not (abstract or isinstance(value, int | float | np.number | np.ndarray | jax.Array)):
+        raise TypeError(f"{name} must be a real scalar, but is a {type(value).__name__}.")
+    if shape := getattr(value, "shape", ()):
+        raise ValueError(
+            f"{name} must be a scalar, but has shape {shape}. Reduce a loss with "
+            "jnp.mean or jnp.sum, and use jax.vmap for a batch of settings."
+        )
+    if jnp.issubdtype(jnp.result_type(value), jnp.complexfloating):
+        raise TypeError(f"{name} must be a real scalar, but is complex. Use jnp.real.")
+
+
+def check_number(
+    name: str, value: Any, *, least: float = -np.inf, strict: bool = False
+) -> None:
+    """Refuses a non-scalar, and a concrete value that is not finite or too low."""
+    check_scalar(name, value)
+    if not is_concrete(value):
+        return
+    number = float(value)
+    if not np.isfinite(number) or number < least or (strict and number == least):
+        bound = f" and {'above' if strict else 'at least'} {least:g}"
+        raise ValueError(
+            f"{name} must be finite{bound if np.isfinite(least) else ''}, "
+            f"but is {number:g}."
+        )
+
+
+def float_tree(name: str, tree: Any) -> Any:
+    """A starting point as strongly typed arrays, which a loop can carry."""
+
+    def convert(leaf: Any) -> jax.Array:
+        array = jnp.asarray(leaf)
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            raise TypeError(
+                f"{name} must be floating point, but has a leaf of dtype {array.dtype}. "
+                "Write 1.0 rather than 1, or use .astype(float)."
+            )
+        return array.astype(array.dtype) if array.weak_type else array
+
+    if not jax.tree.leaves(tree):
+        raise ValueError(f"{name} is empty. Give an array or a pytree of arrays.")
+    return jax.tree.map(convert, tree)
+
+
+def hashable(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable that can key a compilation cache, by identity if need be."""
+    try:
+        hash(fn)
+    except TypeError:
+        return _ByIdentity(fn)
+    return fn
+
+
+class _ByIdentity:
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.fn = fn
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.fn(*args, **kwargs)
+
+    def __hash__(self) -> int:
+        return id(self.fn)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.fn is self.fn
+
+
+def check_args(args: Any) -> tuple[Any, ...]:
+    """Refuses data that `fn(x, *args)` would unpack row by row."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but is a {type(args).__name__}. Write args=(data,)."
+        )
+    return tuple(args)
+
+
+def check_loss(name: str, value: Any) -> None:
+    """Refuses a result that `jax.grad` cannot differentiate."""
+    check_scalar(name, value)
+    if not jnp.issubdtype(dtype := jnp.result_type(value), jnp.floating):
+        raise TypeError(f"{name} must be a floating-point scalar, but has dtype {dtype}.")

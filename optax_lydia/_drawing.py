@@ -1,0 +1,31 @@
+"""What all pictures have in common. They never touch pyplot or its global state."""
+
+from pathlib import Path
+from typing import Any
+
+from optax_lydia import _files, _text
+from optax_lydia._extras import require
+
+
+def panels(rows: int, columns: int, width: float = 4.6) -> tuple[Any, Any]:
+    """A figure, and its axes as a 2-D array."""
+    figure = require("plot", "Drawing a picture").Figure(
+        figsize=(width * columns, 3.7 * rows + 0.5), layout="constrained"
+    )
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for axis in axes.flat:
+        axis.grid(alpha=0.25)
+    return figure, axes
+
+
+def legend(owner: Any, handles: list[Any], labels: list[str], **options: Any) -> None:
+    """A legend that shows its labels as typed: no mathtext, none hidden for a `_`."""
+    drawn = owner.legend(handles, ["label"] * len(handles), frameon=False, **options)
+    for text, label in zip(drawn.get_texts(), labels, strict=True):
+        text.set(text=_text.printable(label), parse_math=False)
+
+
+def save(figure: Any, path: _files.PathLike, overwrite: bool) -> None:
+    """Writes the format that the path's suffix names, or PNG."""
+    with _files.writing(path, overwrite) as file:
+        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)

@@ -1,0 +1,1 @@
+"""The formulas of LYDIA, and the Optax transformations built on them."""

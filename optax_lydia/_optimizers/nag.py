@@ -1,0 +1,53 @@
+"""Nesterov's method, the rival that sweeps and benchmarks measure LYDIA against."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_lydia._checks import check_number
+from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.settings import Settings
+from optax_lydia._optimizers.state import LydiaState
+from optax_lydia._optimizers.step import Step
+
+
+class NagState(NamedTuple):
+    """The steps since the last restart, and x_k where `eval_params` looks for it."""
+
+    age: jax.Array
+    inertia: LydiaState
+
+
+def nag(
+    learning_rate: ArrayLike,
+    *,
+    a: ArrayLike = formulas.AVD_CONSTANT,
+    restart: bool = False,
+    weight_decay: ArrayLike = 0.0,
+) -> optax.GradientTransformation:
+    """LYDIA's step with m_k = k / (k + a). A gradient restart sets k back to 0."""
+    settings = Settings(learning_rate, weight_decay)
+    settings.check()
+    check_number("a", a, least=0, strict=True)
+
+    def init(params: optax.Params) -> NagState:
+        return NagState(jnp.zeros((), jnp.int32), settings.init(params))
+
+    def update(
+        updates: optax.Updates, state: Any, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, NagState]:
+        # Without an x_{-1}, the first step needs no special care.
+        step = Step.begin(settings, updates, state.inertia, params)
+        age = jnp.asarray(optax.safe_increment(state.age))
+        if restart:
+            age = formulas.restarted(age, step.slope)
+        k = age.astype(step.size.dtype)
+        momentum = k / (k + a)
+        updates, prev = step.finish_nesterov(momentum)
+        inertia = step.next_state(prev, step.state.E0, step.state.energy, momentum)
+        return updates, NagState(age, inertia)
+
+    return optax.GradientTransformation(init, update)

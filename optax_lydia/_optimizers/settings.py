@@ -1,0 +1,70 @@
+"""The arguments that the optimizers share, and the first state that they imply."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from optax_lydia import _trees
+from optax_lydia._checks import check_number, is_concrete
+from optax_lydia._optimizers.state import LydiaState
+
+Mask = Any | Callable[[optax.Params], Any] | None
+
+
+class Settings(NamedTuple):
+    """The arguments that the optimizers have in common."""
+
+    learning_rate: optax.ScalarOrSchedule
+    weight_decay: ArrayLike = 0.0
+    mask: Mask = None
+    state_dtype: DTypeLike | None = None
+
+    def check(self) -> None:
+        """Refuses the concrete values that cannot work."""
+        if not callable(self.learning_rate):
+            check_number("learning_rate", self.learning_rate, least=0)
+        check_number("weight_decay", self.weight_decay, least=0)
+        if not (self.state_dtype is None or jnp.issubdtype(self.state_dtype, jnp.inexact)):
+            raise TypeError(
+                f"state_dtype must be floating point, but is {self.state_dtype}. Use "
+                "jnp.float32, or None to follow the parameters."
+            )
+
+    def init(self, params: optax.Params) -> LydiaState:
+        """The first state. Every array is new, so that all can be donated."""
+
+        def copy(leaf: ArrayLike) -> Array:
+            dtype = jnp.asarray(leaf).dtype
+            if self.state_dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
+                is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+                dtype = _trees.promote(self.state_dtype, *[jnp.complex64] * is_complex)
+            return jnp.array(leaf, dtype, copy=True)
+
+        prev = jax.tree.map(copy, params)
+        dtype = _trees.scalar_dtype((prev, jax.tree.map(jnp.asarray, params)))
+        scalars = (jnp.zeros((), dtype) for _ in range(3))
+        return LydiaState(jnp.zeros((), jnp.int32), prev, *scalars)
+
+    def step_size(self, state: LydiaState) -> Array:
+        """s for the next update, in the dtype of the state's scalars."""
+        rate = self.learning_rate
+        return jnp.asarray(rate(state.count) if callable(rate) else rate, state.E0.dtype)
+
+    def decayed(self, params: optax.Params) -> optax.Params:
+        """The leaves under weight decay, with `None` for the others."""
+        mask = True if self.mask is None else self.mask
+        if is_concrete(self.weight_decay) and self.weight_decay == 0:
+            mask = False
+        # An Equinox module full of booleans is callable too, but it is not a leaf.
+        elif callable(mask) and jax.tree.structure(mask).num_nodes == 1:
+            mask = mask(params)
+        return jax.tree.map(
+            lambda keep, part: part if keep else jax.tree.map(lambda _: None, part),
+            mask,
+            params,
+        )

@@ -1,0 +1,88 @@
+"""The optimizers' state, and the iterate that it holds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+
+class LydiaState(NamedTuple):
+    """The state of `lydia` and `lydia_free`.
+
+    Attributes:
+        count: The number of updates so far. It stops at the limit of int32.
+        prev_params: The iterate x_k, while `params` is the look-ahead point y_k.
+            With `nesterov=False` it is x_{k-1}, while `params` is x_k.
+        E0: The first energy, or 0 until an update has set it. For `lydia_free`, the
+            energy lost so far plus the energy left.
+        energy: The latest energy.
+        momentum: The latest momentum, in [0, 1].
+    """
+
+    count: jax.Array  # type: ignore[assignment]  # Optax's name hides tuple.count.
+    prev_params: optax.Params
+    E0: jax.Array
+    energy: jax.Array
+    momentum: jax.Array
+
+
+class HeavyBallState(LydiaState):
+    """The state for `nesterov=False`. Its type tells `eval_params` that `params` is x_k."""
+
+    __slots__ = ()
+
+
+def find_states(state: optax.OptState, kind: type) -> list[Any]:
+    """The nodes of one type inside the state of any chain or wrapper."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
+    """Returns the iterate x_k, the point to evaluate or to keep.
+
+    A training loop holds the look-ahead point y_k, because it takes gradients there.
+    Parameters that another optimizer trains come back as they are.
+
+    Args:
+        state: The optimizer's state. LYDIA may sit inside chains and wrappers.
+        params: The parameters that the loop holds.
+
+    Returns:
+        x_k, with the structure and dtypes of `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax
+        >>> from optax_lydia import eval_params, lydia_free
+        >>> optimizer = optax.chain(optax.clip(10.0), lydia_free(0.25))
+        >>> params = jnp.ones(2)
+        >>> updates, state = optimizer.update(params, optimizer.init(params), params)
+        >>> print(eval_params(state, optax.apply_updates(params, updates)))
+        [0.75 0.75]
+    """
+    states = find_states(state, LydiaState)
+    if not states:
+        raise ValueError(
+            "eval_params found no LydiaState. Call eval_params(state, params) with the "
+            "state of an optimizer that contains lydia or lydia_free."
+        )
+    for found in states:
+        if not isinstance(found, HeavyBallState):
+            params = _iterate(found, params)
+    return params
+
+
+def _iterate(state: LydiaState, params: optax.Params) -> optax.Params:
+    def is_absent(node: Any) -> bool:
+        return node is None or isinstance(node, optax.MaskedNode)
+
+    def choose(prev: Any, leaf: Any) -> Any:
+        if is_absent(prev) or leaf is None:
+            return leaf
+        # Until the first update, prev_params is x_{-1}. A vmapped count has axes.
+        axes = range(jnp.ndim(state.count), jnp.ndim(prev))
+        started = jnp.expand_dims(state.count > 0, tuple(axes))
+        return jnp.where(started, jnp.asarray(prev, jnp.result_type(leaf)), leaf)
+
+    return jax.tree.map(choose, state.prev_params, params, is_leaf=is_absent)

@@ -1,0 +1,1 @@
+"""What the verbs produce: the paper's figures and the device benchmark."""

@@ -1,0 +1,1 @@
+"""`minimize`: LYDIA with a step size that it finds, and implicit derivatives."""

@@ -1,0 +1,176 @@
+"""The solver's iteration, as one flat loop.
+
+A rejected step is an ordinary iteration whose result is masked out. A line search nested
+inside would make every member of a vmapped batch wait for the slowest at every step.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optax_lydia import _trees
+from optax_lydia._optimizers import formulas
+from optax_lydia._solver import step_size
+from optax_lydia._solver.step_size import Point
+from optax_lydia._status import Status
+
+Prox = Callable[[Any, Any], Any]
+
+
+class Best(NamedTuple):
+    """The point to return, with the step size that its residual was measured at."""
+
+    params: Any
+    value: Array
+    residual: Array
+    size: Array
+
+
+class State(NamedTuple):
+    """What one iteration hands to the next."""
+
+    x: Any
+    velocity: Any  # x_k - x_{k-1}
+    momentum: Array
+    lost: Array  # the energy lost so far, as in lydia_free
+    size: Array
+    searching: Array  # true until the first rejection
+    best: Best
+    steps: Array
+    status: Array
+
+
+def run(
+    loss: Callable[[Any], Array],
+    x0: Any,
+    prox: Prox | None,
+    learning_rate: Array | None,
+    tol: Array,
+    max_steps: Array,
+) -> State:
+    """Iterates until there is a status, or until `max_steps`."""
+    dtype = _trees.scalar_dtype(x0)
+    limits = jnp.finfo(dtype)
+
+    def evaluate(params: Any) -> Point:
+        value, gradient = _trees.value_and_gradient(loss, params)
+        return Point(params, value.astype(dtype), gradient)
+
+    def rate(point: Point, size: Array) -> Best:
+        mapping = gradient_mapping(point, size, prox)
+        residual = jnp.sqrt(_trees.squared_norm(mapping))
+        if prox is not None:
+            # A step under the spacing of the floats would pass for a fixed point.
+            spacing = limits.eps / 2 * jnp.sqrt(_trees.squared_norm(point.params))
+            residual = jnp.maximum(residual, spacing / size)
+        return Best(point.params, point.value, residual, size)
+
+    def iterate(state: State) -> State:
+        size = state.size
+        origin = evaluate(_trees.add_scaled(state.x, state.momentum, state.velocity))
+        trial = evaluate(descend(origin, size, prox))
+        if learning_rate is None:
+            accepted, next_size = step_size.judge(origin, trial, size, state.searching)
+        else:
+            accepted, next_size = trial.is_finite, size
+        # If the momentum has left the domain, the step size is not to blame.
+        overshot = ~origin.is_finite & (state.momentum > 0)
+        accepted &= origin.is_finite
+        next_size = jnp.where(overshot, size, next_size)
+
+        velocity = optax.tree.sub(trial.params, state.x)
+        force = _trees.scaled(1 / size, optax.tree.sub(origin.params, trial.params))
+        lost, _, momentum = formulas.free_damping(
+            state.lost,
+            _trees.squared_norm(velocity),
+            _trees.squared_norm(force),
+            _trees.inner(force, velocity),
+            size,
+        )
+        # The same velocity has more energy at a smaller s, unless m shrinks with √s.
+        slower = jnp.where(overshot, 0, state.momentum * jnp.sqrt(next_size / size))
+
+        rated = rate(trial, size)
+        converged = accepted & (rated.residual <= tol)
+        improved = converged | (accepted & _is_better(rated, state.best, prox is None))
+        too_far = accepted & ~(_trees.squared_norm(trial.params) < limits.max * limits.eps)
+        stuck = ~accepted & ~overshot & ((next_size < limits.tiny) | (next_size == size))
+        x, velocity, momentum, lost = optax.tree.where(
+            accepted,
+            (trial.params, velocity, momentum, lost),
+            (state.x, state.velocity, slower, state.lost),
+        )
+        return State(
+            x,
+            velocity,
+            momentum,
+            lost,
+            next_size,
+            state.searching & accepted,
+            optax.tree.where(improved, rated, state.best),
+            state.steps + 1,
+            _status(converged, too_far | stuck | (trial.value == -jnp.inf)),
+        )
+
+    # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
+    start = evaluate(x0 if prox is None else apply_prox(prox, x0, jnp.asarray(limits.tiny)))
+    size = step_size.first_guess(start) if learning_rate is None else learning_rate
+    best = rate(start, size.astype(dtype))
+    # A gradient mapping is small for any long step, so a guessed size proves nothing.
+    trusted = prox is None or learning_rate is not None
+    zero = jnp.zeros((), dtype)
+    state = State(
+        start.params,
+        optax.tree.zeros_like(x0),
+        zero,
+        zero,
+        best.size,
+        jnp.array(True),
+        best,
+        jnp.int32(0),
+        _status(
+            start.is_finite & (best.residual <= tol) & trusted,
+            ~(start.is_finite & (size > 0)),
+        ),
+    )
+
+    def is_running(state: State) -> Array:
+        return (state.status == Status.MAX_STEPS) & (state.steps < max_steps)
+
+    return jax.lax.while_loop(is_running, iterate, state)
+
+
+def apply_prox(prox: Prox, x: Any, size: Array) -> Any:
+    """The proximal operator, in the dtypes of x."""
+    return optax.tree.cast_like(prox(x, size), x)
+
+
+def descend(point: Point, size: Array, prox: Prox | None) -> Any:
+    """One proximal gradient step."""
+    moved = _trees.add_scaled(point.params, -size, point.gradient)
+    return moved if prox is None else apply_prox(prox, moved, size)
+
+
+def gradient_mapping(point: Point, size: Array, prox: Prox | None) -> Any:
+    """What is zero at a solution: the gradient, or its counterpart under `prox`."""
+    if prox is None:
+        return point.gradient
+    return _trees.scaled(1 / size, optax.tree.sub(point.params, descend(point, size, prox)))
+
+
+def _is_better(new: Best, old: Best, by_value: bool) -> Array:
+    """By the loss until rounding hides it. A prox keeps its part of the loss to itself."""
+    closer = new.residual < old.residual
+    if not by_value:
+        return closer
+    tied = jnp.abs(new.value - old.value) <= step_size.noise(old.value, old.value.dtype)
+    return jnp.where(tied, closer, new.value < old.value)
+
+
+def _status(converged: Array, diverged: Array) -> Array:
+    unsettled = jnp.where(diverged, Status.DIVERGED, Status.MAX_STEPS)
+    return jnp.where(converged, Status.CONVERGED, unsettled).astype(jnp.int32)

@@ -1,0 +1,37 @@
+"""How a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of one run of a sweep, of `minimize` or of `ode.solve`.
+
+    Results hold these as integer arrays, so that a batch never has to raise.
+
+    Examples:
+        >>> from optax_lydia import Status
+        >>> Status(1).name
+        'MAX_STEPS'
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    DIVERGED = 2
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The run met its tolerance.",
+    Status.MAX_STEPS: (
+        "The run stopped before it met its tolerance. Allow more steps, loosen the "
+        "tolerance or use float64, and check that the function has a minimum."
+    ),
+    Status.DIVERGED: (
+        "The run blew up or stopped being finite. Use a smaller step size, and check "
+        "that the function is finite at the start and bounded below."
+    ),
+}

@@ -1,0 +1,1 @@
+"""Compiled sweeps over step sizes, and their results."""

@@ -1,0 +1,78 @@
+"""A sweep's result as a CSV file or an xarray data set."""
+
+import csv
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from optax_lydia import _files
+from optax_lydia._extras import require
+from optax_lydia._status import Status
+
+if TYPE_CHECKING:
+    from optax_lydia._sweep.result import SweepResult
+
+# The names of the result's own axes and columns, which a grid argument cannot have.
+RESERVED = (
+    *("problem", "method", "step_size", "seed", "status", "step", "steps"),
+    *("gap", "energy", "last_gap", "first_gap"),
+)
+
+
+def axes(result: "SweepResult") -> dict[str, list[Any]]:
+    """The axes that index a run, with their labels."""
+    arrays = {"step_size": result.step_sizes, **result.grid, "seed": result.seeds}
+    return {
+        "problem": list(result.problems),
+        "method": list(result.methods),
+        **{name: array.tolist() for name, array in arrays.items() if array is not None},
+    }
+
+
+def to_csv(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> None:
+    """Writes the long form, with empty cells after a run has stopped being finite."""
+    labels = axes(result)
+    runs = zip(np.ndindex(result.status.shape), itertools.product(*labels.values()), strict=True)
+    steps = result.steps.tolist()
+    with _files.writing(path, overwrite, text=True) as file:
+        writer = csv.writer(file)
+        writer.writerow([*map(_as_text, labels), "status", "step", "gap", "energy"])
+        for index, settings in runs:
+            head = [*map(_as_text, settings), Status(result.status[index]).name]
+            gap, energy = (
+                np.where(np.isnan(curve[index]), "", curve[index].astype(str)).tolist()
+                for curve in (result.gap, result.energy)
+            )
+            writer.writerows([*head, *row] for row in zip(steps, gap, energy, strict=True))
+
+
+def _as_text(cell: Any) -> Any:
+    """Keeps a spreadsheet from running a label as a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{cell}"
+    return cell
+
+
+def to_xarray(result: "SweepResult") -> Any:
+    """Builds the data set, with attributes that netCDF can store."""
+    xarray = require("xarray", "to_xarray")
+    labels = axes(result)
+    dims = tuple(labels)
+    settings = {name: result.settings[name] for name in ("num_steps", "tol", "batch_size")}
+    return xarray.Dataset(
+        {
+            "gap": ((*dims, "step"), result.gap),
+            "energy": ((*dims, "step"), result.energy),
+            "status": (dims, result.status),
+            "last_gap": (dims, result.last_gap),
+            "first_gap": ("problem", result.first_gap),
+        },
+        coords={**labels, "step": result.steps},
+        attrs={
+            **{name: value for name, value in settings.items() if value is not None},
+            **result.versions,
+            "device": result.device,
+            "dtype": result.dtype,
+        },
+    )

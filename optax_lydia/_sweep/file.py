@@ -1,0 +1,75 @@
+"""The `.npz` file of a sweep. docs/file-formats.md describes it."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from optax_lydia import _files
+
+if TYPE_CHECKING:
+    from optax_lydia._sweep.result import SweepResult
+
+FORMAT_VERSION = 1
+
+_ARRAYS = (
+    "gap",
+    "energy",
+    "status",
+    "steps",
+    "step_sizes",
+    "f_min",
+    "first_gap",
+    "last_gap",
+)
+_METADATA = ("problems", "methods", "settings", "versions", "device")
+
+
+def save(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> None:
+    """Writes the arrays as they are, and the rest as one JSON string."""
+    metadata = {name: getattr(result, name) for name in _METADATA}
+    arrays = {name: getattr(result, name) for name in _ARRAYS}
+    arrays |= {f"grid_{i}": values for i, values in enumerate(result.grid.values())}
+    if result.seeds is not None:
+        arrays["seeds"] = result.seeds
+    arrays["metadata"] = json.dumps({**metadata, "grid": list(result.grid)})
+    with _files.writing(path, overwrite) as file:
+        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+
+
+def load(build: Callable[..., "SweepResult"], path: _files.PathLike) -> "SweepResult":
+    """Reads a file of this format version or an earlier one."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(
+            f"There is no result file {path}. Give the .npz file that a sweep wrote."
+        )
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                version = int(arrays["format_version"])
+                if version <= FORMAT_VERSION:
+                    return build(**_fields(arrays))
+        # Damage surfaces in zipfile, zlib, NumPy's header parser, json or chex.
+        except Exception as error:
+            raise ValueError(
+                f"{path} is damaged, or is not a sweep result ({error}). Restore it "
+                "from a copy, or run the sweep again."
+            ) from error
+    raise ValueError(
+        f"{path} has the newer format version {version}, and this release reads up to "
+        f"{FORMAT_VERSION}. Upgrade optax-lydia."
+    )
+
+
+def _fields(arrays: Any) -> dict[str, Any]:
+    metadata = json.loads(str(arrays["metadata"]))
+    return {
+        **{name: arrays[name] for name in _ARRAYS},
+        **{name: metadata[name] for name in _METADATA},
+        "problems": tuple(metadata["problems"]),
+        "methods": tuple(metadata["methods"]),
+        "grid": {name: arrays[f"grid_{i}"] for i, name in enumerate(metadata["grid"])},
+        "seeds": arrays.get("seeds"),
+    }

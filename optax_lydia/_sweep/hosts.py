@@ -1,0 +1,48 @@
+"""The little that the hosts of a `jax.distributed` job tell each other."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+T = TypeVar("T")
+
+
+def is_first() -> bool:
+    """Whether this is the host that reads and writes the files."""
+    return jax.process_index() == 0
+
+
+def own_share(array: np.ndarray) -> np.ndarray:
+    """This host's part of the first axis."""
+    return np.split(array, jax.process_count())[jax.process_index()]
+
+
+def gather(share: jax.Array) -> np.ndarray:
+    """Every host's share, joined along the first axis."""
+    local = np.asarray(share.block_until_ready())
+    if jax.process_count() == 1:
+        return local
+    return np.asarray(multihost_utils.process_allgather(local, tiled=True))
+
+
+def from_first(array: np.ndarray) -> np.ndarray:
+    """The first host's array."""
+    if jax.process_count() == 1:
+        return array
+    return np.asarray(multihost_utils.broadcast_one_to_all(array), array.dtype)
+
+
+def on_first(action: Callable[[], T]) -> T | None:
+    """Runs `action` on the first host. If it fails, the others stop rather than wait."""
+    result, succeeded = None, np.array(False)
+    try:
+        if is_first():
+            result, succeeded = action(), np.array(True)
+    finally:
+        succeeded = from_first(succeeded)
+    if not succeeded:
+        raise ValueError("Process 0 stopped with an error. Its output has the cause.")
+    return result

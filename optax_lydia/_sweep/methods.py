@@ -1,0 +1,102 @@
+"""The methods that a sweep knows by name, and users' own Optax factories."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import optax
+from jax.typing import ArrayLike
+
+from optax_lydia._checks import check_number, hashable, unknown_name
+from optax_lydia._optimizers.lydia import lydia
+from optax_lydia._optimizers.lydia_free import lydia_free
+from optax_lydia._optimizers.nag import nag
+
+Factory = Callable[..., Any]
+
+
+class Method(NamedTuple):
+    """How to build and call one optimizer. It keys the cache of compiled programs."""
+
+    factory: Factory
+    about: str = ""
+    name: str | None = None  # None for a user's factory
+    needs_f_min: bool = False
+    gets_value_fn: bool = True
+
+    def build(
+        self, step_size: ArrayLike, f_min: ArrayLike, grid: dict[str, Any]
+    ) -> optax.GradientTransformationExtraArgs:
+        """The optimizer for one run."""
+        options = {"f_min": f_min, **grid} if self.needs_f_min else grid
+        optimizer = self.factory(step_size, **options)
+        if isinstance(optimizer, optax.MultiSteps):
+            return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError(
+                f"The factory returned a {type(optimizer).__name__}, not an Optax "
+                "optimizer. Pass a function of the step size, such as optax.adam."
+            )
+        return optax.with_extra_args_support(optimizer)
+
+    def takes(self, argument: str) -> bool:
+        """Whether a grid can vary this argument of the factory."""
+        factory = getattr(self.factory, "fn", self.factory)
+        first, *others = inspect.signature(factory).parameters.values()
+        return argument != first.name and any(
+            argument == parameter.name or parameter.kind is parameter.VAR_KEYWORD
+            for parameter in (first, *others)
+        )
+
+
+def _heavy_ball(
+    learning_rate: ArrayLike, *, momentum: ArrayLike = 0.9, weight_decay: ArrayLike = 0.0
+) -> optax.GradientTransformation:
+    check_number("momentum", momentum, least=0)
+    return optax.chain(_gd(learning_rate, weight_decay=weight_decay), optax.trace(momentum))
+
+
+def _gd(
+    learning_rate: ArrayLike, *, weight_decay: ArrayLike = 0.0
+) -> optax.GradientTransformation:
+    check_number("weight_decay", weight_decay, least=0)
+    return optax.chain(optax.add_decayed_weights(weight_decay), optax.sgd(learning_rate))
+
+
+def _lydia(about: str, gets_value_fn: bool = True, **options: bool) -> Method:
+    factory = functools.partial(lydia, **options)
+    return Method(factory, about, needs_f_min=True, gets_value_fn=gets_value_fn)
+
+
+NAMED = {
+    name: method._replace(name=name)
+    for name, method in {
+        "lydia": _lydia("the paper's Algorithm 1, exactly"),
+        "lydia_restart": _lydia("Algorithm 1 with gradient restarts", restart=True),
+        "lydia_one_eval": _lydia("Algorithm 1 with a bound for its second loss", False),
+        "lydia_heavy_ball": _lydia("the gradient at x_k: nesterov=False", nesterov=False),
+        "lydia_unnormalized": _lydia("m = 1 - sqrt(s E): normalize=False", normalize=False),
+        "lydia_free": Method(lydia_free, "LYDIA without the minimum or the loss"),
+        "nag": Method(nag, "Nesterov's method, m = k / (k + a) with a = 3.1"),
+        "nag_restart": Method(
+            functools.partial(nag, restart=True), "Nesterov's method with gradient restarts"
+        ),
+        "heavy_ball": Method(_heavy_ball, "Polyak's heavy ball, momentum = 0.9"),
+        "gd": Method(_gd, "gradient descent"),
+    }.items()
+}
+
+
+def resolve(method: str | Factory) -> Method:
+    """The method for a name or a factory."""
+    if isinstance(method, str):
+        if method not in NAMED:
+            raise unknown_name("method", method, NAMED)
+        return NAMED[method]
+    if not callable(method):
+        raise TypeError(
+            f"A method must be a name or a factory, but got a {type(method).__name__}. "
+            "Pass a function of the step size: optax.adam, not optax.adam(0.1)."
+        )
+    return Method(hashable(method))

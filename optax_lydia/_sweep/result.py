@@ -1,0 +1,135 @@
+"""What a sweep returns."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import chex
+import numpy as np
+
+from optax_lydia._checks import check_number, unknown_name
+from optax_lydia._files import PathLike
+from optax_lydia._sweep import export, file, plots, ranking, table
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SweepResult:
+    """The curves of a sweep, as NumPy arrays. It prints as a short table.
+
+    A run is indexed by problem, method and step size, then by each grid argument, then
+    by the seed if there are seeds.
+
+    Attributes:
+        gap: f(x_k) - f_min for each run and recorded step, at least 0. It is NaN from
+            the first record at which the run is not finite.
+        energy: The gap plus ‖x_k - x_{k-1}‖² / (2s), for every method.
+        status: The `Status` of each run, as integers.
+        steps: The recorded steps.
+        step_sizes: The step sizes, in the order given.
+        problems: The labels of the problems.
+        methods: The labels of the methods.
+        grid: The values of each further argument.
+        seeds: The seeds, or None.
+        f_min: The `f_min` of each problem.
+        first_gap: The gap of each problem at its start.
+        last_gap: The gap of each run after all its steps.
+        settings: `num_steps`, `tol`, `batch_size`, and as `varied` the grid arguments
+            that each method takes.
+        versions: The versions of Python and the packages that ran the sweep.
+        device: The devices that ran it.
+    """
+
+    gap: np.ndarray
+    energy: np.ndarray
+    status: np.ndarray
+    steps: np.ndarray
+    step_sizes: np.ndarray
+    problems: tuple[str, ...]
+    methods: tuple[str, ...]
+    grid: dict[str, np.ndarray]
+    seeds: np.ndarray | None
+    f_min: np.ndarray
+    first_gap: np.ndarray
+    last_gap: np.ndarray
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    device: str
+
+    def __post_init__(self) -> None:
+        runs = tuple(map(len, export.axes(self).values()))
+        chex.assert_shape([self.gap, self.energy], (*runs, len(self.steps)))
+        chex.assert_shape([self.status, self.last_gap], runs)
+        chex.assert_shape([self.f_min, self.first_gap], runs[:1])
+
+    def __repr__(self) -> str:
+        return table.summary(self)
+
+    @property
+    def dtype(self) -> str:
+        """The precision that the sweep ran in."""
+        return str(self.gap.dtype)
+
+    def best(self, of: str = "step_size") -> np.ndarray:
+        """The best step size, as a problem x method array.
+
+        The best run reaches `tol` at the earliest recorded step. In a tie, or if none
+        does, it has the lowest last gap. With seeds their median counts, and none may
+        diverge. The entry is NaN where every run diverged.
+
+        Args:
+            of: What to report of the best run: "step_size", a grid argument, "steps"
+                (to `tol`, infinite if never) or "last_gap".
+        """
+        known = ["step_size", *self.grid, "steps", "last_gap"]
+        if of not in known:
+            raise unknown_name("quantity", of, known)
+        values = np.full(self.status.shape[:2], np.nan)
+        for i, j in np.ndindex(values.shape):
+            if best := ranking.best(self, i, j):
+                outcome = {"steps": best.steps, "last_gap": np.median(best.last_gaps)}
+                values[i, j] = {**outcome, **best.settings}.get(of, np.nan)
+        return values
+
+    def rates(self, of: str = "energy", decades: float = 1.0) -> np.ndarray:
+        """The fitted exponent of each run: -2 means that the curve falls like 1/k².
+
+        Records at zero or at the rounding floor are left out, and the fit covers the
+        last steps before those. A run that diverged, or has fewer than three records
+        to fit, gives NaN. Under linear convergence the slope has no limit.
+
+        Args:
+            of: "energy" or "gap". The gap may oscillate, which makes its fit noisy.
+            decades: How many factors of ten in the step count to fit.
+        """
+        if of not in ("energy", "gap"):
+            raise unknown_name("curve", of, ("energy", "gap"))
+        check_number("decades", decades, least=0, strict=True)
+        return ranking.rates(self, getattr(self, of), decades)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes an `.npz` file atomically. An existing one needs `overwrite=True`."""
+        file.save(self, path, overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "SweepResult":
+        """Reads a file that `save` or the command wrote. It never unpickles."""
+        return file.load(cls, path)
+
+    def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes one row for each run and recorded step."""
+        export.to_csv(self, path, overwrite)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The arrays with labelled axes. Needs the `xarray` extra."""
+        return export.to_xarray(self)
+
+    def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
+        """Draws each problem, and saves the picture if there is a path.
+
+        It shows the gap and the energy of each method's best run, and the last gap
+        against the step size. Needs the `plot` extra.
+        """
+        return plots.plot(self, path, overwrite)

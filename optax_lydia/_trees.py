@@ -1,0 +1,63 @@
+"""Pytree arithmetic that `optax.tree` lacks: wide sums and mixed dtypes.
+
+The sums multiply and add, and never call a dot product: a TPU rounds the inputs of
+one to bfloat16 by default, and flattening a sharded leaf for one would gather it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+
+def promote(*values: Any) -> jnp.dtype:
+    """The common dtype, also where the user has asked for strict promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*values)
+
+
+def scalar_dtype(tree: Any) -> jnp.dtype:
+    """The real dtype, float32 or wider, that holds sums over `tree`."""
+    leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    return jnp.finfo(promote(jnp.float32, *(leaf.dtype for leaf in leaves))).dtype
+
+
+def widen(tree: Any) -> Any:
+    """Casts the leaves that are narrower than float32 up to it."""
+    return jax.tree.map(lambda x: x.astype(promote(x.dtype, jnp.float32)), tree)
+
+
+def add_scaled(x: Any, scale: ArrayLike, y: Any) -> Any:
+    """x + scale * y, in the dtypes of x."""
+    return jax.tree.map(
+        lambda a, b: a + jnp.asarray(scale).astype(a.dtype) * b.astype(a.dtype), x, y
+    )
+
+
+def scaled(scale: ArrayLike, x: Any) -> Any:
+    """scale * x, in the dtypes of x."""
+    return jax.tree.map(lambda a: jnp.asarray(scale).astype(a.dtype) * a, x)
+
+
+def inner(x: Any, y: Any) -> jax.Array:
+    """The real inner product, summed in float32 or wider."""
+    dtype = scalar_dtype(x)
+    terms = jax.tree.map(
+        lambda a, b: jnp.sum(jnp.real(jnp.conj(a) * b)).astype(dtype), widen(x), widen(y)
+    )
+    leaves = jax.tree.leaves(terms)
+    return sum(leaves[1:], leaves[0]) if leaves else jnp.zeros((), dtype)
+
+
+def squared_norm(x: Any) -> jax.Array:
+    """‖x‖², summed in float32 or wider."""
+    return inner(x, x)
+
+
+def value_and_gradient(fn: Callable[..., Any], x: Any, *args: Any) -> tuple[jax.Array, Any]:
+    """The loss and its direction of ascent, which is the conjugate of `jax.grad`."""
+    value, gradient = jax.value_and_grad(fn)(x, *args)
+    return value, optax.tree.conj(gradient)

@@ -1,0 +1,49 @@
+"""A function to minimize, with its start and its data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A function to minimize. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        fn: The loss, `fn(x, *args) -> scalar`.
+        x0: The start, any pytree of floating-point arrays.
+        f_min: The minimum of `fn`, or a lower bound.
+        name: The label in tables and plots. It defaults to the name of `fn`.
+        args: A tuple of data for `fn`. It is traced, so new data of the same shape
+            reuses the compiled program.
+        smoothness: The Lipschitz constant L of the gradient, if it is known. The
+            command line centres its default step sizes on 1/L.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from optax_lydia import Problem
+        >>> def distance(x, target):
+        ...     return jnp.sum((x - target) ** 2)
+        >>> Problem(distance, jnp.zeros(3), args=(jnp.ones(3),)).label
+        'distance'
+    """
+
+    fn: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    x0: Any
+    f_min: Any = 0.0
+    name: str | None = dataclasses.field(default=None, metadata={"static": True})
+    args: tuple[Any, ...] = ()
+    smoothness: float | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
+
+    @property
+    def label(self) -> str:
+        """`name`, or else the name of `fn`."""
+        if self.name is not None:
+            return str(self.name)
+        name = getattr(self.fn, "__name__", "")
+        return name if name.isidentifier() else "problem"

@@ -1,0 +1,146 @@
+"""Proximal operators for `minimize`: each function returns an `(x, step_size) -> x`.
+
+A strength is a number, an array that broadcasts to each leaf, or a prefix tree of those,
+such as `{"weights": 0.1, "bias": 0.0}`. The operators are pytrees, so a strength can be
+vmapped and differentiated, and a new one does not recompile.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from optax_lydia._checks import is_concrete
+from optax_lydia._optimizers import formulas
+
+__all__ = ["elastic_net", "group_lasso", "l1", "projection"]
+
+_Prox = Callable[[Any, ArrayLike], Any]
+
+
+def l1(strength: Any) -> _Prox:
+    """The lasso's penalty, strength · ‖x‖₁.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from optax_lydia import prox
+        >>> print(prox.l1(2.0)(jnp.array([3.0, -0.5]), 0.5))
+        [2. 0.]
+    """
+    return Partial(_l1, _checked("strength", strength))
+
+
+def elastic_net(l1: Any, l2: Any) -> _Prox:
+    """The penalty l1 · ‖x‖₁ + (l2 / 2) · ‖x‖².
+
+    scikit-learn's `ElasticNet` has l1 = alpha · l1_ratio and l2 = alpha · (1 - l1_ratio).
+    """
+    return Partial(_elastic_net, _checked("l1", l1), _checked("l2", l2))
+
+
+def group_lasso(strength: Any, groups: Any = None) -> _Prox:
+    """The penalty strength · Σ ‖x_g‖₂, which sets whole groups to zero.
+
+    Args:
+        strength: The weight. It must be the same for all entries of one group.
+        groups: An integer label for each entry, with the structure and shapes of x.
+            By default the last axis of each leaf is a group: a vector is one, and a
+            matrix has one in each row.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from optax_lydia import prox
+        >>> shrink = prox.group_lasso(2.5, groups=jnp.array([0, 0, 1]))
+        >>> print(shrink(jnp.array([3.0, 4.0, 1.0]), 1.0))
+        [1.5 2.  0. ]
+    """
+    if groups is not None:
+        labels = ravel_pytree(groups)[0]
+        groups = jnp.unique(labels, return_inverse=True, size=labels.size)[1]
+    return Partial(_group_lasso, _checked("strength", strength), groups)
+
+
+def projection(project: Callable[..., Any], *args: Any, **kwargs: Any) -> _Prox:
+    """A constraint, from one of `optax.projections` and its further arguments.
+
+    The set must be convex, which the spheres in `optax.projections` are not.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax
+        >>> from optax_lydia import prox
+        >>> box = prox.projection(optax.projections.projection_box, 0.0, 1.0)
+        >>> print(box(jnp.array([-1.0, 0.5, 2.0]), 0.1))
+        [0.  0.5 1. ]
+    """
+    if not callable(project):
+        raise TypeError(
+            "projection needs a function, such as optax.projections.projection_box."
+        )
+    return Partial(_project, Partial(project), args, kwargs)
+
+
+def _l1(strength: Any, x: Any, step_size: ArrayLike) -> Any:
+    def shrink(leaf: Array, weight: Array) -> Array:
+        threshold = step_size * weight
+        # With >=, a weight of 0 is the identity at 0 too, derivative included.
+        kept = jnp.abs(leaf) >= threshold
+        return jnp.where(kept, leaf - jnp.sign(leaf) * threshold, 0).astype(leaf.dtype)
+
+    return _map_with(shrink, x, strength)
+
+
+def _elastic_net(l1: Any, l2: Any, x: Any, step_size: ArrayLike) -> Any:
+    def shrink(leaf: Array, weight: Array) -> Array:
+        return (leaf / (1 + step_size * weight)).astype(leaf.dtype)
+
+    return _map_with(shrink, _l1(l1, x, step_size), l2)
+
+
+def _group_lasso(strength: Any, groups: Array | None, x: Any, step_size: ArrayLike) -> Any:
+    squares = jax.tree.map(lambda leaf: jnp.abs(leaf) ** 2, x)
+    if groups is None:
+        squares = jax.tree.map(lambda a: a.sum(-1, keepdims=True) if a.ndim else a, squares)
+    else:
+        flat, unravel = ravel_pytree(squares)
+        if flat.shape != groups.shape:
+            raise ValueError(
+                f"groups has {groups.size} labels, but x has {flat.size} entries. Give "
+                "one label for each entry."
+            )
+        squares = unravel(jax.ops.segment_sum(flat, groups, flat.size)[groups])
+
+    def shrink(leaf: Array, weight: Array, squared_norm: Array) -> Array:
+        norm, threshold = formulas.damping(squared_norm), step_size * weight
+        factor = 1 - formulas.ratio(threshold * jnp.ones_like(norm), norm, otherwise=0.0)
+        return jnp.where(norm >= threshold, factor * leaf, 0).astype(leaf.dtype)
+
+    return _map_with(shrink, x, strength, squares)
+
+
+def _project(project: Any, args: Any, kwargs: Any, x: Any, step_size: ArrayLike) -> Any:
+    return project(x, *args, **kwargs)
+
+
+def _map_with(fn: Callable[..., Array], x: Any, strength: Any, *rest: Any) -> Any:
+    """Maps over the leaves of x, each with its strength."""
+    try:
+        weights = jax.tree.broadcast(strength, x)
+    except ValueError as error:
+        raise ValueError(
+            f"A strength must be a number, an array or a prefix tree of x. {error}"
+        ) from None
+    return jax.tree.map(fn, jax.tree.map(jnp.asarray, x), weights, *rest)
+
+
+def _checked(name: str, strength: Any) -> Any:
+    for leaf in filter(is_concrete, jax.tree.leaves(strength)):
+        values = np.asarray(leaf)
+        if not np.all(np.isfinite(values) & (values >= 0)):
+            raise ValueError(f"{name} must be finite and at least 0, but has {leaf}.")
+    return strength
