@@ -13,7 +13,7 @@ from sklearn.linear_model import lasso_path
 from benchmarks import solver_peers as peers
 from benchmarks import suites
 from benchmarks.common import geometric_mean, print_table, start
-from optax_lydia import Problem, prox
+from optax_lydia import Problem
 from optax_lydia._report.timing import Timing, race
 from optax_lydia.problems._data import load
 
@@ -24,8 +24,8 @@ SOLVERS: dict[str, Any] = {"minimize": peers.lydia, "JAXopt": peers.fista, "L-BF
 def solve_each(problem: Problem) -> np.ndarray:
     """Steps, evaluations and milliseconds of each solver, to a relative gradient norm."""
 
-    def solve(solver: Any, x0: Any, args: Any) -> peers.Outcome:
-        return solver(lambda x: problem.fn(x, *args), x0, tol)
+    def solve(solver: Any, x0: Any, args: Any, **known: Any) -> peers.Outcome:
+        return solver(lambda x: problem.fn(x, *args), x0, tol, **known)
 
     def gradient_norm(x: Any) -> float:
         return float(optax.tree.norm(jax.grad(problem.fn)(x, *problem.args)))
@@ -33,6 +33,7 @@ def solve_each(problem: Problem) -> np.ndarray:
     tol, inputs = TOL * gradient_norm(problem.x0), jax.device_put((problem.x0, problem.args))
     compiled = jax.jit(solve, static_argnums=0)
     jobs = {name: functools.partial(compiled, fn, *inputs) for name, fn in SOLVERS.items()}
+    jobs["JAXopt"] = functools.partial(jobs["JAXopt"], steps=jobs["JAXopt"]().steps)
     timings = race(jobs, 3)
     for name, timing in timings.items():
         ended = timing.result
@@ -76,7 +77,7 @@ def path_rows(
 
 def vmapped(fit: Callable[..., Any], strengths: np.ndarray, *data: Any) -> Callable[[], Any]:
     """One compiled call for a whole path."""
-    path = jax.jit(jax.vmap(fit, in_axes=(0, *[None] * len(data))))
+    path = jax.jit(jax.vmap(fit, in_axes=(0, *[None] * len(data))))  # Keywords map too.
     return functools.partial(path, *jax.device_put((strengths, *data)))
 
 
@@ -109,12 +110,12 @@ def lasso(name: str, features: np.ndarray, targets: np.ndarray) -> Iterator[list
     def loss(w: Any, a: Any, y: Any) -> jax.Array:
         return optax.l2_loss(a @ w, y).mean()
 
-    def fit(solver: Any, l1: Any, a: Any, y: Any) -> peers.Outcome:
-        return solver(lambda w: loss(w, a, y), jnp.zeros(a.shape[1]), TOL, l1)
+    def fit(solver: Any, l1: Any, a: Any, y: Any, **known: Any) -> peers.Outcome:
+        return solver(lambda w: loss(w, a, y), jnp.zeros(a.shape[1]), TOL, l1, **known)
 
     @jax.vmap
     def residual(w: Any, l1: Any) -> Any:
-        return jnp.linalg.norm(w - prox.l1(l1)(w - jax.grad(loss)(w, features, targets), 1.0))
+        return peers.residual(lambda w: loss(w, features, targets), w, l1)
 
     def coordinate_descent(tol: float) -> peers.Outcome:
         _, path, _, sweeps = lasso_path(
@@ -132,6 +133,7 @@ def lasso(name: str, features: np.ndarray, targets: np.ndarray) -> Iterator[list
         solver: vmapped(functools.partial(fit, SOLVERS[solver]), strengths, features, targets)
         for solver in ("minimize", "JAXopt")
     }
+    jobs["JAXopt"] = functools.partial(jobs["JAXopt"], steps=jobs["JAXopt"]().steps)
     jobs["scikit-learn"] = functools.partial(coordinate_descent, gap)
     return path_rows(f"lasso, {name}", jobs, lambda path: residual(path, strengths))
 

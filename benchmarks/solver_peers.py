@@ -34,9 +34,20 @@ def lydia(loss: Loss, x0: Any, tol: Any, l1: Any = None) -> Outcome:
     return Outcome(found.params, found.steps, found.evaluations)
 
 
-def fista(loss: Loss, x0: Any, tol: Any, l1: Any = None) -> Outcome:
-    """JAXopt's accelerated methods, with their line search and their own stopping test."""
-    options = {"maxiter": MAX_STEPS, "tol": tol, "implicit_diff": False, "unroll": False}
+def residual(loss: Loss, x: Any, l1: Any = None) -> jax.Array:
+    """The norm of the gradient, or of the gradient mapping at a step size of 1."""
+    gradient = jax.grad(loss)(x)
+    return optax.tree.norm(gradient if l1 is None else x - prox.l1(l1)(x - gradient, 1.0))
+
+
+def fista(loss: Loss, x0: Any, tol: Any, l1: Any = None, steps: Any = None) -> Outcome:
+    """JAXopt's accelerated methods, with their line search.
+
+    JAXopt stops on the distance between iterates, which is another accuracy. So one
+    untimed run finds the first step that meets `tol`, and the timed run is told those
+    `steps`. It pays for no stopping test at all.
+    """
+    options = {"implicit_diff": False, "unroll": False}
     if l1 is None:
         solver, extra = jaxopt.GradientDescent(loss, **options), ()
     else:
@@ -51,7 +62,10 @@ def fista(loss: Loss, x0: Any, tol: Any, l1: Any = None) -> Outcome:
         return x, new, evaluations + 2 + halvings.astype(int)
 
     def unfinished(carry: Any) -> jax.Array:
-        return (carry[1].error > tol) & (carry[1].iter_num < MAX_STEPS)
+        x, state, _ = carry
+        if steps is not None:
+            return state.iter_num < steps
+        return (residual(loss, x, l1) > tol) & (state.iter_num < MAX_STEPS)
 
     x, state, evaluations = jax.lax.while_loop(
         unfinished, advance, (x0, solver.init_state(x0, *extra), 0)

@@ -17,10 +17,12 @@ def is_concrete(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer)
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
-    """The error for a name that is not in `known`, with the nearest one."""
+def unknown_name(
+    kind: str, name: object, known: Iterable[str], also: Iterable[str] = ()
+) -> ValueError:
+    """The error that lists `known`, and suggests the nearest of those and of `also`."""
     known = list(known)
-    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).lower(), [*known, *also], n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
 

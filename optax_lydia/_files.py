@@ -16,6 +16,14 @@ def check_free(path: Path, remedy: str) -> None:
         raise FileExistsError(f"{path} already exists. {remedy}")
 
 
+def newer_format(path: PathLike, found: int, known: int) -> ValueError:
+    """The error for a file that a later release wrote."""
+    return ValueError(
+        f"{path} has the newer format version {found}, and this release reads up to "
+        f"{known}. Upgrade optax-lydia."
+    )
+
+
 @contextlib.contextmanager
 def writing(path: PathLike, overwrite: bool, text: bool = False) -> Iterator[IO[Any]]:
     """Opens a temporary file that takes the place of `path` once it is whole."""

@@ -1,5 +1,6 @@
 """Timing that `optax-lydia bench` and the scripts in benchmarks/ share."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -17,6 +18,12 @@ _COMPILE_EVENTS = (
     "/jax/core/compile/jaxpr_to_mlir_module_duration",
     "/jax/core/compile/backend_compile_duration",
 )
+
+# Optax's optimizers that LYDIA is timed beside. SGD is the baseline.
+RIVALS: dict[str, Any] = {
+    "sgd": functools.partial(optax.sgd, momentum=0.9, nesterov=True),
+    "adam": optax.adam,
+}
 
 
 class Timing(NamedTuple):
@@ -64,16 +71,6 @@ def _warm_up(job: Callable[[], Any]) -> Timing:
     return Timing(sum(durations), [], result)
 
 
-def optimizers() -> dict[str, optax.GradientTransformation]:
-    """The optimizers whose updates are timed. The first is the baseline."""
-    return {
-        "sgd": optax.sgd(1e-3, momentum=0.9, nesterov=True),
-        "adam": optax.adam(1e-3),
-        "lydia": lydia(1e-3),
-        "lydia_free": lydia_free(1e-3),
-    }
-
-
 class UpdateJob:
     """One `update` and `apply_updates` for each call, with params and state donated."""
 
@@ -102,3 +99,9 @@ class UpdateJob:
         """XLA's scratch memory as a share of the parameters, if the device says."""
         analysis = self._step.lower(*self._carry, *self._inputs).compile().memory_analysis()
         return analysis.temp_size_in_bytes / self._carry[0].nbytes if analysis else None
+
+
+def update_jobs(size: int, dtype: DTypeLike) -> dict[str, UpdateJob]:
+    """One job for each rival, and for `lydia` with `value=` alone and `lydia_free`."""
+    factories = {**RIVALS, "lydia": lydia, "lydia_free": lydia_free}
+    return {name: UpdateJob(make(1e-3), size, dtype) for name, make in factories.items()}

@@ -37,8 +37,7 @@ class State(NamedTuple):
     velocity: Any  # x_k - x_{k-1}
     momentum: Array
     lost: Array  # the energy lost so far, as in lydia_free
-    size: Array
-    searching: Array  # true until the first rejection
+    search: step_size.Search
     best: Best
     steps: Array
     status: Array
@@ -70,50 +69,42 @@ def run(
         return Best(point.params, point.value, residual, size)
 
     def iterate(state: State) -> State:
-        size = state.size
+        size, has_momentum = state.search.size, state.momentum > 0
         origin = evaluate(_trees.add_scaled(state.x, state.momentum, state.velocity))
         trial = evaluate(descend(origin, size, prox))
-        if learning_rate is None:
-            accepted, next_size = step_size.judge(origin, trial, size, state.searching)
-        else:
-            accepted, next_size = trial.is_finite, size
-        # If the momentum has left the domain, the step size is not to blame.
-        overshot = ~origin.is_finite & (state.momentum > 0)
-        accepted &= origin.is_finite
-        next_size = jnp.where(overshot, size, next_size)
-
         velocity = optax.tree.sub(trial.params, state.x)
         force = _trees.scaled(1 / size, optax.tree.sub(origin.params, trial.params))
+        slope = _trees.inner(force, velocity)
         lost, _, momentum = formulas.free_damping(
-            state.lost,
-            _trees.squared_norm(velocity),
-            _trees.squared_norm(force),
-            _trees.inner(force, velocity),
-            size,
+            state.lost, _trees.squared_norm(velocity), _trees.squared_norm(force), slope, size
         )
-        # The same velocity has more energy at a smaller s, unless m shrinks with √s.
-        slower = jnp.where(overshot, 0, state.momentum * jnp.sqrt(next_size / size))
+        if learning_rate is None:
+            accepted, halt, search = step_size.judge(
+                state.search, origin, trial, slope, has_momentum
+            )
+            stuck = ~(search.size >= limits.tiny)
+        else:
+            accepted, halt, search = trial.is_finite, ~trial.is_finite, state.search
+            stuck = halt & ~has_momentum
 
         rated = rate(trial, size)
         converged = accepted & (rated.residual <= tol)
         improved = converged | (accepted & _is_better(rated, state.best, prox is None))
         too_far = accepted & ~(_trees.squared_norm(trial.params) < limits.max * limits.eps)
-        stuck = ~accepted & ~overshot & ((next_size < limits.tiny) | (next_size == size))
         x, velocity, momentum, lost = optax.tree.where(
             accepted,
             (trial.params, velocity, momentum, lost),
-            (state.x, state.velocity, slower, state.lost),
+            (state.x, state.velocity, jnp.where(halt, 0, state.momentum), state.lost),
         )
         return State(
             x,
             velocity,
             momentum,
             lost,
-            next_size,
-            state.searching & accepted,
-            optax.tree.where(improved, rated, state.best),
-            state.steps + 1,
-            _status(converged, too_far | stuck | (trial.value == -jnp.inf)),
+            search=search,
+            best=optax.tree.where(improved, rated, state.best),
+            steps=state.steps + 1,
+            status=_status(converged, too_far | stuck | (trial.value == -jnp.inf)),
         )
 
     # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
@@ -128,8 +119,7 @@ def run(
         optax.tree.zeros_like(x0),
         zero,
         zero,
-        best.size,
-        jnp.array(True),
+        step_size.Search(best.size, zero, jnp.array(False)),
         best,
         jnp.int32(0),
         _status(
@@ -167,7 +157,7 @@ def _is_better(new: Best, old: Best, by_value: bool) -> Array:
     closer = new.residual < old.residual
     if not by_value:
         return closer
-    tied = jnp.abs(new.value - old.value) <= step_size.noise(old.value, old.value.dtype)
+    tied = jnp.abs(new.value - old.value) <= 8 * jnp.spacing(jnp.abs(old.value))
     return jnp.where(tied, closer, new.value < old.value)
 
 

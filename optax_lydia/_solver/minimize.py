@@ -22,7 +22,7 @@ class Solution(NamedTuple):
         params: A point that meets `tol`, or else the best finite point seen.
         value: `fn` at `params`, without the nonsmooth term of a `prox`.
         steps: The iterations, rejected ones included.
-        evaluations: The calls of `fn`, all but one with its gradient.
+        evaluations: The calls of `fn`, with or without its gradient.
         status: A `Status`, as an integer.
     """
 

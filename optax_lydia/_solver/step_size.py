@@ -1,4 +1,16 @@
-"""The solver's step-size rule: judge one trial step, and propose the next size."""
+"""The solver's step-size rule: judge one trial step, and propose the next size.
+
+The rule reads gradients and not differences of losses, which drown in rounding near the
+minimum. A step goes from the look-ahead point y to x' = y - s G, where the force G is
+the gradient or the gradient mapping. Its bend is ⟨∇f(x') - ∇f(y), x' - y⟩, and for a
+convex objective F, prox term included,
+
+    F(x) - F(x') ≥ -⟨G, x' - x⟩ - bend.
+
+The margin adds these drops up, less (s/4)‖G‖² for each step, and no step may make it
+negative. So F falls by at least the sum of (s/4)‖G‖², and G tends to 0 if F is bounded
+below. A step without momentum always passes once s ≤ 3/(4L), so s stays away from 0.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,10 +21,9 @@ from jax import Array
 from optax_lydia import _trees
 from optax_lydia._optimizers import formulas
 
-_GROW, _SHRINK = 1.1, 0.5
-# A first guess can be off by many orders, so these apply until a trial has failed, and
-# after one that failed by far.
-_GROW_FAST, _SHRINK_FAST = 4.0, 0.1
+# The factors by which the size may change: after an accepted step, after a rejected
+# one, and until the first rejection, since the first guess can be off by many orders.
+_ACCEPTED, _REJECTED, _SEARCHING = (0.5, 2.0), (0.1, 0.5), (0.5, 4.0)
 
 
 class Point(NamedTuple):
@@ -28,33 +39,43 @@ class Point(NamedTuple):
         return jnp.isfinite(self.value) & jnp.isfinite(_trees.squared_norm(self.gradient))
 
 
+class Search(NamedTuple):
+    """The state of the rule."""
+
+    size: Array
+    margin: Array
+    settled: Array  # whether a step has been rejected yet
+
+
 def first_guess(start: Point) -> Array:
     """The size that moves a distance of 1, whatever the scale of the function."""
     norm = jnp.sqrt(_trees.squared_norm(start.gradient))
     return formulas.ratio(jnp.ones_like(norm), norm, otherwise=1.0)
 
 
-def noise(value: Array, dtype: jnp.dtype) -> Array:
-    """How much rounding may change a loss."""
-    return 8 * jnp.finfo(dtype).eps * jnp.abs(value)
+def judge(
+    search: Search, origin: Point, trial: Point, slope: Array, has_momentum: Array
+) -> tuple[Array, Array, Search]:
+    """Whether to accept the step, whether to drop the momentum, and the next state.
 
-
-def judge(origin: Point, trial: Point, size: Array, searching: Array) -> tuple[Array, Array]:
-    """Whether to accept the step from `origin` to `trial`, and the size to try next.
-
-    A step is safe if the function ends no higher above its tangent than ‖step‖² / (2s):
-    that is all that the proof of the energy's decrease asks of s. Near the minimum this
-    height drowns in the rounding of the losses, so the gradients have a say too. For a
-    convex function their `bend` bounds the height, and for a quadratic it is twice it.
+    `slope` is ⟨G, x' - x⟩. The loss at `origin` is not read, so XLA never computes it.
     """
     step = optax.tree.sub(trial.params, origin.params)
-    allowed = formulas.energy(0.0, _trees.squared_norm(step), formulas.mass(size))
-    height = trial.value - origin.value - _trees.inner(origin.gradient, step)
-    bend = _trees.inner(optax.tree.sub(trial.gradient, origin.gradient), step)
-    low_enough = height <= allowed + noise(origin.value, size.dtype)
-    accepted = trial.is_finite & (
-        (bend <= allowed) | ((bend <= 2 * allowed) & low_enough)
+    change = optax.tree.sub(trial.gradient, origin.gradient)
+    bend, work = _trees.inner(change, step), _trees.squared_norm(step) / search.size
+    margin = search.margin - slope - bend - work / 4
+    # A negative bend means that the momentum has left the region where f is convex.
+    sound = trial.is_finite & jnp.isfinite(bend) & (margin >= 0)
+    sound &= (bend >= 0) | ~has_momentum
+    accepted = sound & (bend <= work)
+
+    # The secant's inverse curvature. For a convex function it is at least 1/L.
+    secant = formulas.ratio(jnp.abs(bend), _trees.squared_norm(change), otherwise=jnp.inf)
+    wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant / search.size, 0)
+    factor = jnp.select(
+        [~accepted, search.settled],
+        [jnp.clip(wanted, *_REJECTED), jnp.clip(wanted, *_ACCEPTED)],
+        jnp.clip(wanted, *_SEARCHING),
     )
-    grow = jnp.where(searching & (_GROW_FAST * bend <= allowed), _GROW_FAST, _GROW)
-    shrink = jnp.where(_SHRINK_FAST * bend <= 2 * allowed, _SHRINK, _SHRINK_FAST)
-    return accepted, size * jnp.where(accepted, grow, shrink).astype(size.dtype)
+    margin = jnp.where(accepted, margin, search.margin)
+    return accepted, ~sound, Search(search.size * factor, margin, search.settled | ~accepted)

@@ -63,10 +63,7 @@ class Checkpoint:
                 f"Cannot resume: {self._manifest} is damaged. Start anew with --overwrite."
             ) from error
         if version > _FORMAT_VERSION:
-            raise ValueError(
-                f"Cannot resume: {self.folder} has the newer format {version}. Upgrade "
-                "optax-lydia."
-            )
+            raise _files.newer_format(self.folder, version, _FORMAT_VERSION)
         return saved
 
     def load(self, problem: int, method: int) -> Iterator[Piece]:

@@ -57,10 +57,7 @@ def load(build: Callable[..., "SweepResult"], path: _files.PathLike) -> "SweepRe
                 f"{path} is damaged, or is not a sweep result ({error}). Restore it "
                 "from a copy, or run the sweep again."
             ) from error
-    raise ValueError(
-        f"{path} has the newer format version {version}, and this release reads up to "
-        f"{FORMAT_VERSION}. Upgrade optax-lydia."
-    )
+    raise _files.newer_format(path, version, FORMAT_VERSION)
 
 
 def _fields(arrays: Any) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """The little that the hosts of a `jax.distributed` job tell each other."""
 
+import hashlib
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
@@ -46,3 +48,13 @@ def on_first(action: Callable[[], T]) -> T | None:
     if not succeeded:
         raise ValueError("Process 0 stopped with an error. Its output has the cause.")
     return result
+
+
+def check_agreement(description: str) -> None:
+    """Stops every host if they were not all given the same work."""
+    digest = np.frombuffer(hashlib.sha256(description.encode()).digest(), np.int32)
+    if (gather(jnp.asarray(digest[None])) != digest).any():
+        raise ValueError(
+            "The processes were given different sweeps. Run the same command, with the "
+            "same files and package versions, on every host."
+        )

@@ -1,0 +1,55 @@
+"""Time sweeps and updates on this machine's device, or compare two saved reports."""
+
+import argparse
+from pathlib import Path
+
+from optax_lydia._checks import check_count
+from optax_lydia._cli import flags, runtime
+from optax_lydia._extras import require
+from optax_lydia._report import bench, bench_report
+
+_REPORT, _PICTURE = "bench.json", "bench.png"
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """Declares the verb's arguments."""
+    add = parser.add_argument
+    add("--runs", nargs="+", default=["16,256,4096"], help="default: 16,256,4096")
+    add(
+        "--sizes",
+        nargs="+",
+        default=["65536,1048576,16777216"],
+        help="parameters in a model (default: 65536,1048576,16777216)",
+    )
+    add(
+        "--dtypes",
+        nargs="+",
+        default=["float32", "bfloat16"],
+        choices=["float64", "float32", "float16", "bfloat16"],
+        help="of the models (default: float32 bfloat16)",
+    )
+    add("--repeats", type=int, default=9, metavar="N", help="default: 9")
+    flags.add_precision(parser)
+    flags.add_output(parser, "results/bench")
+    add("--compare", nargs=2, type=Path, metavar=("OLD", "NEW"), help="two bench.json files")
+
+
+def run(options: argparse.Namespace) -> None:
+    """Measures and writes a report, or prints the comparison."""
+    if options.compare:
+        print(bench_report.compare(*map(bench_report.load, options.compare)))
+        return
+    require("plot", "Drawing the report")
+    runs, sizes = (
+        [check_count(flag, round(n) if n < 1e18 else n) for n in flags.numbers(flag, words)]
+        for flag, words in (("--runs", options.runs), ("--sizes", options.sizes))
+    )
+    repeats = check_count("--repeats", options.repeats, least=2)
+    flags.claim_output(options, (_REPORT, _PICTURE))
+    runtime.use_all_cores()
+    runtime.set_precision(options.float32)
+    report = bench.measure(runs, sizes, options.dtypes, repeats)
+    bench_report.save(report, options.out / _REPORT)
+    bench_report.draw(report, options.out / _PICTURE)
+    print(bench_report.summary(report))
+    print(f"\nWrote {options.out / _REPORT}, {options.out / _PICTURE}")

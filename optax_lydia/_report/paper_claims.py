@@ -1,0 +1,92 @@
+"""What the paper says about its figures, checked against the computed curves."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from optax_lydia import _text, ode
+
+# A fitted exponent agrees with a stated one if it lies this close.
+_CLOSE = 0.3
+_STATED_RATES = {
+    "flat": {"LD": -2, "AVD": -2, "HBF": -1, "GD": -1},
+    "non_kl": {"LD": -2, "AVD": -2, "HBF": -1, "GD": -1},
+    "uneven": {"LD": -2},
+    "contmin": {"LD": -2},
+}
+
+
+class Curve(NamedTuple):
+    """One method on one function, with the fitted exponent of its energy."""
+
+    steps: np.ndarray
+    t: np.ndarray
+    gap: np.ndarray
+    energy: np.ndarray
+    rate: float
+
+    @property
+    def late_gap(self) -> float:
+        """The highest gap in the second half of the time, since a gap oscillates."""
+        return float(self.gap[self.t >= self.t[-1] / 2].max())
+
+
+def report(
+    paths: dict[tuple[str, float], ode.Trajectory], experiments: dict[str, dict[str, Curve]]
+) -> str:
+    """Two tables: the fitted rates, and the other statements."""
+    rates = []
+    for number, (name, curves) in enumerate(experiments.items(), start=2):
+        for label, curve in curves.items():
+            stated = _STATED_RATES[name].get(label)
+            verdict = ["-", "-"]
+            if stated is not None:
+                verdict = [f"about {stated}", _verdict(abs(curve.rate - stated) <= _CLOSE)]
+            rates.append([number, name, label, f"{curve.rate:.2f}", *verdict])
+    header = ["figure", "function", "method", "fitted rate", "the paper", "reproduced"]
+    statements = [
+        [figure, claim, _verdict(holds), measured]
+        for figure, claim, holds, measured in _statements(paths, experiments)
+    ]
+    return "\n\n".join(
+        [
+            "Rates are slopes of log E against log t, over the last decade above rounding."
+            "\nStep k is at t = k sqrt(s) for LD, AVD and HBF, and at t = k s for GD.",
+            _text.table(header, rates),
+            _text.table(["figure", "the paper says", "reproduced", "measured"], statements),
+        ]
+    )
+
+
+def _statements(
+    paths: dict[tuple[str, float], ode.Trajectory], experiments: dict[str, dict[str, Curve]]
+) -> Iterator[tuple[str, str, bool, str]]:
+    for system, depends in (("LD", False), ("AVD", True)):
+        positions = np.array([path.x for key, path in paths.items() if key[0] == system])
+        apart = np.ptp(positions, axis=0).max()
+        claim = f"{system} {'depends' if depends else 'does not depend'} on t0"
+        yield "1", claim, (apart > 1e-3) == depends, f"paths differ by {apart:.2g}"
+
+    for figure, name, rivals, ahead in (
+        ("2", "flat", ("HBF", "GD"), True),
+        ("3", "non_kl", ("HBF", "GD"), True),
+        ("4", "uneven", ("HBF", "GD"), True),
+        ("4", "uneven", ("AVD",), False),
+        ("5", "contmin", ("AVD", "HBF", "GD"), False),
+    ):
+        gaps = {label: experiments[name][label].late_gap for label in ("LD", *rivals)}
+        holds = all(
+            gaps["LD"] < gaps[rival] if ahead else gaps["LD"] > gaps[rival] for rival in rivals
+        )
+        claim = f"LD is {'ahead of' if ahead else 'behind'} {', '.join(rivals)}"
+        measured = ", ".join(f"{label} {gap:.0e}" for label, gap in gaps.items())
+        yield figure, claim, holds, f"late gaps: {measured}"
+
+    energies = [curves["LD"].energy for curves in experiments.values()]
+    rises = sum(int(np.sum(energy[1:] > energy[:-1] * (1 + 1e-6))) for energy in energies)
+    yield "2-5", "LD's energy never rises", rises == 0, f"{rises} rises between records"
+
+
+def _verdict(holds: bool) -> str:
+    return "yes" if holds else "NO"
