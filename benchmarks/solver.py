@@ -18,7 +18,11 @@ from optax_lydia._report.timing import Timing, race
 from optax_lydia.problems._data import load
 
 TOL = 1e-6
-SOLVERS: dict[str, Any] = {"minimize": peers.lydia, "JAXopt": peers.fista, "L-BFGS": peers.lbfgs}
+SOLVERS: dict[str, Any] = {
+    "minimize": peers.lydia,
+    "JAXopt": peers.fista,
+    "L-BFGS": peers.lbfgs,
+}
 
 
 def solve_each(problem: Problem) -> np.ndarray:
@@ -30,14 +34,21 @@ def solve_each(problem: Problem) -> np.ndarray:
     def gradient_norm(x: Any) -> float:
         return float(optax.tree.norm(jax.grad(problem.fn)(x, *problem.args)))
 
-    tol, inputs = TOL * gradient_norm(problem.x0), jax.device_put((problem.x0, problem.args))
+    tol, inputs = (
+        TOL * gradient_norm(problem.x0),
+        jax.device_put((problem.x0, problem.args)),
+    )
     compiled = jax.jit(solve, static_argnums=0)
-    jobs = {name: functools.partial(compiled, fn, *inputs) for name, fn in SOLVERS.items()}
+    jobs = {
+        name: functools.partial(compiled, fn, *inputs) for name, fn in SOLVERS.items()
+    }
     jobs["JAXopt"] = functools.partial(jobs["JAXopt"], steps=jobs["JAXopt"]().steps)
     timings = race(jobs, 3)
     for name, timing in timings.items():
         ended = timing.result
-        assert gradient_norm(ended.params) <= 1.01 * tol or ended.steps == peers.MAX_STEPS, name
+        assert (
+            gradient_norm(ended.params) <= 1.01 * tol or ended.steps == peers.MAX_STEPS
+        ), name
     return np.array([[*t.result[1:], 1e3 * t.median] for t in timings.values()], float)
 
 
@@ -45,7 +56,9 @@ def suite_rows(suite: list[Problem]) -> Iterator[list[str]]:
     """One row for each problem, then the means."""
 
     def cells(measured: np.ndarray) -> list[str]:
-        return [f"{steps:,.0f} / {calls:,.0f} / {ms:,.2f}" for steps, calls, ms in measured]
+        return [
+            f"{steps:,.0f} / {calls:,.0f} / {ms:,.2f}" for steps, calls, ms in measured
+        ]
 
     measured = []
     for problem in suite:
@@ -53,7 +66,10 @@ def suite_rows(suite: list[Problem]) -> Iterator[list[str]]:
         yield [problem.label, *cells(measured[-1])]
     mean = geometric_mean(np.array(measured))
     yield ["**geometric mean**", *cells(mean)]
-    yield ["**relative to JAXopt**", *(" / ".join(f"{r:.2f}" for r in row) for row in mean / mean[1])]
+    yield [
+        "**relative to JAXopt**",
+        *(" / ".join(f"{r:.2f}" for r in row) for row in mean / mean[1]),
+    ]
 
 
 def path_rows(
@@ -75,13 +91,17 @@ def path_rows(
         ]
 
 
-def vmapped(fit: Callable[..., Any], strengths: np.ndarray, *data: Any) -> Callable[[], Any]:
+def vmapped(
+    fit: Callable[..., Any], strengths: np.ndarray, *data: Any
+) -> Callable[[], Any]:
     """One compiled call for a whole path."""
     path = jax.jit(jax.vmap(fit, in_axes=(0, *[None] * len(data))))  # Keywords map too.
     return functools.partial(path, *jax.device_put((strengths, *data)))
 
 
-def logistic_path(name: str, features: np.ndarray, labels: np.ndarray) -> Iterator[list[str]]:
+def logistic_path(
+    name: str, features: np.ndarray, labels: np.ndarray
+) -> Iterator[list[str]]:
     """64 ridge strengths from 1e-4 to 1."""
     strengths = np.geomspace(1e-4, 1, 64)
 
@@ -96,7 +116,9 @@ def logistic_path(name: str, features: np.ndarray, labels: np.ndarray) -> Iterat
         return jnp.linalg.norm(gradient(path, strengths, features, labels), axis=1)
 
     jobs = {
-        solver: vmapped(functools.partial(fit, SOLVERS[solver]), strengths, features, labels)
+        solver: vmapped(
+            functools.partial(fit, SOLVERS[solver]), strengths, features, labels
+        )
         for solver in ("minimize", "L-BFGS")
     }
     return path_rows(f"ridge logistic, {name}", jobs, error)
@@ -105,7 +127,9 @@ def logistic_path(name: str, features: np.ndarray, labels: np.ndarray) -> Iterat
 def lasso(name: str, features: np.ndarray, targets: np.ndarray) -> Iterator[list[str]]:
     """64 strengths over three decades, from the one that leaves no feature."""
     features, targets = features[:, :-1], (targets - targets.mean()) / targets.std()
-    strengths = np.abs(features.T @ targets).max() / len(targets) * np.geomspace(1, 1e-3, 64)
+    strengths = (
+        np.abs(features.T @ targets).max() / len(targets) * np.geomspace(1, 1e-3, 64)
+    )
 
     def loss(w: Any, a: Any, y: Any) -> jax.Array:
         return optax.l2_loss(a @ w, y).mean()
@@ -119,7 +143,12 @@ def lasso(name: str, features: np.ndarray, targets: np.ndarray) -> Iterator[list
 
     def coordinate_descent(tol: float) -> peers.Outcome:
         _, path, _, sweeps = lasso_path(
-            features, targets, alphas=strengths, tol=tol, max_iter=10**5, return_n_iter=True
+            features,
+            targets,
+            alphas=strengths,
+            tol=tol,
+            max_iter=10**5,
+            return_n_iter=True,
         )
         return peers.Outcome(path.T, np.array(sweeps), None)
 
@@ -130,7 +159,9 @@ def lasso(name: str, features: np.ndarray, targets: np.ndarray) -> Iterator[list
         if residual(coordinate_descent(tol).params, strengths).max() <= TOL
     )
     jobs = {
-        solver: vmapped(functools.partial(fit, SOLVERS[solver]), strengths, features, targets)
+        solver: vmapped(
+            functools.partial(fit, SOLVERS[solver]), strengths, features, targets
+        )
         for solver in ("minimize", "JAXopt")
     }
     jobs["JAXopt"] = functools.partial(jobs["JAXopt"], steps=jobs["JAXopt"]().steps)
@@ -152,5 +183,11 @@ if __name__ == "__main__":
     print("Each cell: steps / evaluations / milliseconds\n")
     print_table(["the twelve", *SOLVERS], suite_rows(suites.twelve()))
     print_table(["held out", *SOLVERS], suite_rows(suites.held_out()))
-    header = ["path of 64 fits", "solver", "most steps", "most evaluations", "worst residual"]
+    header = [
+        "path of 64 fits",
+        "solver",
+        "most steps",
+        "most evaluations",
+        "worst residual",
+    ]
     print_table([*header, "ms", "× our time", "compile s"], all_paths())

@@ -11,7 +11,9 @@ import optax
 from optax_lydia import minimize, prox
 
 with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # JAXopt says that it is retired.
+    warnings.simplefilter(
+        "ignore", DeprecationWarning
+    )  # JAXopt says that it is retired.
     import jaxopt
 
 MAX_STEPS = 20_000
@@ -37,7 +39,9 @@ def lydia(loss: Loss, x0: Any, tol: Any, l1: Any = None) -> Outcome:
 def residual(loss: Loss, x: Any, l1: Any = None) -> jax.Array:
     """The norm of the gradient, or of the gradient mapping at a step size of 1."""
     gradient = jax.grad(loss)(x)
-    return optax.tree.norm(gradient if l1 is None else x - prox.l1(l1)(x - gradient, 1.0))
+    return optax.tree.norm(
+        gradient if l1 is None else x - prox.l1(l1)(x - gradient, 1.0)
+    )
 
 
 def fista(loss: Loss, x0: Any, tol: Any, l1: Any = None, steps: Any = None) -> Outcome:
@@ -51,14 +55,19 @@ def fista(loss: Loss, x0: Any, tol: Any, l1: Any = None, steps: Any = None) -> O
     if l1 is None:
         solver, extra = jaxopt.GradientDescent(loss, **options), ()
     else:
-        solver, extra = jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso, **options), (l1,)
+        solver, extra = (
+            jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso, **options),
+            (l1,),
+        )
 
     def advance(carry: Any) -> Any:
         x, state, evaluations = carry
         x, new = solver.update(x, state, *extra)
         # JAXopt keeps no count. It evaluates at y, then once for each halving and once
         # more, and it doubles the step size that it stores.
-        halvings = jnp.maximum(jnp.round(jnp.log2(2 * state.stepsize / new.stepsize)), 0)
+        halvings = jnp.maximum(
+            jnp.round(jnp.log2(2 * state.stepsize / new.stepsize)), 0
+        )
         return x, new, evaluations + 2 + halvings.astype(int)
 
     def unfinished(carry: Any) -> jax.Array:
@@ -81,7 +90,9 @@ def lbfgs(loss: Loss, x0: Any, tol: Any) -> Outcome:
     def advance(carry: Any) -> Any:
         x, state, evaluations = carry
         value, grad = value_and_grad(x, state=state)
-        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=loss
+        )
         searched = optax.tree.get(state, "num_linesearch_steps")
         return optax.apply_updates(x, updates), state, evaluations + searched
 
@@ -89,5 +100,7 @@ def lbfgs(loss: Loss, x0: Any, tol: Any) -> Outcome:
         count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
         return (count == 0) | ((count < MAX_STEPS) & (optax.tree.norm(grad) > tol))
 
-    x, state, evaluations = jax.lax.while_loop(unfinished, advance, (x0, optimizer.init(x0), 1))
+    x, state, evaluations = jax.lax.while_loop(
+        unfinished, advance, (x0, optimizer.init(x0), 1)
+    )
     return Outcome(x, optax.tree.get(state, "count"), evaluations)

@@ -30,7 +30,10 @@ def linear_rule(learning_rate: Any) -> optax.GradientTransformation:
 
 
 METHODS: dict[str, Any] = {
-    **{name: name for name in ("nag", "nag_restart", "lydia", "lydia_restart", "lydia_free")},
+    **{
+        name: name
+        for name in ("nag", "nag_restart", "lydia", "lydia_restart", "lydia_free")
+    },
     "linear rule": linear_rule,
 }
 
@@ -39,7 +42,9 @@ def count_steps(problem: Problem) -> np.ndarray:
     """The first step under the tolerance for each method, or `CAP`."""
     assert problem.smoothness is not None
     step_size = 1 / problem.smoothness
-    result = sweep(problem, step_size, methods=METHODS, num_steps=CAP, record=CAP + 1, tol=1e-8)
+    result = sweep(
+        problem, step_size, methods=METHODS, num_steps=CAP, record=CAP + 1, tol=1e-8
+    )
     return np.fmin(result.best("steps")[0], CAP)
 
 
@@ -51,8 +56,13 @@ def rows(suite: list[Problem]) -> Iterator[list[str]]:
     mean = geometric_mean(counts)
     yield ["**geometric mean**", *(f"{n:,.0f}" for n in mean)]
     yield ["**relative to nag_restart**", *(f"{n / mean[1]:.2f}" for n in mean)]
-    mean = geometric_mean(counts[[problem.name not in suites.FLAT for problem in suite]])
-    yield ["**the same, without the flat functions**", *(f"{n / mean[1]:.2f}" for n in mean)]
+    mean = geometric_mean(
+        counts[[problem.name not in suites.FLAT for problem in suite]]
+    )
+    yield [
+        "**the same, without the flat functions**",
+        *(f"{n / mean[1]:.2f}" for n in mean),
+    ]
 
 
 if __name__ == "__main__":

@@ -34,7 +34,9 @@ def held_out() -> list[Problem]:
         curvature: Callable[[np.ndarray], float] = lambda targets: 1.0,
     ) -> Problem:
         a = random.standard_normal(shape) * np.geomspace(1, decay, shape[1])
-        b = a @ random.standard_normal(shape[1]) + noise * random.standard_t(3, shape[0])
+        b = a @ random.standard_normal(shape[1]) + noise * random.standard_t(
+            3, shape[0]
+        )
         problem = Problem(
             lambda x, a, b: jnp.mean(loss(a @ x - b)),
             np.zeros(shape[1]),

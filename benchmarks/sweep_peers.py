@@ -37,7 +37,9 @@ def jax_loop(problem: Problem, step_sizes: np.ndarray, steps: int) -> Callable[[
         return gap(jax.lax.scan(step, (x0, x0), length=steps)[0][0])
 
     compiled = jax.jit(jax.vmap(run, in_axes=(0, None, None)))
-    return functools.partial(compiled, *jax.device_put((step_sizes, problem.x0, problem.args)))
+    return functools.partial(
+        compiled, *jax.device_put((step_sizes, problem.x0, problem.args))
+    )
 
 
 def numpy_loop(step_sizes: np.ndarray, steps: int) -> np.ndarray:

@@ -33,7 +33,10 @@ def compare(
     jobs = {
         "sweep": ours(problem, step_sizes, steps),
         "jax": sweep_peers.jax_loop(problem, step_sizes, steps),
-        **{key: functools.partial(loop, step_sizes, steps) for key, loop in others.items()},
+        **{
+            key: functools.partial(loop, step_sizes, steps)
+            for key, loop in others.items()
+        },
     }
     timings = race(jobs, REPEATS)
     mine, first_gap = timings["sweep"], float(problem.fn(problem.x0, *problem.args))
@@ -73,7 +76,10 @@ def speed_rows() -> Iterator[list[str]]:
 
     squares = problems.get("breast_cancer_least_squares")
     assert squares.smoothness is not None
-    sizes = np.r_[np.geomspace(1e-2, 1, 128), np.geomspace(3, 300, 128)] / squares.smoothness
+    sizes = (
+        np.r_[np.geomspace(1e-2, 1, 128), np.geomspace(3, 300, 128)]
+        / squares.smoothness
+    )
     yield compare("least squares, half diverging", squares, sizes, 4_000)
 
 
@@ -98,7 +104,13 @@ def scaling_rows() -> Iterator[list[str]]:
 def peak_memory(steps: int) -> int:
     """The peak resident memory of a new process that sweeps 4,096 runs."""
     # A child inherits its parent's peak through fork, so a shell stands between.
-    command = ["sh", "-c", '"$0" -m benchmarks.sweeps "$1"; exit', sys.executable, str(steps)]
+    command = [
+        "sh",
+        "-c",
+        '"$0" -m benchmarks.sweeps "$1"; exit',
+        sys.executable,
+        str(steps),
+    ]
     return int(subprocess.check_output(command, text=True).split()[-1])
 
 
@@ -108,6 +120,13 @@ if __name__ == "__main__":
         ours(FLAT, np.geomspace(1e-5, 1e-3, 4096), int(sys.argv[1]))()
         print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     else:
-        header = ["work", "runs × steps", "ns per run and step", "× JAX", "× C", "× NumPy"]
+        header = [
+            "work",
+            "runs × steps",
+            "ns per run and step",
+            "× JAX",
+            "× C",
+            "× NumPy",
+        ]
         print_table([*header, "compile s, ours / JAX"], speed_rows())
         print_table(["ten times the", "ratio"], scaling_rows())

@@ -43,7 +43,9 @@ def loss(params: Any, images: jax.Array, labels: jax.Array) -> jax.Array:
 
 def retrain(method: Any, step_size: float, seed: int, problem: Problem) -> Any:
     """The parameters of one run, which a sweep does not keep."""
-    run = steppers.general(methods.resolve(method), jnp.float32(step_size), jnp.float32(0), {})
+    run = steppers.general(
+        methods.resolve(method), jnp.float32(step_size), jnp.float32(0), {}
+    )
     data = jax.tree.map(jnp.asarray, problem.args)
 
     def step(k: jax.Array, state: Any) -> Any:
@@ -81,7 +83,9 @@ def rows() -> Iterator[list[str]]:
     for j, (name, method) in enumerate(METHODS.items()):
         step_size = result.best()[0, j]
         trained = [retrain(method, step_size, seed, problem) for seed in range(SEEDS)]
-        accuracy = [100 * np.mean(logits(x, test_x).argmax(1) == test_y) for x in trained]
+        accuracy = [
+            100 * np.mean(logits(x, test_x).argmax(1) == test_y) for x in trained
+        ]
         works = STEP_SIZES[(result.last_gap[0, j] < WORKS).all(axis=-1)]
         decades = len(works) * np.log10(STEP_SIZES[1] / STEP_SIZES[0])
         yield [
@@ -90,7 +94,9 @@ def rows() -> Iterator[list[str]]:
             f"{result.best('last_gap')[0, j]:.1e}",
             f"{np.median([loss(x, test_x, test_y) for x in trained]):.3f}",
             f"{np.median(accuracy):.1f} ({min(accuracy):.1f} to {max(accuracy):.1f})",
-            f"{decades:.2f} ({works.min():.2g} to {works.max():.2g})" if decades else "0",
+            f"{decades:.2f} ({works.min():.2g} to {works.max():.2g})"
+            if decades
+            else "0",
         ]
 
 

@@ -22,9 +22,13 @@ def unknown_name(
 ) -> ValueError:
     """The error that lists `known`, and suggests the nearest of those and of `also`."""
     known = list(known)
-    nearest = difflib.get_close_matches(str(name).lower(), [*known, *also], n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(
+        str(name).lower(), [*known, *also], n=1, cutoff=0.5
+    )
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+    return ValueError(
+        f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
+    )
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -46,8 +50,12 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 def check_scalar(name: str, value: Any) -> None:
     """Refuses anything but one real number, traced or not."""
     abstract = isinstance(value, jax.ShapeDtypeStruct)
-    if not (abstract or isinstance(value, int | float | np.number | np.ndarray | jax.Array)):
-        raise TypeError(f"{name} must be a real scalar, but is a {type(value).__name__}.")
+    if not (
+        abstract or isinstance(value, int | float | np.number | np.ndarray | jax.Array)
+    ):
+        raise TypeError(
+            f"{name} must be a real scalar, but is a {type(value).__name__}."
+        )
     if shape := getattr(value, "shape", ()):
         raise ValueError(
             f"{name} must be a scalar, but has shape {shape}. Reduce a loss with "
@@ -126,4 +134,6 @@ def check_loss(name: str, value: Any) -> None:
     """Refuses a result that `jax.grad` cannot differentiate."""
     check_scalar(name, value)
     if not jnp.issubdtype(dtype := jnp.result_type(value), jnp.floating):
-        raise TypeError(f"{name} must be a floating-point scalar, but has dtype {dtype}.")
+        raise TypeError(
+            f"{name} must be a floating-point scalar, but has dtype {dtype}."
+        )

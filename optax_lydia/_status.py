@@ -18,6 +18,12 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     DIVERGED = 2
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Lets `Status(solution.status)` take a scalar array."""
+        is_scalar_array = getattr(value, "shape", None) == ()
+        return cls(value.item()) if is_scalar_array and hasattr(value, "item") else None
+
     @property
     def message(self) -> str:
         """What happened, and what to try next."""

@@ -46,7 +46,9 @@ def inner(x: Any, y: Any) -> jax.Array:
     """The real inner product, summed in float32 or wider."""
     dtype = scalar_dtype(x)
     terms = jax.tree.map(
-        lambda a, b: jnp.sum(jnp.real(jnp.conj(a) * b)).astype(dtype), widen(x), widen(y)
+        lambda a, b: jnp.sum(jnp.real(jnp.conj(a) * b)).astype(dtype),
+        widen(x),
+        widen(y),
     )
     leaves = jax.tree.leaves(terms)
     return sum(leaves[1:], leaves[0]) if leaves else jnp.zeros((), dtype)
@@ -57,7 +59,9 @@ def squared_norm(x: Any) -> jax.Array:
     return inner(x, x)
 
 
-def value_and_gradient(fn: Callable[..., Any], x: Any, *args: Any) -> tuple[jax.Array, Any]:
+def value_and_gradient(
+    fn: Callable[..., Any], x: Any, *args: Any
+) -> tuple[jax.Array, Any]:
     """The loss and its direction of ascent, which is the conjugate of `jax.grad`."""
     value, gradient = jax.value_and_grad(fn)(x, *args)
     return value, optax.tree.conj(gradient)

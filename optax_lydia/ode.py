@@ -183,7 +183,10 @@ def _field(elapsed: Array, state: tuple[Any, Any], args: Any) -> tuple[Any, Any]
 
 
 def _has_blown_up(t: Array, y: tuple[Any, Any], args: Any, **kwargs: Any) -> Array:
-    return ~jnp.isfinite(_trees.squared_norm(_field(t, y, args)))
+    """Whether the motion is not finite, or too fast for the floats near t to resolve."""
+    x, v, a = map(_trees.squared_norm, (y[0], *_field(t, y, args)))
+    instant = (64 * jnp.finfo(x.dtype).eps * t) ** 2
+    return ~jnp.isfinite(v + a) | ((instant * v > x) & (instant * a > v))
 
 
 def _prepared(problem: Problem) -> Problem:
@@ -206,7 +209,9 @@ def _first_velocity(v0: Any, x0: Any) -> Any:
             lambda x, v: jnp.broadcast_to(jnp.asarray(v, x.dtype), x.shape), x0, v0
         )
     except (TypeError, ValueError) as error:
-        raise ValueError(f"v0 must have the structure and shapes of x0. {error}") from None
+        raise ValueError(
+            f"v0 must have the structure and shapes of x0. {error}"
+        ) from None
 
 
 def _times(ts: Any, dtype: jnp.dtype, singular: bool) -> tuple[Array, Array, Array]:
@@ -223,7 +228,9 @@ def _times(ts: Any, dtype: jnp.dtype, singular: bool) -> tuple[Array, Array, Arr
         increasing = xp.all(xp.diff(elapsed) > 0) & xp.isfinite(elapsed[-1])
     defined = (ts[0] > 0) | (not singular)
     if concrete and not increasing:
-        raise ValueError("ts must be finite and strictly increasing. Sort them, without repeats.")
+        raise ValueError(
+            "ts must be finite and strictly increasing. Sort them, without repeats."
+        )
     if concrete and not defined:
         raise ValueError(
             f"The damping a/t needs t_0 > 0, but ts[0] is {ts[0]:g}. Start later, at "

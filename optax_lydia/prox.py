@@ -102,10 +102,14 @@ def _elastic_net(l1: Any, l2: Any, x: Any, step_size: ArrayLike) -> Any:
     return _map_with(shrink, _l1(l1, x, step_size), l2)
 
 
-def _group_lasso(strength: Any, groups: Array | None, x: Any, step_size: ArrayLike) -> Any:
+def _group_lasso(
+    strength: Any, groups: Array | None, x: Any, step_size: ArrayLike
+) -> Any:
     squares = jax.tree.map(lambda leaf: jnp.abs(leaf) ** 2, x)
     if groups is None:
-        squares = jax.tree.map(lambda a: a.sum(-1, keepdims=True) if a.ndim else a, squares)
+        squares = jax.tree.map(
+            lambda a: a.sum(-1, keepdims=True) if a.ndim else a, squares
+        )
     else:
         flat, unravel = ravel_pytree(squares)
         if flat.shape != groups.shape:
@@ -117,7 +121,9 @@ def _group_lasso(strength: Any, groups: Array | None, x: Any, step_size: ArrayLi
 
     def shrink(leaf: Array, weight: Array, squared_norm: Array) -> Array:
         norm, threshold = formulas.damping(squared_norm), step_size * weight
-        factor = 1 - formulas.ratio(threshold * jnp.ones_like(norm), norm, otherwise=0.0)
+        factor = 1 - formulas.ratio(
+            threshold * jnp.ones_like(norm), norm, otherwise=0.0
+        )
         return jnp.where(norm >= threshold, factor * leaf, 0).astype(leaf.dtype)
 
     return _map_with(shrink, x, strength, squares)

@@ -23,10 +23,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=version)
     verbs = parser.add_subparsers(dest="verb", required=True)
     for name, verb in _VERBS.items():
-        verb.add_flags(verbs.add_parser(name, help=verb.__doc__, description=verb.__doc__))
+        verb.add_flags(
+            verbs.add_parser(name, help=verb.__doc__, description=verb.__doc__)
+        )
     # argparse takes -1e-3 for a flag. Behind a space it is a value, and gets its error.
     words = sys.argv[1:] if argv is None else argv
-    options = parser.parse_args([re.sub(r"^(?=-(\.?\d|inf))", " ", word) for word in words])
+    options = parser.parse_args(
+        [re.sub(r"^(?=-(\.?\d|inf))", " ", word) for word in words]
+    )
     try:
         _VERBS[options.verb].run(options)
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:

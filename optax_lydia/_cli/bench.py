@@ -31,7 +31,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--repeats", type=int, default=9, metavar="N", help="default: 9")
     flags.add_precision(parser)
     flags.add_output(parser, "results/bench")
-    add("--compare", nargs=2, type=Path, metavar=("OLD", "NEW"), help="two bench.json files")
+    add(
+        "--compare",
+        nargs=2,
+        type=Path,
+        metavar=("OLD", "NEW"),
+        help="two bench.json files",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -41,7 +47,10 @@ def run(options: argparse.Namespace) -> None:
         return
     require("plot", "Drawing the report")
     runs, sizes = (
-        [check_count(flag, round(n) if n < 1e18 else n) for n in flags.numbers(flag, words)]
+        [
+            check_count(flag, round(n) if n < 1e18 else n)
+            for n in flags.numbers(flag, words)
+        ]
         for flag, words in (("--runs", options.runs), ("--sizes", options.sizes))
     )
     repeats = check_count("--repeats", options.repeats, least=2)

@@ -18,7 +18,9 @@ def add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
     parser.add_argument(
         "--out", type=Path, default=default, metavar="DIR", help=f"default: {where}"
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace earlier results"
+    )
 
 
 def add_precision(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +37,9 @@ def claim_output(options: argparse.Namespace, names: Iterable[str]) -> None:
             f"Cannot use {options.out} as a folder: {error.strerror}. Choose another --out."
         ) from error
     for name in () if options.overwrite else names:
-        _files.check_free(options.out / name, "Choose another --out, or add --overwrite.")
+        _files.check_free(
+            options.out / name, "Choose another --out, or add --overwrite."
+        )
 
 
 def split(words: Iterable[str]) -> list[str]:

@@ -16,5 +16,7 @@ def run(options: argparse.Namespace) -> None:
     problems = [(name, builder.__doc__) for name, builder in BUILDERS.items()]
     print(table(["problem", "what it is"], problems))
     print("Your own: file.py:name, where name is an optax_lydia.Problem.\n")
-    print(table(["method", "what it is"], [(name, m.about) for name, m in NAMED.items()]))
+    print(
+        table(["method", "what it is"], [(name, m.about) for name, m in NAMED.items()])
+    )
     print("Optax's optimizers by name, such as adam. Your own: file.py:factory.")

@@ -54,17 +54,23 @@ class Finder:
         file, _, name = word.rpartition(":")
         if not file or not name.isidentifier():
             file = word.rstrip(":")
-            raise ValueError(f"{word} lacks the name to take from it. Write {file}:name.")
+            raise ValueError(
+                f"{word} lacks the name to take from it. Write {file}:name."
+            )
         path = Path(file).expanduser()
         if not path.is_file():
-            raise FileNotFoundError(f"There is no file {path}. Check the path in {word}.")
+            raise FileNotFoundError(
+                f"There is no file {path}. Check the path in {word}."
+            )
         if path not in self._files:
             # As under `python file.py`, the file can import its neighbours.
             sys.path.insert(0, str(path.resolve().parent))
             self._files[path] = _users_code(path, lambda: runpy.run_path(str(path)))
         defined = self._files[path]
         if name not in defined:
-            public = [key for key, value in defined.items() if isinstance(value, Problem)]
+            public = [
+                key for key, value in defined.items() if isinstance(value, Problem)
+            ]
             others = [key for key in defined if not key.startswith("_")]
             raise ValueError(f"{path}: {unknown_name('name', name, public or others)}")
         return path, name, defined[name]
@@ -87,7 +93,9 @@ def _names_a_file(word: str) -> bool:
 
 
 def _needs_no_arguments(fn: Callable[..., Any]) -> bool:
-    return all(p.default is not p.empty for p in inspect.signature(fn).parameters.values())
+    return all(
+        p.default is not p.empty for p in inspect.signature(fn).parameters.values()
+    )
 
 
 def _users_code(path: Path, action: Callable[[], Any]) -> Any:

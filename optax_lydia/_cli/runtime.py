@@ -19,14 +19,20 @@ def add_distributed_flags(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="let JAX detect the cluster (Slurm, Open MPI, Cloud TPU, Kubernetes)",
     )
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="address of process 0")
+    group.add_argument(
+        "--coordinator", metavar="HOST:PORT", help="address of process 0"
+    )
     group.add_argument("--num-processes", type=int, metavar="N")
     group.add_argument("--process-id", type=int, metavar="I", help="from 0 to N - 1")
 
 
 def join_cluster(options: argparse.Namespace) -> None:
     """Starts `jax.distributed` if the flags ask for it."""
-    address, count, index = options.coordinator, options.num_processes, options.process_id
+    address, count, index = (
+        options.coordinator,
+        options.num_processes,
+        options.process_id,
+    )
     if (address, count, index) == (None, None, None):
         if options.distributed:
             jax.distributed.initialize()

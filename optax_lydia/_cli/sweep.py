@@ -19,14 +19,24 @@ from optax_lydia._sweep.result import SweepResult
 from optax_lydia.problems import Problem
 
 _METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"
-_RESULT, _TABLE, _PICTURE, _PIECES = "sweep.npz", "sweep.csv", "sweep.png", "sweep.partial"
+_RESULT, _TABLE, _PICTURE, _PIECES = (
+    "sweep.npz",
+    "sweep.csv",
+    "sweep.png",
+    "sweep.partial",
+)
 _SIZES_PER_DECADE = 6
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Declares the verb's arguments."""
     add = parser.add_argument
-    add("problems", nargs="+", metavar="PROBLEM", help="a built-in name, or file.py:name")
+    add(
+        "problems",
+        nargs="+",
+        metavar="PROBLEM",
+        help="a built-in name, or file.py:name",
+    )
     add(
         "--methods",
         nargs="+",
@@ -41,8 +51,16 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="a list, or log-spaced LOW:HIGH:COUNT (default: around 1/L of each problem)",
     )
     add("--steps", type=int, default=2000, metavar="N", help="default: 2000")
-    add("--record", type=int, default=200, metavar="N", help="steps to keep (default: 200)")
-    add("--tol", type=float, default=1e-6, help="share of the first gap (default: 1e-6)")
+    add(
+        "--record",
+        type=int,
+        default=200,
+        metavar="N",
+        help="steps to keep (default: 200)",
+    )
+    add(
+        "--tol", type=float, default=1e-6, help="share of the first gap (default: 1e-6)"
+    )
     add(
         "--grid",
         action="extend",
@@ -54,7 +72,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=int, metavar="N", help="train on shuffled minibatches")
     add("--seeds", type=int, metavar="N", help="repeat with this many shufflings")
     flags.add_precision(parser)
-    add("--max-memory", type=flags.byte_count, metavar="SIZE", help="per device, such as 2G")
+    add(
+        "--max-memory",
+        type=flags.byte_count,
+        metavar="SIZE",
+        help="per device, such as 2G",
+    )
     flags.add_output(parser, "results")
     add("--resume", action="store_true", help="finish an interrupted sweep")
     add("--no-plot", action="store_true", help="skip the picture")
@@ -82,7 +105,11 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _plan(options: argparse.Namespace) -> Plan:
-    sizes = flags.numbers("--step-sizes", options.step_sizes) if options.step_sizes else None
+    sizes = (
+        flags.numbers("--step-sizes", options.step_sizes)
+        if options.step_sizes
+        else None
+    )
     grid = {}
     for word in options.grid:
         name, _, values = word.partition("=")
@@ -115,7 +142,9 @@ def step_size_decades(problem: Problem) -> tuple[int, int]:
     """The powers of ten that the default step sizes lie between."""
     if problem.smoothness is None:
         return -4, 1
-    check_number(f"smoothness of {problem.label!r}", problem.smoothness, least=0, strict=True)
+    check_number(
+        f"smoothness of {problem.label!r}", problem.smoothness, least=0, strict=True
+    )
     # 1/L is safe everywhere, but the curvature along a run is often far under L.
     centre = -math.log10(problem.smoothness)
     return round(centre - 2), math.ceil(centre + 2)
@@ -128,7 +157,9 @@ def _default_step_sizes(problems: Iterable[Problem]) -> np.ndarray:
 
 
 def _prepare(
-    options: argparse.Namespace, pieces: checkpoint.Checkpoint, fingerprint: dict[str, Any]
+    options: argparse.Namespace,
+    pieces: checkpoint.Checkpoint,
+    fingerprint: dict[str, Any],
 ) -> bool:
     """Readies the output folder, and returns whether the sweep is there already."""
     if options.resume and pieces.has_pieces():
@@ -137,7 +168,9 @@ def _prepare(
     if options.resume and not options.overwrite and (options.out / _RESULT).exists():
         result = SweepResult.load(options.out / _RESULT)
         checkpoint.check_same(result.settings.get("fingerprint", {}), fingerprint)
-        print(f"{result}\n\nNothing was left to do: {options.out / _RESULT} is complete.")
+        print(
+            f"{result}\n\nNothing was left to do: {options.out / _RESULT} is complete."
+        )
         return True
     if pieces.has_pieces() and not options.overwrite:
         raise FileExistsError(

@@ -120,7 +120,9 @@ def lydia(
         gap_here = gap(value, step.params)
         is_set = jnp.isfinite(state.E0) & (state.E0 > 0)
         energy = formulas.energy(gap_here, step.squared_lead, mass)
-        initial = jnp.where(is_set, state.E0, jnp.where(jnp.isfinite(energy), energy, 0))
+        initial = jnp.where(
+            is_set, state.E0, jnp.where(jnp.isfinite(energy), energy, 0)
+        )
 
         if nesterov:
             step = step.from_rest(coast=None if normalize else momentum_at(energy))
@@ -147,7 +149,9 @@ def lydia(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _call_by_name(fn: Callable[..., Any], point: Any, extra_args: dict[str, Any]) -> Any:
+def _call_by_name(
+    fn: Callable[..., Any], point: Any, extra_args: dict[str, Any]
+) -> Any:
     """Calls `fn(point, ...)` with those of the extra arguments that it accepts."""
     if not extra_args:
         return fn(point)

@@ -29,7 +29,9 @@ class Settings(NamedTuple):
         if not callable(self.learning_rate):
             check_number("learning_rate", self.learning_rate, least=0)
         check_number("weight_decay", self.weight_decay, least=0)
-        if not (self.state_dtype is None or jnp.issubdtype(self.state_dtype, jnp.inexact)):
+        if not (
+            self.state_dtype is None or jnp.issubdtype(self.state_dtype, jnp.inexact)
+        ):
             raise TypeError(
                 f"state_dtype must be floating point, but is {self.state_dtype}. Use "
                 "jnp.float32, or None to follow the parameters."
@@ -53,7 +55,9 @@ class Settings(NamedTuple):
     def step_size(self, state: LydiaState) -> Array:
         """s for the next update, in the dtype of the state's scalars."""
         rate = self.learning_rate
-        return jnp.asarray(rate(state.count) if callable(rate) else rate, state.E0.dtype)
+        return jnp.asarray(
+            rate(state.count) if callable(rate) else rate, state.E0.dtype
+        )
 
     def decayed(self, params: optax.Params) -> optax.Params:
         """The leaves under weight decay, with `None` for the others."""

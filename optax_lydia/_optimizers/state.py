@@ -74,15 +74,25 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
 
 
 def _iterate(state: LydiaState, params: optax.Params) -> optax.Params:
-    def is_absent(node: Any) -> bool:
-        return node is None or isinstance(node, optax.MaskedNode)
+    # Leaves are matched by path, since masks leave some out, and Flax NNX wraps those of
+    # the state and those of the model in different types.
+    stored = dict(jax.tree.leaves_with_path(state.prev_params))
+    (count,) = jax.tree.leaves(state.count)
 
-    def choose(prev: Any, leaf: Any) -> Any:
-        if is_absent(prev) or leaf is None:
+    def choose(path: Any, leaf: Any) -> Any:
+        prev = stored.pop(path, None)
+        if prev is None or leaf is None:
             return leaf
         # Until the first update, prev_params is x_{-1}. A vmapped count has axes.
-        axes = range(jnp.ndim(state.count), jnp.ndim(prev))
-        started = jnp.expand_dims(state.count > 0, tuple(axes))
+        started = jnp.expand_dims(
+            count > 0, tuple(range(jnp.ndim(count), jnp.ndim(prev)))
+        )
         return jnp.where(started, jnp.asarray(prev, jnp.result_type(leaf)), leaf)
 
-    return jax.tree.map(choose, state.prev_params, params, is_leaf=is_absent)
+    iterate = jax.tree.map_with_path(choose, params, is_leaf=lambda node: node is None)
+    if stored:
+        raise ValueError(
+            f"The state and params do not match: params has no leaf at "
+            f"{jax.tree_util.keystr(next(iter(stored)))!r}. Pass the tree that init got."
+        )
+    return iterate

@@ -13,6 +13,7 @@ from optax_lydia import _trees
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaState
+from optax_lydia._optimizers.sums import three_sums
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,24 +53,23 @@ class Step:
         params = _matching("params", params, grads)
         prev = _matching("state.prev_params", state.prev_params, grads)
         dtypes = jax.tree.map(_trees.promote, grads, params)
-        wide = jax.tree.map(lambda y, x: _trees.promote(y, x, jnp.float32), params, prev)
-        y, x, g = (jax.tree.map(jnp.astype, tree, wide) for tree in (params, prev, grads))
+        wide = jax.tree.map(
+            lambda y, x: _trees.promote(y, x, jnp.float32), params, prev
+        )
+        y, x, g = (
+            jax.tree.map(jnp.astype, tree, wide) for tree in (params, prev, grads)
+        )
         g = jax.tree.map(
-            lambda y, g: g if y is None else _trees.add_scaled(g, settings.weight_decay, y),
+            lambda y, g: (
+                g if y is None else _trees.add_scaled(g, settings.weight_decay, y)
+            ),
             settings.decayed(y),
             g,
             is_leaf=_is_none,
         )
-        # Two more spellings of y - x, with the same rounding. XLA would keep a result
-        # that the sums and the write share in a temporary as large as the model.
-        sums = (
-            _trees.squared_norm(optax.tree.sub(x, y)),
-            _trees.inner(g, jax.tree.map(lambda y, x: -x + y, y, x)),
-            _trees.squared_norm(g),
-        )
         size = settings.step_size(state)
-        scalars = (total.astype(size.dtype) for total in sums)
-        return cls(settings, state, size, params, prev, g, dtypes, *scalars)
+        sums = three_sums(y, x, g, size.dtype)
+        return cls(settings, state, size, params, prev, g, dtypes, *sums)
 
     def from_rest(self, coast: Array | None = None) -> "Step":
         """This step, but the first one leaves from x_0 = params, and not from x_{-1}.
@@ -133,6 +133,7 @@ class Step:
             span = optax.tree.sub(ahead, self._wide(self.prev))
             return updates, _trees.add_scaled(ahead, -momentum / (1 + momentum), span)
         # A wider state keeps the whole velocity, even where y_{k+1} rounds back to y_k.
+        ahead = jax.tree.map(_rounded_like, ahead, self.params)
         step = _trees.add_scaled(self._lead(), -self.size, self.gradient)
         return updates, _trees.add_scaled(ahead, -momentum, step)
 
@@ -196,6 +197,14 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
+def _rounded_like(wide: Array, narrow: Array) -> Array:
+    """Rounds in a way that XLA keeps. It drops a cast down and up again."""
+    if narrow.dtype == wide.dtype or not jnp.issubdtype(narrow.dtype, jnp.floating):
+        return wide
+    info = jnp.finfo(narrow.dtype)
+    return jax.lax.reduce_precision(wide, jnp.finfo(wide.dtype).nexp, info.nmant)
+
+
 def _dtypes(tree: Any) -> list[jnp.dtype]:
     return [leaf.dtype for leaf in jax.tree.leaves(tree)]
 
@@ -203,7 +212,11 @@ def _dtypes(tree: Any) -> list[jnp.dtype]:
 # Branches at module level, so that a loop without jit compiles its `cond` only once.
 def _first_step(lead: Any, params: Any, coast: Array) -> Any:
     prev, squared_lead, lead_slope = lead
-    return optax.tree.cast_like(params, prev), coast**2 * squared_lead, coast * lead_slope
+    return (
+        optax.tree.cast_like(params, prev),
+        coast**2 * squared_lead,
+        coast * lead_slope,
+    )
 
 
 def _later_step(lead: Any, params: Any, coast: Array) -> Any:

@@ -25,8 +25,12 @@ def measure(
     """Times sweeps of each batch size, and updates of each size and dtype."""
     _check_models(sizes, dtypes)
     cases = [functools.partial(_sweeps, count) for count in runs]
-    cases += [functools.partial(_updates, size, name) for name in dtypes for size in sizes]
-    rows = [row for case in tqdm(cases, desc="bench", unit="case") for row in case(repeats)]
+    cases += [
+        functools.partial(_updates, size, name) for name in dtypes for size in sizes
+    ]
+    rows = [
+        row for case in tqdm(cases, desc="bench", unit="case") for row in case(repeats)
+    ]
     return Report(_platform.device(), dict(_platform.versions()), repeats, rows)
 
 
@@ -44,15 +48,25 @@ def _check_models(sizes: Sequence[int], dtypes: Sequence[str]) -> None:
 
 def _sweeps(runs: int, repeats: int) -> Iterator[Row]:
     step_sizes = np.geomspace(1e-5, 1e-3, runs)
-    methods: dict[str, Any] = {**timing.RIVALS, "lydia": "lydia", "lydia_free": "lydia_free"}
+    methods: dict[str, Any] = {
+        **timing.RIVALS,
+        "lydia": "lydia",
+        "lydia_free": "lydia_free",
+    }
     jobs = {
         name: functools.partial(
-            sweep, problems.get("flat"), step_sizes, methods={name: method}, num_steps=_SWEEP_STEPS
+            sweep,
+            problems.get("flat"),
+            step_sizes,
+            methods={name: method},
+            num_steps=_SWEEP_STEPS,
         )
         for name, method in methods.items()
     }
     for name, times in timing.race(jobs, repeats).items():
-        yield _row("sweep", runs, times.result.dtype, name, times, runs * _SWEEP_STEPS, None)
+        yield _row(
+            "sweep", runs, times.result.dtype, name, times, runs * _SWEEP_STEPS, None
+        )
 
 
 def _updates(size: int, dtype: str, repeats: int) -> Iterator[Row]:

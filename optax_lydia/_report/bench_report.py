@@ -42,7 +42,9 @@ class Report(NamedTuple):
     @property
     def machine(self) -> str:
         """The device and the versions on one line."""
-        versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
+        versions = ", ".join(
+            f"{name} {version}" for name, version in self.versions.items()
+        )
         return _text.printable(f"{self.device}; {versions}")
 
 
@@ -62,7 +64,9 @@ def load(path: Path) -> Report:
         content = json.loads(path.read_bytes())
         version = content.pop("format_version")
         if version <= FORMAT_VERSION:
-            report = Report(**{**content, "rows": [Row(**row) for row in content["rows"]]})
+            report = Report(
+                **{**content, "rows": [Row(**row) for row in content["rows"]]}
+            )
             summary(report)  # It reads every field, and so finds one of a wrong type.
             return report
     except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
@@ -82,7 +86,9 @@ def summary(report: Report) -> str:
             *row.case,
             f"{row.steps_per_second:.3g}",
             f"{baseline[row.case[:3]].steps_per_second / row.steps_per_second:.2f}",
-            "-" if row.bytes_per_second is None else f"{row.bytes_per_second / 1e9:.1f}",
+            "-"
+            if row.bytes_per_second is None
+            else f"{row.bytes_per_second / 1e9:.1f}",
             f"{row.spread:.0%}",
             f"{row.compile_seconds:.2f}",
         ]
@@ -105,7 +111,15 @@ def compare(old: Report, new: Report) -> str:
             "The reports have no case in common. Run both with the same --runs, --sizes "
             "and --dtypes."
         )
-    header = ["work", "size", "dtype", "method", "old steps/s", "new steps/s", "speed-up"]
+    header = [
+        "work",
+        "size",
+        "dtype",
+        "method",
+        "old steps/s",
+        "new steps/s",
+        "speed-up",
+    ]
     rows = [
         [
             *a.case,
@@ -130,19 +144,29 @@ def draw(report: Report, path: Path) -> None:
         rows = [row for row in report.rows if (row.kind, row.dtype) == panel]
         is_sweep = panel[0] == "sweep"
         for method in dict.fromkeys(row.method for row in rows):
-            line = sorted((row for row in rows if row.method == method), key=lambda r: r.size)
+            line = sorted(
+                (row for row in rows if row.method == method), key=lambda r: r.size
+            )
             sizes = np.array([row.size for row in line])
-            speed = np.array([row.steps_per_second for row in line]) * (1 if is_sweep else sizes)
+            speed = np.array([row.steps_per_second for row in line]) * (
+                1 if is_sweep else sizes
+            )
             seconds = np.array([row.seconds for row in line])
-            low, high = speed * np.median(seconds, 1) / np.percentile(seconds, [75, 25], 1)
+            low, high = (
+                speed * np.median(seconds, 1) / np.percentile(seconds, [75, 25], 1)
+            )
             (curve,) = axis.plot(sizes, speed, "o-", label=method)
-            axis.fill_between(sizes, low, high, color=curve.get_color(), alpha=0.2, lw=0)
+            axis.fill_between(
+                sizes, low, high, color=curve.get_color(), alpha=0.2, lw=0
+            )
         axis.set(
             title=f"{panel[0]}s in {panel[1]}",
             xscale="log",
             yscale="log",
             xlabel="runs" if is_sweep else "parameters",
-            ylabel="steps per second, all runs" if is_sweep else "parameters per second",
+            ylabel="steps per second, all runs"
+            if is_sweep
+            else "parameters per second",
         )
     axes[0, 0].legend(frameon=False)
     figure.suptitle(report.machine, fontsize=9, parse_math=False)

@@ -14,14 +14,17 @@ from optax_lydia._report import paper_claims, paper_figures
 from optax_lydia._report.paper_claims import Curve
 from optax_lydia._sweep.run import sweep
 
-FILES = [f"figure{number}.{suffix}" for number in range(1, 6) for suffix in ("png", "csv")]
+FILES = [
+    f"figure{number}.{suffix}" for number in range(1, 6) for suffix in ("png", "csv")
+]
 
 # The paper gives none of these settings. docs/method.md lists them.
 _START_TIMES = (1.0, 10.0, 100.0, 1000.0)
-_DURATION = 200.0
+_DURATION = 60.0
 _STEP_SIZES = {"flat": 1e-3, "non_kl": 1e-2, "uneven": 1e-2, "contmin": 1e-2}
 _STEPS = 1_000_000
-_FRICTION = 1.0
+# With less friction the ball coasts far into the flat part, and shows no rate for long.
+_FRICTION = 5.0
 _RECORDS = 2000
 _METHODS = {"LD": "lydia", "AVD": "nag", "HBF": "heavy_ball", "GD": "gd"}
 
@@ -35,7 +38,9 @@ def reproduce(out: Path) -> str:
         bar.update()
         for number, (name, step_size) in enumerate(_STEP_SIZES.items(), start=2):
             curves = {label: _curve(name, label, step_size) for label in _METHODS}
-            figure = paper_figures.rates(f"Figure {number}: {name}, s = {step_size:g}", curves)
+            figure = paper_figures.rates(
+                f"Figure {number}: {name}, s = {step_size:g}", curves
+            )
             _write(out, number, figure, _curve_rows(curves))
             experiments[name] = curves
             bar.update()
@@ -67,7 +72,9 @@ def _curve(problem: str, label: str, step_size: float) -> Curve:
     return Curve(result.steps, result.steps * tick, gap, energy, result.rates().item())
 
 
-def _path_rows(paths: dict[tuple[str, float], ode.Trajectory]) -> Iterable[Iterable[Any]]:
+def _path_rows(
+    paths: dict[tuple[str, float], ode.Trajectory],
+) -> Iterable[Iterable[Any]]:
     yield ("system", "t0", "t", "x1", "x2", "gap", "energy")
     for key, path in paths.items():
         for row in np.column_stack([path.ts, path.x, path.gap, path.energy]).tolist():

@@ -9,9 +9,10 @@ from optax_lydia import _text, ode
 
 # A fitted exponent agrees with a stated one if it lies this close.
 _CLOSE = 0.3
+# For flat the paper names the rates. For the others it cites theorems, which bound them.
 _STATED_RATES = {
     "flat": {"LD": -2, "AVD": -2, "HBF": -1, "GD": -1},
-    "non_kl": {"LD": -2, "AVD": -2, "HBF": -1, "GD": -1},
+    "non_kl": {"LD": -2, "AVD": -2},
     "uneven": {"LD": -2},
     "contmin": {"LD": -2},
 }
@@ -26,14 +27,10 @@ class Curve(NamedTuple):
     energy: np.ndarray
     rate: float
 
-    @property
-    def late_gap(self) -> float:
-        """The highest gap in the second half of the time, since a gap oscillates."""
-        return float(self.gap[self.t >= self.t[-1] / 2].max())
-
 
 def report(
-    paths: dict[tuple[str, float], ode.Trajectory], experiments: dict[str, dict[str, Curve]]
+    paths: dict[tuple[str, float], ode.Trajectory],
+    experiments: dict[str, dict[str, Curve]],
 ) -> str:
     """Two tables: the fitted rates, and the other statements."""
     rates = []
@@ -41,8 +38,16 @@ def report(
         for label, curve in curves.items():
             stated = _STATED_RATES[name].get(label)
             verdict = ["-", "-"]
-            if stated is not None:
-                verdict = [f"about {stated}", _verdict(abs(curve.rate - stated) <= _CLOSE)]
+            if stated is not None and name == "flat":
+                verdict = [
+                    f"about {stated}",
+                    _verdict(abs(curve.rate - stated) <= _CLOSE),
+                ]
+            elif stated is not None:
+                verdict = [
+                    f"{stated} or faster",
+                    _verdict(curve.rate - stated <= _CLOSE),
+                ]
             rates.append([number, name, label, f"{curve.rate:.2f}", *verdict])
     header = ["figure", "function", "method", "fitted rate", "the paper", "reproduced"]
     statements = [
@@ -54,16 +59,21 @@ def report(
             "Rates are slopes of log E against log t, over the last decade above rounding."
             "\nStep k is at t = k sqrt(s) for LD, AVD and HBF, and at t = k s for GD.",
             _text.table(header, rates),
-            _text.table(["figure", "the paper says", "reproduced", "measured"], statements),
+            _text.table(
+                ["figure", "the paper says", "reproduced", "measured"], statements
+            ),
         ]
     )
 
 
 def _statements(
-    paths: dict[tuple[str, float], ode.Trajectory], experiments: dict[str, dict[str, Curve]]
+    paths: dict[tuple[str, float], ode.Trajectory],
+    experiments: dict[str, dict[str, Curve]],
 ) -> Iterator[tuple[str, str, bool, str]]:
     for system, depends in (("LD", False), ("AVD", True)):
-        positions = np.array([path.x for key, path in paths.items() if key[0] == system])
+        positions = np.array(
+            [path.x for key, path in paths.items() if key[0] == system]
+        )
         apart = np.ptp(positions, axis=0).max()
         claim = f"{system} {'depends' if depends else 'does not depend'} on t0"
         yield "1", claim, (apart > 1e-3) == depends, f"paths differ by {apart:.2g}"
@@ -75,16 +85,20 @@ def _statements(
         ("4", "uneven", ("AVD",), False),
         ("5", "contmin", ("AVD", "HBF", "GD"), False),
     ):
-        gaps = {label: experiments[name][label].late_gap for label in ("LD", *rivals)}
+        # The gap oscillates through zero, so the energy above it decides the order.
+        last = {label: experiments[name][label].energy[-1] for label in ("LD", *rivals)}
         holds = all(
-            gaps["LD"] < gaps[rival] if ahead else gaps["LD"] > gaps[rival] for rival in rivals
+            last["LD"] < last[rival] if ahead else last["LD"] > last[rival]
+            for rival in rivals
         )
         claim = f"LD is {'ahead of' if ahead else 'behind'} {', '.join(rivals)}"
-        measured = ", ".join(f"{label} {gap:.0e}" for label, gap in gaps.items())
-        yield figure, claim, holds, f"late gaps: {measured}"
+        measured = ", ".join(f"{label} {e:.0e}" for label, e in last.items())
+        yield figure, claim, holds, f"last E: {measured}"
 
     energies = [curves["LD"].energy for curves in experiments.values()]
-    rises = sum(int(np.sum(energy[1:] > energy[:-1] * (1 + 1e-6))) for energy in energies)
+    rises = sum(
+        int(np.sum(energy[1:] > energy[:-1] * (1 + 1e-6))) for energy in energies
+    )
     yield "2-5", "LD's energy never rises", rises == 0, f"{rises} rises between records"
 
 

@@ -97,11 +97,15 @@ class UpdateJob:
 
     def temporaries(self) -> float | None:
         """XLA's scratch memory as a share of the parameters, if the device says."""
-        analysis = self._step.lower(*self._carry, *self._inputs).compile().memory_analysis()
+        analysis = (
+            self._step.lower(*self._carry, *self._inputs).compile().memory_analysis()
+        )
         return analysis.temp_size_in_bytes / self._carry[0].nbytes if analysis else None
 
 
 def update_jobs(size: int, dtype: DTypeLike) -> dict[str, UpdateJob]:
     """One job for each rival, and for `lydia` with `value=` alone and `lydia_free`."""
     factories = {**RIVALS, "lydia": lydia, "lydia_free": lydia_free}
-    return {name: UpdateJob(make(1e-3), size, dtype) for name, make in factories.items()}
+    return {
+        name: UpdateJob(make(1e-3), size, dtype) for name, make in factories.items()
+    }

@@ -76,7 +76,11 @@ def run(
         force = _trees.scaled(1 / size, optax.tree.sub(origin.params, trial.params))
         slope = _trees.inner(force, velocity)
         lost, _, momentum = formulas.free_damping(
-            state.lost, _trees.squared_norm(velocity), _trees.squared_norm(force), slope, size
+            state.lost,
+            _trees.squared_norm(velocity),
+            _trees.squared_norm(force),
+            slope,
+            size,
         )
         if learning_rate is None:
             accepted, halt, search = step_size.judge(
@@ -90,7 +94,9 @@ def run(
         rated = rate(trial, size)
         converged = accepted & (rated.residual <= tol)
         improved = converged | (accepted & _is_better(rated, state.best, prox is None))
-        too_far = accepted & ~(_trees.squared_norm(trial.params) < limits.max * limits.eps)
+        too_far = accepted & ~(
+            _trees.squared_norm(trial.params) < limits.max * limits.eps
+        )
         x, velocity, momentum, lost = optax.tree.where(
             accepted,
             (trial.params, velocity, momentum, lost),
@@ -108,7 +114,9 @@ def run(
         )
 
     # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
-    start = evaluate(x0 if prox is None else apply_prox(prox, x0, jnp.asarray(limits.tiny)))
+    start = evaluate(
+        x0 if prox is None else apply_prox(prox, x0, jnp.asarray(limits.tiny))
+    )
     size = step_size.first_guess(start) if learning_rate is None else learning_rate
     best = rate(start, size.astype(dtype))
     # A gradient mapping is small for any long step, so a guessed size proves nothing.
@@ -149,7 +157,9 @@ def gradient_mapping(point: Point, size: Array, prox: Prox | None) -> Any:
     """What is zero at a solution: the gradient, or its counterpart under `prox`."""
     if prox is None:
         return point.gradient
-    return _trees.scaled(1 / size, optax.tree.sub(point.params, descend(point, size, prox)))
+    return _trees.scaled(
+        1 / size, optax.tree.sub(point.params, descend(point, size, prox))
+    )
 
 
 def _is_better(new: Best, old: Best, by_value: bool) -> Array:

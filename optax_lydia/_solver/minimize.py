@@ -83,10 +83,14 @@ def minimize(
         max_steps = _checks.check_count("max_steps", max_steps)
     if prox is not None and not isinstance(prox, Partial):
         if not callable(prox):
-            raise TypeError("prox must be a function (x, step_size) -> x, like prox.l1(0.1).")
+            raise TypeError(
+                "prox must be a function (x, step_size) -> x, like prox.l1(0.1)."
+            )
         prox = Partial(_checks.hashable(prox))
     args = _checks.check_args(args)
-    return _minimize(_checks.hashable(fn), x0, args, learning_rate, prox, tol, max_steps)
+    return _minimize(
+        _checks.hashable(fn), x0, args, learning_rate, prox, tol, max_steps
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -107,10 +111,14 @@ def _minimize(
     if prox is not None:
         _check_prox(prox, x0)
     # No derivative goes through the loop, so its steps need no memory.
-    state = jax.lax.stop_gradient(loop.run(loss, x0, prox, learning_rate, tol, max_steps))
+    state = jax.lax.stop_gradient(
+        loop.run(loss, x0, prox, learning_rate, tol, max_steps)
+    )
     params = implicit.differentiable(loss, prox, state.best.params, state.best.size)
     evaluations = 2 * state.steps + 2
-    return Solution(params, jnp.asarray(loss(params)), state.steps, evaluations, state.status)
+    return Solution(
+        params, jnp.asarray(loss(params)), state.steps, evaluations, state.status
+    )
 
 
 def _check_prox(prox: loop.Prox, x0: Any) -> None:

@@ -36,7 +36,9 @@ class Point(NamedTuple):
     @property
     def is_finite(self) -> Array:
         """Whether the point lies inside the function's domain."""
-        return jnp.isfinite(self.value) & jnp.isfinite(_trees.squared_norm(self.gradient))
+        return jnp.isfinite(self.value) & jnp.isfinite(
+            _trees.squared_norm(self.gradient)
+        )
 
 
 class Search(NamedTuple):
@@ -70,7 +72,9 @@ def judge(
     accepted = sound & (bend <= work)
 
     # The secant's inverse curvature. For a convex function it is at least 1/L.
-    secant = formulas.ratio(jnp.abs(bend), _trees.squared_norm(change), otherwise=jnp.inf)
+    secant = formulas.ratio(
+        jnp.abs(bend), _trees.squared_norm(change), otherwise=jnp.inf
+    )
     wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant / search.size, 0)
     factor = jnp.select(
         [~accepted, search.settled],
@@ -78,4 +82,8 @@ def judge(
         jnp.clip(wanted, *_SEARCHING),
     )
     margin = jnp.where(accepted, margin, search.margin)
-    return accepted, ~sound, Search(search.size * factor, margin, search.settled | ~accepted)
+    return (
+        accepted,
+        ~sound,
+        Search(search.size * factor, margin, search.settled | ~accepted),
+    )

@@ -30,4 +30,6 @@ def draw(
 
     order = jax.lax.cond(position == 0, shuffle, lambda: order)
     rows = jax.lax.dynamic_slice_in_dim(order, position * batch_size, batch_size)
-    return jax.tree.map(lambda leaf: leaf[rows] if jnp.ndim(leaf) else leaf, args), order
+    return jax.tree.map(
+        lambda leaf: leaf[rows] if jnp.ndim(leaf) else leaf, args
+    ), order

@@ -51,7 +51,9 @@ class Checkpoint:
         """Begins anew."""
         self.remove()
         with _files.writing(self._manifest, overwrite=True, text=True) as file:
-            json.dump({"format_version": _FORMAT_VERSION, **fingerprint}, file, indent=1)
+            json.dump(
+                {"format_version": _FORMAT_VERSION, **fingerprint}, file, indent=1
+            )
 
     def fingerprint(self) -> dict[str, Any]:
         """What the saved pieces were computed from."""
@@ -68,7 +70,9 @@ class Checkpoint:
 
     def load(self, problem: int, method: int) -> Iterator[Piece]:
         """The saved pieces of one problem and method. A damaged one is run again."""
-        paths = self.folder.glob(f"{problem}-{method}-*.piece") if hosts.is_first() else []
+        paths = (
+            self.folder.glob(f"{problem}-{method}-*.piece") if hosts.is_first() else []
+        )
         for path in paths:
             try:
                 with path.open("rb") as file, np.load(file) as arrays:

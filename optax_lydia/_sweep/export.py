@@ -33,7 +33,11 @@ def axes(result: "SweepResult") -> dict[str, list[Any]]:
 def to_csv(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> None:
     """Writes the long form, with empty cells after a run has stopped being finite."""
     labels = axes(result)
-    runs = zip(np.ndindex(result.status.shape), itertools.product(*labels.values()), strict=True)
+    runs = zip(
+        np.ndindex(result.status.shape),
+        itertools.product(*labels.values()),
+        strict=True,
+    )
     steps = result.steps.tolist()
     with _files.writing(path, overwrite, text=True) as file:
         writer = csv.writer(file)
@@ -44,7 +48,9 @@ def to_csv(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> Non
                 np.where(np.isnan(curve[index]), "", curve[index].astype(str)).tolist()
                 for curve in (result.gap, result.energy)
             )
-            writer.writerows([*head, *row] for row in zip(steps, gap, energy, strict=True))
+            writer.writerows(
+                [*head, *row] for row in zip(steps, gap, energy, strict=True)
+            )
 
 
 def _as_text(cell: Any) -> Any:
@@ -59,7 +65,9 @@ def to_xarray(result: "SweepResult") -> Any:
     xarray = require("xarray", "to_xarray")
     labels = axes(result)
     dims = tuple(labels)
-    settings = {name: result.settings[name] for name in ("num_steps", "tol", "batch_size")}
+    settings = {
+        name: result.settings[name] for name in ("num_steps", "tol", "batch_size")
+    }
     return xarray.Dataset(
         {
             "gap": ((*dims, "step"), result.gap),

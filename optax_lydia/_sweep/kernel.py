@@ -45,7 +45,9 @@ class Shared(NamedTuple):
     steps: Any  # the recorded ones, in order
 
 
-def program(recipe: Recipe, devices: tuple[Any, ...]) -> Callable[[Blocks, Shared], Array]:
+def program(
+    recipe: Recipe, devices: tuple[Any, ...]
+) -> Callable[[Blocks, Shared], Array]:
     """The uncompiled program. It returns block x (gap, energy) x run x record."""
 
     def run_blocks(blocks: Blocks, shared: Shared) -> Array:
@@ -68,10 +70,14 @@ def program(recipe: Recipe, devices: tuple[Any, ...]) -> Callable[[Blocks, Share
 
 
 @functools.lru_cache(maxsize=256)
-def compiled(recipe: Recipe, devices: tuple[Any, ...]) -> Callable[[Blocks, Shared], Array]:
+def compiled(
+    recipe: Recipe, devices: tuple[Any, ...]
+) -> Callable[[Blocks, Shared], Array]:
     """`program` under jit, kept for the next sweep of the same function and method."""
     # XLA stops at 256-bit vectors by default. CPUs without wider ones ignore this.
-    options = {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else {}
+    options = (
+        {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else {}
+    )
     return jax.jit(program(recipe, devices), compiler_options=options)
 
 
@@ -128,7 +134,9 @@ def _run_block(recipe: Recipe, block: Blocks, shared: Shared) -> Array:
     return jnp.moveaxis(jax.lax.while_loop(unfinished, advance, progress)[-1], 0, -1)
 
 
-def _loop(start: Array, stop: Array, step: Callable[..., Any], state: Any, unroll: int) -> Any:
+def _loop(
+    start: Array, stop: Array, step: Callable[..., Any], state: Any, unroll: int
+) -> Any:
     """`fori_loop`, which cannot unroll between traced bounds by itself."""
     if unroll > 1:
 

@@ -32,7 +32,9 @@ class Method(NamedTuple):
         options = {"f_min": f_min, **grid} if self.needs_f_min else grid
         optimizer = self.factory(step_size, **options)
         if isinstance(optimizer, optax.MultiSteps):
-            return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+            return optax.GradientTransformationExtraArgs(
+                optimizer.init, optimizer.update
+            )
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(
                 f"The factory returned a {type(optimizer).__name__}, not an Optax "
@@ -51,17 +53,24 @@ class Method(NamedTuple):
 
 
 def _heavy_ball(
-    learning_rate: ArrayLike, *, momentum: ArrayLike = 0.9, weight_decay: ArrayLike = 0.0
+    learning_rate: ArrayLike,
+    *,
+    momentum: ArrayLike = 0.9,
+    weight_decay: ArrayLike = 0.0,
 ) -> optax.GradientTransformation:
     check_number("momentum", momentum, least=0)
-    return optax.chain(_gd(learning_rate, weight_decay=weight_decay), optax.trace(momentum))
+    return optax.chain(
+        _gd(learning_rate, weight_decay=weight_decay), optax.trace(momentum)
+    )
 
 
 def _gd(
     learning_rate: ArrayLike, *, weight_decay: ArrayLike = 0.0
 ) -> optax.GradientTransformation:
     check_number("weight_decay", weight_decay, least=0)
-    return optax.chain(optax.add_decayed_weights(weight_decay), optax.sgd(learning_rate))
+    return optax.chain(
+        optax.add_decayed_weights(weight_decay), optax.sgd(learning_rate)
+    )
 
 
 def _lydia(about: str, gets_value_fn: bool = True, **options: bool) -> Method:
@@ -75,12 +84,17 @@ NAMED = {
         "lydia": _lydia("the paper's Algorithm 1, exactly"),
         "lydia_restart": _lydia("Algorithm 1 with gradient restarts", restart=True),
         "lydia_one_eval": _lydia("Algorithm 1 with a bound for its second loss", False),
-        "lydia_heavy_ball": _lydia("the gradient at x_k: nesterov=False", nesterov=False),
-        "lydia_unnormalized": _lydia("m = 1 - sqrt(s E): normalize=False", normalize=False),
+        "lydia_heavy_ball": _lydia(
+            "the gradient at x_k: nesterov=False", nesterov=False
+        ),
+        "lydia_unnormalized": _lydia(
+            "m = 1 - sqrt(s E): normalize=False", normalize=False
+        ),
         "lydia_free": Method(lydia_free, "LYDIA without the minimum or the loss"),
         "nag": Method(nag, "Nesterov's method, m = k / (k + a) with a = 3.1"),
         "nag_restart": Method(
-            functools.partial(nag, restart=True), "Nesterov's method with gradient restarts"
+            functools.partial(nag, restart=True),
+            "Nesterov's method with gradient restarts",
         ),
         "heavy_ball": Method(_heavy_ball, "Polyak's heavy ball, momentum = 0.9"),
         "gd": Method(_gd, "gradient descent"),

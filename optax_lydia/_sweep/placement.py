@@ -90,7 +90,9 @@ def layout(
     blocks_per_host = math.ceil(blocks * seeds / jax.process_count())
     devices = devices[:blocks_per_host]
     work = _PIECE_BYTES * (1 if on_cpu else _ACCELERATOR_SPEEDUP)
-    deepest = min(work // (size * step_bytes * num_steps), budget // (size * record_bytes))
+    deepest = min(
+        work // (size * step_bytes * num_steps), budget // (size * record_bytes)
+    )
     depth = math.ceil(blocks_per_host / len(devices))
     depth = math.ceil(depth / math.ceil(depth / max(1, deepest)))
     # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at

@@ -62,13 +62,18 @@ def make_plan(
         raise ValueError(
             f"Step sizes must be positive, but step_sizes has {sizes.min():g}. Remove it."
         )
-    axes = {name: _numbers(f"grid[{name!r}]", grid[name]) for name in grid} if grid else {}
+    axes = (
+        {name: _numbers(f"grid[{name!r}]", grid[name]) for name in grid} if grid else {}
+    )
     if batch_size is not None:
         batch_size = _checks.check_count("batch_size", batch_size)
     elif seeds is not None:
-        raise ValueError("Seeds only shuffle minibatches. Set a batch_size, or drop seeds.")
+        raise ValueError(
+            "Seeds only shuffle minibatches. Set a batch_size, or drop seeds."
+        )
     chosen = {
-        label: resolve(method) for label, method in _labelled("methods", methods).items()
+        label: resolve(method)
+        for label, method in _labelled("methods", methods).items()
     }
     _check_factories(chosen, sizes, axes)
     given = _labelled("problems", problems)
@@ -136,7 +141,9 @@ def _labelled(kind: str, items: Any) -> dict[str, Any]:
 def _label(item: Any) -> str:
     if isinstance(item, str):
         return item
-    return item.label if isinstance(item, Problem) else getattr(item, "__name__", "method")
+    return (
+        item.label if isinstance(item, Problem) else getattr(item, "__name__", "method")
+    )
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
@@ -175,7 +182,9 @@ def _seed_list(seeds: Any) -> np.ndarray | None:
     if np.ndim(seeds) == 0:
         return np.arange(_checks.check_count("seeds", seeds), dtype=np.int32)
     values = _numbers("seeds", seeds)
-    return np.array([_checks.check_count("A seed", seed, 0) for seed in values], np.int32)
+    return np.array(
+        [_checks.check_count("A seed", seed, 0) for seed in values], np.int32
+    )
 
 
 def _check_factories(
@@ -195,11 +204,15 @@ def _check_factories(
             )
     for label, method in methods.items():
         for pick in (np.min, np.max) if grid else (np.min,):
-            values = {name: float(pick(grid[name])) for name in grid if method.takes(name)}
+            values = {
+                name: float(pick(grid[name])) for name in grid if method.takes(name)
+            }
             try:
                 method.build(float(pick(sizes)), 0.0, values)
             except (TypeError, ValueError) as error:
-                raise type(error)(f"Cannot build the method {label!r}: {error}") from error
+                raise type(error)(
+                    f"Cannot build the method {label!r}: {error}"
+                ) from error
 
 
 def _check_problem(

@@ -41,7 +41,9 @@ def plot(result: "SweepResult", path: PathLike | None, overwrite: bool) -> Any:
 def _draw_problem(result: "SweepResult", i: int, row: Any, styles: list[Any]) -> None:
     # Zero has no place on a log axis, so what is at or under rounding is drawn here.
     first = float(result.first_gap[i]) or 1.0
-    floor = float(ranking.rounding_floor(abs(result.f_min[i]) + first, result.dtype)) / 32
+    floor = (
+        float(ranking.rounding_floor(abs(result.f_min[i]) + first, result.dtype)) / 32
+    )
     order = np.argsort(result.step_sizes)
 
     def draw(axis: Any, x: np.ndarray, by_seed: np.ndarray, **style: Any) -> None:
@@ -78,17 +80,25 @@ def _draw_problem(result: "SweepResult", i: int, row: Any, styles: list[Any]) ->
             transform=row[2].get_xaxis_transform(),
         )
 
-    for axis, label in zip(row, ("gap, f(x) - f_min", "energy", "last gap"), strict=True):
+    for axis, label in zip(
+        row, ("gap, f(x) - f_min", "energy", "last gap"), strict=True
+    ):
         axis.set(yscale="log", ylabel=label)
     for axis in row[:2]:
         axis.set_xscale("symlog", linthresh=1, linscale=0.4)
         axis.set(xlabel="step", xlim=(0, 1.2 * max(result.steps[-1], 1)))
     sizes = result.step_sizes
-    row[2].set(xscale="log", xlabel="step size", xlim=(sizes.min() / 1.3, sizes.max() * 1.3))
+    row[2].set(
+        xscale="log", xlabel="step size", xlim=(sizes.min() / 1.3, sizes.max() * 1.3)
+    )
     # Room for the marks of diverged runs, above the curves.
     low, high = row[2].get_ylim()
     row[2].set_ylim(low, high * (high / low) ** 0.25)
     name = _text.printable(result.problems[i])
-    titles = ("best runs", "best runs", "at the best grid values" if result.grid else "all runs")
+    titles = (
+        "best runs",
+        "best runs",
+        "at the best grid values" if result.grid else "all runs",
+    )
     for axis, title in zip(row, titles, strict=True):
         axis.set_title(f"{name}: {title}", fontsize=11, parse_math=False)

@@ -17,7 +17,9 @@ class Best(NamedTuple):
     """The best settings of one method on one problem."""
 
     where: tuple[int, ...]  # the problem, method, step size and grid values, as indices
-    settings: dict[str, float]  # the step size, and the grid values that the method takes
+    settings: dict[
+        str, float
+    ]  # the step size, and the grid values that the method takes
     steps: float  # to the tolerance, or infinity; the median over the seeds
     last_gaps: np.ndarray  # one for each seed
 

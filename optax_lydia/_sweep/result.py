@@ -126,7 +126,9 @@ class SweepResult:
         """The arrays with labelled axes. Needs the `xarray` extra."""
         return export.to_xarray(self)
 
-    def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
+    def plot(
+        self, path: PathLike | None = None, *, overwrite: bool = False
+    ) -> "Figure":
         """Draws each problem, and saves the picture if there is a path.
 
         It shows the gap and the energy of each method's best run, and the last gap

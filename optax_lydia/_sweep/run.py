@@ -86,7 +86,9 @@ def sweep(
     return run(plan, progress)
 
 
-def run(plan: Plan, progress: bool, checkpoint: Checkpoint | None = None) -> SweepResult:
+def run(
+    plan: Plan, progress: bool, checkpoint: Checkpoint | None = None
+) -> SweepResult:
     """Runs what the checkpoint lacks. With one, only the first host's result is whole."""
     dtype = _trees.scalar_dtype([problem.x0 for problem in plan.problems.values()])
     axes = (len(plan.step_sizes), *map(len, plan.grid.values()))
@@ -94,9 +96,12 @@ def run(plan: Plan, progress: bool, checkpoint: Checkpoint | None = None) -> Swe
     shape = (len(plan.problems), len(plan.methods), *axes, *seed_axis)
     curves = np.empty((2, *shape, len(_measured_steps(plan))), dtype)
     total = len(plan.problems) * sum(
-        math.prod((*_own_axes(plan, method), *seed_axis)) for method in plan.methods.values()
+        math.prod((*_own_axes(plan, method), *seed_axis))
+        for method in plan.methods.values()
     )
-    with tqdm(total=total, unit="run", disable=not (progress and hosts.is_first())) as bar:
+    with tqdm(
+        total=total, unit="run", disable=not (progress and hosts.is_first())
+    ) as bar:
         for i, (label, problem) in enumerate(plan.problems.items()):
             for j, (name, method) in enumerate(plan.methods.items()):
                 bar.set_description(f"{label}, {name}")
@@ -104,13 +109,17 @@ def run(plan: Plan, progress: bool, checkpoint: Checkpoint | None = None) -> Swe
                 target = curves[:, i, j]
                 # A method runs once for the grid axes that it does not take.
                 pair = target if own == axes else target[:, *map(slice, own)].copy()
-                flat = pair.reshape(2, math.prod(own), math.prod(seed_axis), -1, copy=False)
+                flat = pair.reshape(
+                    2, math.prod(own), math.prod(seed_axis), -1, copy=False
+                )
                 done = np.zeros(flat.shape[1:3], bool)
                 for piece in checkpoint.load(i, j) if checkpoint else ():
                     piece.put(flat, done)
                 done = hosts.from_first(done)
                 bar.update(int(done.sum()))
-                for piece in _pieces(plan, problem, method, plan.first_gap[i], done.copy()):
+                for piece in _pieces(
+                    plan, problem, method, plan.first_gap[i], done.copy()
+                ):
                     bar.update(piece.put(flat, done))
                     if checkpoint:
                         checkpoint.save(i, j, piece)
@@ -125,7 +134,9 @@ def _measured_steps(plan: Plan) -> np.ndarray:
 
 
 def _own_axes(plan: Plan, method: Method) -> tuple[int, ...]:
-    sizes = (len(values) if method.takes(name) else 1 for name, values in plan.grid.items())
+    sizes = (
+        len(values) if method.takes(name) else 1 for name, values in plan.grid.items()
+    )
     return (len(plan.step_sizes), *sizes)
 
 
@@ -159,7 +170,9 @@ def _pieces(
     program = kernel.compiled(recipe, layout.devices)
 
     for runs, seed, wanted in layout.deal(np.argsort(step_size, kind="stable"), done):
-        values = {name: column[runs] for name, column in zip(grid, columns, strict=True)}
+        values = {
+            name: column[runs] for name, column in zip(grid, columns, strict=True)
+        }
         blocks = kernel.Blocks(step_size[runs], values, seeds[seed], wanted)
         curves = hosts.gather(program(jax.tree.map(hosts.own_share, blocks), shared))
         keep = slice(None) if wanted.all() else wanted

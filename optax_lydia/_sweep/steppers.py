@@ -25,7 +25,9 @@ class Stepper(NamedTuple):
     read: Callable[[Any], tuple[Any, Any]]  # carry -> (x_k, x_{k-1})
 
 
-def general(method: Method, step_size: Array, f_min: Array, grid: dict[str, Any]) -> Stepper:
+def general(
+    method: Method, step_size: Array, f_min: Array, grid: dict[str, Any]
+) -> Stepper:
     """The plain Optax loop."""
     optimizer = method.build(step_size, f_min, grid)
 
@@ -57,7 +59,9 @@ def _iterate(state: optax.OptState, params: Any) -> Any:
     return eval_params(state, params) if find_states(state, LydiaState) else params
 
 
-def tuned(method: Method, step_size: Array, f_min: Array, grid: dict[str, Any]) -> Stepper:
+def tuned(
+    method: Method, step_size: Array, f_min: Array, grid: dict[str, Any]
+) -> Stepper:
     """The methods in `TUNED` on (x_k, x_{k-1}), with divisions and guards hoisted.
 
     It equals `general` for a fixed loss that starts above `f_min`, parameters of

@@ -30,7 +30,15 @@ def summary(result: "SweepResult") -> str:
             _text.printable(f"warning: {problem}, {', '.join(methods)}: {finding}")
             for finding, methods in findings.items()
         ]
-    return "\n".join([_caption(result), "", _text.table(header, rows), *[""][: len(warnings)], *warnings])
+    return "\n".join(
+        [
+            _caption(result),
+            "",
+            _text.table(header, rows),
+            *[""][: len(warnings)],
+            *warnings,
+        ]
+    )
 
 
 def _caption(result: "SweepResult") -> str:

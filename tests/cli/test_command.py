@@ -1,0 +1,153 @@
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from optax_lydia import SweepResult, problems
+from optax_lydia._cli import main, runtime
+
+USERS_FILE = """
+import jax.numpy as jnp, optax
+from optax_lydia import Problem
+
+def loss(x, rows):
+    return jnp.mean((x - rows) ** 2)
+
+mine = Problem(loss, 3.0, f_min=1.25, args=(jnp.arange(4.0),))
+whole_numbers = Problem(jnp.square, 1)
+
+def made():
+    return Problem(jnp.square, 1.0)
+
+def slow_sgd(step_size):
+    return optax.sgd(step_size / 10)
+"""
+QUICK = "--methods gd --step-sizes 0.01,0.1 --steps 20 --quiet"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (tmp_path / "own.py").write_text(USERS_FILE)
+    (tmp_path / "broken.py").write_text("\n1 / 0")
+
+    def run(line):
+        return main(line.split()), *capsys.readouterr()
+
+    return run
+
+
+def test_sweeps_built_in_and_own_problems_side_by_side(command, tmp_path):
+    status, out, err = command(
+        "sweep quartic own.py:mine own.py:made --methods lydia,adam own.py:slow_sgd "
+        "--step-sizes 1e-3:1:4 0.5 --steps 50 --out out"
+    )
+    assert status == 0
+    assert "100%" in err and "best step size" in out and "upper end" in out
+    assert sorted(path.suffix for path in (tmp_path / "out").iterdir()) == [
+        ".csv",
+        ".npz",
+        ".png",
+    ]
+    result = SweepResult.load("out/sweep.npz")
+    assert result.problems == ("quartic", "mine", "made")
+    assert (result.methods, result.dtype) == (("lydia", "adam", "slow_sgd"), "float64")
+    np.testing.assert_allclose(result.step_sizes, [1e-3, 1e-2, 0.1, 1, 0.5])
+
+    assert "--overwrite" in command("plot out")[2]
+    assert command("plot out/sweep.npz --out again")[0] == 0
+    assert (tmp_path / "again/sweep.png").read_bytes() == (
+        tmp_path / "out/sweep.png"
+    ).read_bytes()
+
+
+def test_grid_minibatches_and_float32(command):
+    line = f"sweep own.py:mine {QUICK} --grid weight_decay=0,0.1,1 --batch-size 2 --seeds 4"
+    status, out, _ = command(f"{line} --float32 --no-plot")
+    assert (status, "median of 4 seeds" in out) == (0, True)
+    result = SweepResult.load("results/sweep.npz")
+    assert (result.status.shape, result.dtype) == ((1, 1, 2, 3, 4), "float32")
+
+
+@pytest.mark.parametrize(
+    "name", ["quadratic", "diabetes_least_squares", "wine_softmax"]
+)
+def test_default_step_sizes_surround_the_best(command, name):
+    status, out, _ = command(f"sweep {name} --methods lydia_free --steps 300 --no-plot")
+    assert (status, "warning" in out) == (0, False)
+
+
+def test_falls_back_to_float32_with_a_notice(monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    runtime.set_precision()
+    assert jax.numpy.ones(1).dtype == "float32"
+    assert "lacks float64" in capsys.readouterr().err
+
+
+def test_earlier_results_need_a_flag(command, tmp_path):
+    line, path = f"sweep quartic {QUICK} --no-plot", tmp_path / "results/sweep.npz"
+    command(line)
+    before = path.read_bytes()
+    assert "--overwrite" in command(f"{line} --steps 30")[2]
+    assert "from 20 to 30" in command(f"{line} --steps 30 --resume")[2]
+    assert "Nothing was left to do" in command(f"{line} --resume")[1]
+    assert path.read_bytes() == before
+    assert command(f"{line} --steps 30 --overwrite")[0] == 0
+    assert SweepResult.load(path).steps[-1] == 30
+
+
+def test_list_names_everything(command):
+    status, out, _ = command("list")
+    assert status == 0
+    assert all(name in out for name in [*problems.names(), "lydia_free", "nag"])
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("sweep flt", "Did you mean 'flat'"),
+        ("sweep flat --methods lydai", "Did you mean 'lydia'"),
+        ("sweep flat --methods adamm", "Did you mean 'adam"),
+        ("sweep missing.py:mine", "no file missing.py"),
+        ("sweep own.py", "own.py:name"),
+        ("sweep own.py:min", "Did you mean 'mine'"),
+        ("sweep own.py:loss", "not a Problem"),
+        ("sweep own.py:whole_numbers", "floating point"),
+        ("sweep broken.py:mine", "line 2, raised ZeroDivisionError"),
+        ("sweep flat --step-sizes ,", "empty"),
+        ("sweep flat --step-sizes -1e-3", "positive"),
+        ("sweep flat --step-sizes nan", "finite"),
+        ("sweep flat --step-sizes 1e-3:1", "LOW:HIGH:COUNT"),
+        ("sweep flat --step-sizes 1:1e-3:4", "LOW:HIGH:COUNT"),
+        ("sweep flat --step-sizes 0:1:4", "LOW:HIGH:COUNT"),
+        ("sweep flat --step-sizes 1e-3:1:1e15", "The limit is"),
+        ("sweep flat --steps -5", "at least 1"),
+        ("sweep flat --grid weight_decay", "NAME=VALUES"),
+        ("sweep flat --out own.py", "Choose another --out"),
+        ("sweep flat --num-processes 2", "--coordinator"),
+        ("plot own.py", "damaged"),
+        ("plot nowhere", "no result file"),
+        ("bench --repeats 1", "--repeats"),
+        ("bench --sizes 2e9 --dtypes float64", "Lower --sizes"),
+        ("bench --compare own.py own.py", "damaged"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_a_nonzero_status(command, line, words):
+    status, out, err = command(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert words in err
+
+
+@pytest.mark.parametrize(
+    ("module", "line", "extra"),
+    [("matplotlib.figure", "sweep flat", "plot"), ("diffrax", "paper", "ode")],
+)
+def test_a_missing_extra_is_reported_before_the_work(
+    command, monkeypatch, module, line, extra
+):
+    monkeypatch.setitem(sys.modules, module, None)
+    status, _, err = command(line)
+    assert (status, err.count("\n")) == (2, 1)
+    assert f'pip install ".[{extra}]"' in err

@@ -1,0 +1,158 @@
+"""The command in real processes: many devices, two hosts, Ctrl-C and a kill."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from optax_lydia import SweepResult
+from optax_lydia._cli import main
+from optax_lydia._sweep.checkpoint import Checkpoint
+from tests.helpers import COMMAND, DATA, environment, run_process
+
+PROBLEM = """
+import jax.numpy as jnp, numpy as np
+from optax_lydia import Problem
+a = np.random.RandomState(0).normal(size=(200, 30))
+fit = Problem(lambda x, b: jnp.mean((a @ x - b) ** 2), np.ones(30), args=(a[:, 0],))
+"""
+SWEEP = [
+    *("sweep", "own.py:fit", "--methods", "lydia,gd", "--step-sizes", "1e-3:3:83"),
+    *("--steps", "300", "--no-plot", "--quiet"),
+]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (tmp_path / "own.py").write_text(PROBLEM)
+    return tmp_path
+
+
+@contextlib.contextmanager
+def started(*words, **variables):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [*COMMAND, *words], env=environment(**variables), **pipes
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def assert_same(first, second):
+    a, b = (SweepResult.load(f"{name}/sweep.npz") for name in (first, second))
+    for field in ("gap", "energy", "status"):
+        np.testing.assert_array_equal(getattr(a, field), getattr(b, field))
+    return a.device, b.device
+
+
+def test_eight_devices_give_the_result_of_one(folder):
+    for count in ("1", "8"):
+        run_process([*COMMAND, *SWEEP, "--out", count], JAX_NUM_CPU_DEVICES=count)
+    assert assert_same("1", "8") == ("1 x cpu", "8 x cpu")
+
+
+def on_two_hosts(*flags):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # With an explicit address, the command turns JAX's cluster detection off.
+    cluster = [
+        *SWEEP,
+        *flags,
+        "--coordinator",
+        address,
+        "--num-processes",
+        "2",
+        "--process-id",
+    ]
+    with (
+        started(*cluster, "0", "--out", "host0", JAX_NUM_CPU_DEVICES="2") as first,
+        started(*cluster, "1", "--out", "host1", JAX_NUM_CPU_DEVICES="2") as second,
+    ):
+        return [
+            (*process.communicate(timeout=200), process.returncode)
+            for process in (first, second)
+        ]
+
+
+def test_two_hosts_give_the_result_of_one_and_only_one_writes(folder):
+    first, second = on_two_hosts()
+    assert (first[2], second[2]) == (0, 0), first[1] + second[1]
+    assert "best step size" in first[0] and "best step size" not in second[0]
+    assert not (folder / "host1").exists()
+    assert main([*SWEEP, "--out", "alone"]) == 0
+    assert assert_same("alone", "host0")[1] == "4 x cpu"
+
+    first, second = on_two_hosts()
+    assert (first[2], second[2]) == (2, 2)
+    assert "--overwrite" in first[1] and "Process 0" in second[1]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_resume_does_only_the_rest_and_gives_the_same_result(
+    folder, stop, monkeypatch, capsys
+):
+    words = [*SWEEP, "--methods", "lydia,gd,nag,adam", "--max-memory", "200K"]
+    with started(*words) as process:
+        deadline = time.monotonic() + 200
+        while len(list(folder.glob("results/*/*.piece"))) < 3:
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.005)
+        os.kill(process.pid, stop)
+        _, err = process.communicate(timeout=60)
+    assert process.returncode != 0 and not (folder / "results/sweep.npz").exists()
+    assert stop == signal.SIGKILL or ("--resume" in err and "Traceback" not in err)
+
+    def refusal(*flags):
+        assert main([*words, *flags]) == 2
+        return capsys.readouterr().err
+
+    assert "interrupted sweep" in refusal()
+    assert "number of steps has changed" in refusal("--resume", "--steps", "301")
+    assert "step sizes has changed" in refusal("--resume", "--step-sizes", "1e-3:2:83")
+    for old, new, part in (
+        ("** 2", "** 4", "function"),
+        ("a[:, 0]", "a[:, 1]", "data"),
+    ):
+        (folder / "own.py").write_text(PROBLEM.replace(old, new))
+        assert f"the {part} of problem 'fit' has changed" in refusal("--resume")
+    (folder / "own.py").write_text(PROBLEM + "a[5, 5] = 0")
+    assert "the function of problem 'fit' has changed" in refusal("--resume")
+    (folder / "own.py").write_text(PROBLEM)
+
+    damaged = min(folder.glob("results/*/*.piece"))
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    saved = sum(
+        piece.runs.size
+        for m in range(4)
+        for piece in Checkpoint(damaged.parent).load(0, m)
+    )
+    runs, save = [], Checkpoint.save
+    monkeypatch.setattr(
+        Checkpoint, "save", lambda *args: (runs.append(args[-1].runs.size), save(*args))
+    )
+    assert main([*words, "--resume"]) == 0
+    resumed = sum(runs)
+    assert main([*words, "--out", "unbroken"]) == 0
+    assert 0 < saved == (sum(runs) - resumed) - resumed
+    assert_same("results", "unbroken")
+    assert not damaged.parent.exists()
+
+
+def test_pieces_of_format_1_open():
+    stored = Checkpoint(DATA / "sweep-v1.partial")
+    assert stored.fingerprint()["the list of problems"] == ["wine_softmax"]
+    curves, done = np.zeros((2, 4, 2, 4)), np.zeros((4, 2), bool)
+    assert sum(piece.put(curves, done) for piece in stored.load(0, 1)) == 8
+    expected = SweepResult.load(DATA / "sweep-v1.npz").gap[0, 1]
+    np.testing.assert_array_equal(curves[0], expected.reshape(4, 2, 4))

@@ -1,0 +1,72 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_lydia import eval_params
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+COMMAND = [sys.executable, "-m", "optax_lydia"]
+CURVATURES = (1.0, 3.0, 10.0)
+
+
+def bowl(x):
+    """A quadratic in three dimensions with L = 10 and its minimum, 0, at 0."""
+    return jnp.sum(jnp.array(CURVATURES, x.dtype) * x**2) / 2
+
+
+class History(NamedTuple):
+    """Everything after each update, stacked."""
+
+    x: Any
+    params: Any
+    state: Any
+
+
+def train(optimizer, fn, x0, steps, *, exact=False, state=None, iterate=eval_params):
+    """The plain Optax loop, under scan."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(carry, _):
+        params, state = carry
+        value, grads = jax.value_and_grad(fn)(params)
+        extra = {"value_fn": fn} if exact else {}
+        updates, state = optimizer.update(
+            optax.tree.conj(grads), state, params, value=value, **extra
+        )
+        params = optax.apply_updates(params, updates)
+        return (params, state), History(iterate(state, params), params, state)
+
+    start = (x0, optimizer.init(x0) if state is None else state)
+    return jax.lax.scan(step, start, length=steps)[1]
+
+
+def last(tree):
+    return jax.tree.map(lambda leaf: leaf[-1], tree)
+
+
+def environment(**extra):
+    """For a child process, without the settings that a developer may have exported."""
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    return {**kept, "JAX_PLATFORMS": "cpu", "MPLBACKEND": "agg", **extra}
+
+
+def run_process(command, cwd=None, **extra):
+    """Runs a process that must succeed, and returns what it printed."""
+    done = subprocess.run(
+        list(map(str, command)),
+        cwd=cwd,
+        env=environment(**extra),
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,217 @@
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from optax_lydia import eval_params, lydia, lydia_free
+from tests.helpers import bowl, last, train
+
+FORMS = {
+    "lydia": lydia,
+    "heavy_ball": functools.partial(lydia, nesterov=False),
+    "unnormalized": functools.partial(lydia, normalize=False, restart=True),
+    "free": lydia_free,
+}
+every_form = pytest.mark.parametrize("make", FORMS.values(), ids=FORMS)
+both = pytest.mark.parametrize("make", [lydia, lydia_free])
+X0 = (1.0, -2.0, 0.5)
+
+
+@every_form
+def test_start_at_the_minimum_stays_and_follows_when_it_moves(make):
+    x0, optimizer = jnp.array(X0), make(0.05)
+    still = train(optimizer, lambda x: bowl(x - x0), x0, 5, exact=True)
+    np.testing.assert_array_equal(still.params, np.tile(x0, (5, 1)))
+    chex.assert_tree_all_finite(still.state)
+    moved = train(optimizer, bowl, x0, 50, exact=True, state=last(still.state))
+    np.testing.assert_allclose(moved.x, train(optimizer, bowl, x0, 50, exact=True).x)
+
+
+def test_loss_under_f_min_from_the_start_is_gradient_descent():
+    run = train(lydia(0.05, f_min=100.0), bowl, jnp.array(X0), 20)
+    descent = train(optax.sgd(0.05), bowl, jnp.array(X0), 20, iterate=lambda _, x: x)
+    np.testing.assert_allclose(run.x, descent.x)
+
+
+def test_loss_under_f_min_later_leaves_only_kinetic_energy():
+    run = train(lydia(0.05, f_min=1.0), bowl, jnp.array(X0), 60, exact=True)
+    kinetic = np.sum((run.x[-1] - run.x[-2]) ** 2) / 0.1
+    assert bowl(run.x[-1]) < 1
+    np.testing.assert_allclose(run.state.energy[-1], kinetic)
+
+
+@every_form
+def test_schedule_from_zero_to_zero_stands_still_at_both_ends(make):
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 0.05, 10, 300)
+    run = train(make(schedule), bowl, jnp.array(X0), 310)
+    chex.assert_tree_all_finite(run)
+    np.testing.assert_array_equal(run.params[0], X0)
+    np.testing.assert_array_equal(run.params[-1], run.params[299])
+    assert bowl(last(run.x)) < 1e-2
+
+
+@every_form
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("when", [0, 5])
+def test_one_bad_loss_does_not_poison_the_run(make, bad, when):
+    optimizer, x0 = make(0.05), jnp.array(X0)
+
+    def step(carry, k):
+        x, state = carry
+        value = jnp.where(k == when, bad, bowl(x))
+        updates, state = optimizer.update(jax.grad(bowl)(x), state, x, value=value)
+        return (x + updates, state), state
+
+    (x, state), states = jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(200))
+    chex.assert_tree_all_finite(states)
+    assert bowl(eval_params(state, x)) < 1e-2
+    assert states.momentum[-20:].max() > 0.9
+
+
+@every_form
+def test_none_empty_scalar_complex_and_mixed_leaves(make):
+    x0 = {
+        "none": None,
+        "empty": jnp.zeros((0, 2)),
+        "scalar": jnp.array(2.0, "float64"),
+        "complex": jnp.array([1 + 2j], "complex64"),
+        "half": jnp.ones(2, "bfloat16"),
+    }
+
+    def fn(x):
+        return sum(
+            jnp.sum(jnp.abs(leaf) ** 2).astype(float) for leaf in jax.tree.leaves(x)
+        )
+
+    run = train(make(0.2), fn, x0, 200, exact=True)
+    chex.assert_trees_all_equal_dtypes(last(run.x), x0)
+    assert fn(last(run.x)) < 1e-2
+
+
+@both
+def test_a_complex_leaf_moves_like_its_two_real_parts(make):
+    def fn(z):
+        return bowl(z.real) + 0.5 * bowl(z.imag - 1)
+
+    z0 = jnp.array(X0) * (1 + 2j)
+    whole = train(make(0.05, state_dtype=jnp.float64), fn, z0, 30).x
+    parts = train(make(0.05), lambda p: fn(p[0] + 1j * p[1]), (z0.real, z0.imag), 30).x
+    np.testing.assert_allclose(whole, parts[0] + 1j * parts[1], atol=1e-12)
+
+
+@both
+def test_a_tree_without_leaves_only_counts(make):
+    optimizer = make(0.1)
+    updates, state = optimizer.update({}, optimizer.init({}), {}, value=1.0)
+    assert (updates, state.count) == ({}, 1)
+
+
+@both
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_sums_of_half_precision_leaves_do_not_overflow(make, dtype, float32):
+    x, optimizer = jnp.full(100_000, 64.0, dtype), make(0.5)
+    value = 100_000 * 64.0**2 / 2
+    updates, state = optimizer.update(x, optimizer.init(x), x, value=value)
+    np.testing.assert_allclose(state.energy, value, rtol=1e-5)
+    chex.assert_tree_all_finite(updates)
+
+
+def test_a_wide_loss_keeps_its_digits_beside_narrow_parameters():
+    x, optimizer = jnp.ones(1, "float32"), lydia(0.1, f_min=1e9)
+    state = optimizer.update(x, optimizer.init(x), x, value=jnp.float64(1e9 + 0.5))[1]
+    assert (state.E0, state.E0.dtype) == (0.5, jnp.float32)
+
+
+@every_form
+def test_params_and_state_can_be_donated_together(make):
+    optimizer, x = make(0.05), jnp.array(X0)
+    expected = train(optimizer, bowl, x, 3).params[-1]
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(x, state):
+        updates, state = optimizer.update(jax.grad(bowl)(x), state, x, value=bowl(x))
+        return x + updates, state
+
+    state = optimizer.init(x)
+    for _ in range(3):
+        x, state = step(x, state)
+    np.testing.assert_allclose(x, expected)
+
+
+@every_form
+def test_count_stops_at_the_limit_of_int32(make):
+    optimizer, limit = make(0.05), np.iinfo(np.int32).max
+    _, params, state = last(train(optimizer, bowl, jnp.array(X0), 3))
+    late = train(
+        optimizer, bowl, params, 5, state=state._replace(count=jnp.int32(limit - 1))
+    )
+    np.testing.assert_array_equal(late.state.count, limit)
+    np.testing.assert_array_equal(
+        late.x, train(optimizer, bowl, params, 5, state=state).x
+    )
+
+
+@every_form
+def test_gradient_through_a_run_matches_finite_differences(make):
+    @jax.jit
+    def outcome(rate):
+        return bowl(last(train(make(rate), bowl, jnp.array(X0), 12, exact=True).x))
+
+    expected = (outcome(0.03 + 1e-7) - outcome(0.03 - 1e-7)) / 2e-7
+    np.testing.assert_allclose(jax.grad(outcome)(0.03), expected, rtol=1e-5)
+
+
+@every_form
+def test_gradient_through_a_converged_run_is_finite(make, float32):
+    def outcome(rate, x0):
+        return last(train(make(rate), lambda x: x**2 / 2, x0, 200, exact=True).x) ** 2
+
+    # A step of 1 lands on the minimum exactly, and the others underflow towards it.
+    rates, starts = (
+        jnp.array([1.0, 1.0, 0.9, 0.9, 0.0]),
+        jnp.array([1.0, 0.0, 1.0, 1e-12, 1.0]),
+    )
+    chex.assert_tree_all_finite(jax.vmap(jax.grad(outcome))(rates, starts))
+
+
+def test_a_missing_loss_points_to_lydia_free():
+    x, optimizer = jnp.ones(2), lydia(0.1)
+    with pytest.raises(TypeError, match="lydia_free"):
+        optimizer.update(x, optimizer.init(x), x)
+    with pytest.raises(ValueError, match="scalar"):
+        optimizer.update(x, optimizer.init(x), x, value=x)
+
+
+@both
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"learning_rate": -0.1}, "learning_rate"),
+        ({"learning_rate": np.nan}, "learning_rate"),
+        ({"learning_rate": "0.1"}, "learning_rate"),
+        ({"learning_rate": 0.1, "weight_decay": -1.0}, "weight_decay"),
+        ({"learning_rate": 0.1, "state_dtype": jnp.int32}, "state_dtype"),
+    ],
+)
+def test_a_bad_argument_is_named(make, options, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        make(**options)
+
+
+@both
+@pytest.mark.parametrize(
+    ("params", "words"),
+    [
+        (None, "needs the current params"),
+        ({"b": np.ones(2)}, "match"),
+        ({"a": 1.0}, "match"),
+    ],
+)
+def test_missing_and_mismatched_params_say_so(make, params, words):
+    grads, optimizer = {"a": jnp.ones(2)}, make(0.1)
+    with pytest.raises(ValueError, match=words):
+        optimizer.update(grads, optimizer.init(grads), params, value=1.0)

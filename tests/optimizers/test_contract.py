@@ -1,0 +1,117 @@
+"""What Optax asks of its own optimizers, and life inside its wrappers."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from optax_lydia import lydia, lydia_free
+from tests.helpers import bowl, last, train
+
+pytestmark = pytest.mark.parametrize("make", [lydia, lydia_free])
+X0 = (1.0, -2.0, 0.5)
+
+
+def rosenbrock(x):
+    return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+
+def two_bowls(params):
+    return bowl(params["a"]) + bowl(params["b"])
+
+
+def test_converges_on_rosenbrock_in_float32(make, float32):
+    run = train(make(1e-3), rosenbrock, jnp.zeros(2), 10_000)
+    np.testing.assert_allclose(last(run.x), 1, atol=1e-2)
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32", "float64"])
+def test_state_keeps_its_types_and_updates_have_the_parameters_dtype(make, dtype):
+    optimizer, params = make(0.01, weight_decay=0.1), jnp.ones(3, dtype)
+    state = optimizer.init(params)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        updates, new = jax.jit(optimizer.update)(
+            params, state, params, value=jnp.float16(1)
+        )
+    assert updates.dtype == dtype
+    assert jax.tree.map(jax.typeof, new) == jax.tree.map(jax.typeof, state)
+    assert new.energy.dtype == jnp.promote_types(dtype, "float32")
+
+
+def test_second_step_does_not_recompile_from_a_weak_start(make):
+    optimizer = make(0.1)
+    chex.clear_trace_counter()
+    update = jax.jit(chex.assert_max_traces(optimizer.update, n=1))
+    state = optimizer.init(1.0)
+    for _ in range(3):
+        _, state = update(1.0, state, 1.0, value=1.0, unexpected=3)
+    assert state.count == 3
+
+
+def test_map_params_finds_the_previous_parameters(make):
+    optimizer = make(0.1)
+    state = optax.tree.map_params(
+        optimizer, lambda leaf: 2 * leaf, optimizer.init(jnp.ones(2))
+    )
+    np.testing.assert_array_equal(state.prev_params, 2)
+
+
+def test_every_numeric_argument_can_be_injected(make):
+    options = {
+        "learning_rate": optax.linear_schedule(0.05, 0.01, 20),
+        "weight_decay": 0.1,
+    }
+    options |= {"f_min": -0.5} if make is lydia else {}
+    injected = train(optax.inject_hyperparams(make)(**options), bowl, jnp.array(X0), 30)
+    assert set(injected.state.hyperparams) == set(options)
+    plain = train(make(**options), bowl, jnp.array(X0), 30)
+    np.testing.assert_allclose(injected.x, plain.x, rtol=1e-6, atol=1e-9)
+
+
+def test_converges_after_clipping(make):
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), make(0.1))
+    assert bowl(last(train(optimizer, bowl, 10 * jnp.array(X0), 500).x)) < 1e-4
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
+def test_accumulating_equal_gradients_is_one_step(make, dtype):
+    x0, wrapped = jnp.array(X0, dtype), optax.MultiSteps(make(0.05), 3)
+    accumulating = optax.GradientTransformationExtraArgs(wrapped.init, wrapped.update)
+    slow, fast = train(accumulating, bowl, x0, 30), train(make(0.05), bowl, x0, 10)
+    chex.assert_trees_all_close(
+        slow.x[2::3], fast.x, atol=20 * float(jnp.finfo(dtype).eps)
+    )
+    np.testing.assert_array_equal(slow.params[1], x0)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_partition_beside_adam_trains_both_parts(make, exact):
+    optimizer = optax.partition(
+        {"a": make(0.05), "b": optax.adam(0.05)}, {"a": "a", "b": "b"}
+    )
+    x0 = {"a": jnp.array(X0), "b": jnp.array(X0)}
+    run = train(optimizer, two_bowls, x0, 600, exact=exact)
+    assert two_bowls(last(run.x)) < 1e-4
+    np.testing.assert_array_equal(run.x["b"], run.params["b"])
+    assert np.any(run.x["a"] != run.params["a"])
+
+
+def test_masked_equals_training_that_part_alone(make):
+    optimizer = optax.chain(
+        optax.masked(make(0.05), {"a": True, "b": False}),
+        optax.masked(optax.set_to_zero(), {"a": False, "b": True}),
+    )
+    run = train(optimizer, two_bowls, {"a": jnp.array(X0), "b": jnp.zeros(3)}, 40)
+    np.testing.assert_allclose(run.x["a"], train(make(0.05), bowl, jnp.array(X0), 40).x)
+
+
+def test_apply_if_finite_skips_a_bad_gradient(make):
+    optimizer, x0 = optax.apply_if_finite(make(0.05), 3), jnp.array(X0)
+    updates, state = optimizer.update(
+        x0 * jnp.nan, optimizer.init(x0), x0, value=jnp.nan
+    )
+    np.testing.assert_array_equal(updates, 0)
+    resumed = train(optimizer, bowl, x0, 20, state=state)
+    np.testing.assert_allclose(resumed.x, train(make(0.05), bowl, x0, 20).x)

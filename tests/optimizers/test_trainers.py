@@ -1,0 +1,142 @@
+"""The real packages, unchanged. examples/flax_digits.py covers Flax's TrainState too."""
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import optax
+import optimistix
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx, serialization
+from flax.training.train_state import TrainState
+from numpyro import distributions
+from numpyro.infer import SVI, Trace_ELBO, autoguide
+
+from optax_lydia import eval_params, lydia, lydia_free
+from tests.helpers import DATA, bowl, last, train
+
+both = pytest.mark.parametrize("make", [lydia, lydia_free])
+FEATURES = np.random.default_rng(0).normal(size=(32, 3))
+WEIGHTS = np.array([1.0, -2.0, 0.5])
+TARGETS = FEATURES @ WEIGHTS
+
+
+def test_flax_train_state_works_without_a_loss():
+    def trainer(optimizer):
+        return TrainState.create(apply_fn=None, params={"x": jnp.ones(3)}, tx=optimizer)
+
+    def step(_, state):
+        return state.apply_gradients(grads={"x": jax.grad(bowl)(state.params["x"])})
+
+    state = jax.lax.fori_loop(0, 100, step, trainer(lydia_free(0.1)))
+    assert bowl(eval_params(state.opt_state, state.params)["x"]) < 1e-12
+    with pytest.raises(TypeError, match="lydia_free"):
+        step(0, trainer(lydia(0.1)))
+
+
+@both
+def test_flax_nnx_passes_the_loss(make):
+    model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, make(0.3, restart=True), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer):
+        value, grads = nnx.value_and_grad(
+            lambda model: optax.l2_loss(model(FEATURES)[:, 0], TARGETS).mean()
+        )(model)
+        optimizer.update(model, grads, value=value)
+
+    for _ in range(60):
+        step(model, optimizer)
+    params = nnx.state(model, nnx.Param)
+    nnx.update(model, eval_params(optimizer.opt_state, params))
+    np.testing.assert_allclose(model.kernel[...][:, 0], WEIGHTS, atol=1e-4)
+
+
+@both
+@pytest.mark.parametrize("filtered", [True, False])
+def test_equinox_with_none_leaves(make, filtered):
+    model = eqx.nn.MLP(3, "scalar", 16, 1, jnp.tanh, key=jax.random.key(0))
+    arrays = eqx.filter(model, eqx.is_array)
+    matrices = jax.tree.map(lambda leaf: leaf.ndim > 1, arrays)
+    optimizer = make(0.05, weight_decay=1e-4, mask=matrices)
+
+    def loss(model):
+        return optax.l2_loss(jax.vmap(model)(FEATURES), TARGETS).mean()
+
+    @eqx.filter_jit
+    def step(model, state):
+        value, grads = eqx.filter_value_and_grad(loss)(model)
+        params = eqx.filter(model, eqx.is_array) if filtered else model
+        extra = {} if filtered else {"value_fn": loss}
+        updates, state = optimizer.update(grads, state, params, value=value, **extra)
+        return eqx.apply_updates(model, updates), state
+
+    first, state = loss(model), optimizer.init(arrays)
+    for _ in range(200):
+        model, state = step(model, state)
+    assert loss(eval_params(state, model)) < 0.01 * first
+
+
+@both
+def test_optimistix_minimiser(make):
+    solver = optimistix.OptaxMinimiser(make(0.1, restart=True), rtol=1e-9, atol=1e-9)
+    found = optimistix.minimise(
+        lambda x, centre: bowl(x - centre),
+        solver,
+        jnp.zeros(3),
+        WEIGHTS,
+        max_steps=1000,
+    )
+    np.testing.assert_allclose(found.value, WEIGHTS, atol=1e-6)
+
+
+@both
+def test_numpyro_svi_finds_the_posterior_mode(make):
+    def model():
+        prior = distributions.Normal(0.0, 1.0).expand([3]).to_event(1)
+        mean = FEATURES @ numpyro.sample("w", prior)
+        numpyro.sample("y", distributions.Normal(mean, 1.0).to_event(1), obs=TARGETS)
+
+    svi = SVI(model, autoguide.AutoDelta(model), make(0.01, restart=True), Trace_ELBO())
+    fit = svi.run(jax.random.key(0), 200, progress_bar=False)
+    mode = np.linalg.solve(FEATURES.T @ FEATURES + np.eye(3), FEATURES.T @ TARGETS)
+    np.testing.assert_allclose(fit.params["w_auto_loc"], mode, atol=1e-6)
+
+
+STORED = {
+    "lydia": lydia(0.05),
+    "heavy_ball": lydia(0.05, nesterov=False),
+    "lydia_free": lydia_free(0.05),
+}
+
+
+def fresh(optimizer):
+    return {"params": jnp.ones(3), "state": optimizer.init(jnp.ones(3))}
+
+
+@pytest.mark.parametrize("optimizer", STORED.values(), ids=STORED)
+def test_orbax_restores_a_run_exactly(optimizer, tmp_path):
+    _, params, state = last(train(optimizer, bowl, jnp.ones(3), 10))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", {"params": params, "state": state})
+        checkpointer.wait_until_finished()
+        back = checkpointer.restore(tmp_path / "run", fresh(optimizer))
+    resumed = train(optimizer, bowl, back["params"], 10, state=back["state"])
+    chex.assert_trees_all_equal(
+        last(resumed), last(train(optimizer, bowl, jnp.ones(3), 20))
+    )
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_state_stored_in_format_1_continues(name):
+    targets = {key: fresh(optimizer) for key, optimizer in STORED.items()}
+    back = serialization.from_bytes(targets, (DATA / "state-v1.msgpack").read_bytes())[
+        name
+    ]
+    resumed = train(STORED[name], bowl, back["params"], 10, state=back["state"])
+    unbroken = train(STORED[name], bowl, jnp.ones(3), 20)
+    chex.assert_trees_all_close(last(resumed), last(unbroken), rtol=1e-9, atol=1e-14)

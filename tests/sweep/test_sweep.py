@@ -1,0 +1,248 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from optax_lydia import Problem, Status, eval_params, lydia, lydia_free, sweep
+from optax_lydia._sweep import batches
+from tests.helpers import CURVATURES, bowl, train
+
+RANDOM = np.random.default_rng(0)
+A, B = RANDOM.normal(size=(12, 3)), RANDOM.normal(size=12)
+BOWL = Problem(bowl, np.ones(3))
+
+
+def fit(params, a, b):
+    return jnp.mean(jnp.sqrt(1 + (a @ params["w"] + params["b"] - b) ** 2))
+
+
+OWN = Problem(fit, {"w": np.ones(3), "b": 2.0}, f_min=1.0, args=(A, B))
+LOOPS = {
+    "lydia": (lambda s: lydia(s, 1.0), True),
+    "lydia_restart": (lambda s: lydia(s, 1.0, restart=True), True),
+    "lydia_one_eval": (lambda s: lydia(s, 1.0), False),
+    "lydia_heavy_ball": (lambda s: lydia(s, 1.0, nesterov=False), False),
+    "lydia_unnormalized": (lambda s: lydia(s, 1.0, normalize=False), True),
+    "lydia_free": (lydia_free, False),
+    "heavy_ball": (lambda s: optax.sgd(s, momentum=0.9), False),
+    "gd": (optax.sgd, False),
+    "adam": (optax.adam, False),
+    "schedule_free_sgd": (optax.contrib.schedule_free_sgd, False),
+}
+
+
+def curves(problem, x, step_size):
+    """The gap and the energy of a path that starts at x_1."""
+    x = jax.tree.map(
+        lambda x0, rest: jnp.concatenate([jnp.asarray(x0)[None], rest]), problem.x0, x
+    )
+    gap = jax.vmap(lambda x: problem.fn(x, *problem.args))(x) - problem.f_min
+    moves = sum(
+        (np.diff(a, axis=0) ** 2).reshape(len(a) - 1, -1).sum(1)
+        for a in jax.tree.leaves(x)
+    )
+    return gap, gap + np.r_[0, moves] / (2 * step_size)
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_each_run_equals_a_plain_optax_loop(name):
+    make, exact = LOOPS[name]
+    method, iterate = {
+        "adam": (make, lambda _, x: x),
+        "schedule_free_sgd": (make, optax.contrib.schedule_free_eval_params),
+    }.get(name, (name, eval_params if "lydia" in name else lambda _, x: x))
+    result = sweep(
+        OWN, [0.3, 0.01, 0.1], methods={name: method}, num_steps=50, record=12
+    )
+    run = train(
+        make(0.3), lambda x: fit(x, A, B), OWN.x0, 50, exact=exact, iterate=iterate
+    )
+    for found, expected in zip(
+        (result.gap, result.energy), curves(OWN, run.x, 0.3), strict=True
+    ):
+        np.testing.assert_allclose(found[0, 0, 0], expected[result.steps], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["nag", "nag_restart"])
+def test_nesterovs_method_follows_its_definition(name):
+    x, y, k, path = BOWL.x0, BOWL.x0, 0, []
+    for _ in range(40):
+        g = np.array(CURVATURES) * y
+        d = y - 0.05 * g - x
+        k = 0 if name == "nag_restart" and g @ d > 0 else k + 1
+        x, y = x + d, x + d + k / (k + 3.1) * d
+        path.append(x)
+    result = sweep(BOWL, 0.05, methods=name, num_steps=40)
+    np.testing.assert_allclose(
+        result.energy[0, 0, 0], curves(BOWL, np.array(path), 0.05)[1]
+    )
+
+
+def test_new_step_sizes_data_and_step_counts_do_not_recompile():
+    traces = []
+
+    def counted(*args):
+        traces.append(None)
+        return fit(*args)
+
+    problem, methods = dataclasses.replace(OWN, fn=counted), ["lydia", optax.adam]
+    first = sweep(problem, [0.1, 0.2], methods=methods, num_steps=30, record=9)
+    count = len(traces)
+    changed = dataclasses.replace(problem, args=(2 * A, B), f_min=0.5)
+    second = sweep(changed, [0.3, 0.05], methods=methods, num_steps=70, record=9)
+    assert len(traces) == count
+    assert second.gap[0, 0, 0, 0] != first.gap[0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("method", ["lydia", "gd"])
+def test_a_run_that_blows_up_keeps_its_curve_and_spares_its_neighbours(method):
+    sizes = [0.1, 50.0, 1e-6, 0.21]
+    result = sweep(BOWL, sizes, methods=method, num_steps=400)
+    expected = [Status.CONVERGED, Status.DIVERGED, Status.MAX_STEPS, Status.DIVERGED]
+    assert result.status[0, 0].tolist() == expected
+    finite = np.isfinite(result.gap[0, 0, 1])
+    assert finite[:20].all() and not finite[-1]
+    assert np.all(np.diff(finite.astype(int)) <= 0)
+    assert np.isfinite(result.gap[0, 0, 3]).all()
+    calm = sweep(BOWL, [0.1, 0.1, 1e-6, 0.1], methods=method, num_steps=400)
+    np.testing.assert_array_equal(result.gap[0, 0, ::2], calm.gap[0, 0, ::2])
+
+
+def test_a_start_at_the_minimum_has_converged():
+    result = sweep(
+        Problem(bowl, np.zeros(3)), [0.1], methods=["lydia", "lydia_free"], num_steps=9
+    )
+    np.testing.assert_array_equal(result.status, Status.CONVERGED)
+    np.testing.assert_array_equal(result.energy, 0)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "complex64"])
+def test_narrow_and_complex_starts(dtype, float32):
+    start = jnp.full(2, 1 + 1j if dtype == "complex64" else 1, dtype)
+    result = sweep(
+        Problem(lambda x: jnp.sum(jnp.abs(x) ** 2), start), [0.2], num_steps=200
+    )
+    assert (result.dtype, result.status.item()) == ("float32", Status.CONVERGED)
+
+
+def test_recorded_steps():
+    def steps(num_steps, record):
+        return sweep(BOWL, [0.1], num_steps=num_steps, record=record).steps.tolist()
+
+    assert steps(1, 200) == [0, 1]
+    assert steps(1000, 2) == [0, 1000]
+    assert steps(1000, 5) == [0, 1, 10, 100, 1000]
+    assert steps(6, 6) == [0, 1, 2, 3, 4, 6]
+    chosen = sweep(BOWL, [0.1], num_steps=400, record=[7, 3])
+    assert (chosen.steps.tolist(), chosen.status.item()) == ([3, 7], Status.CONVERGED)
+    np.testing.assert_allclose(
+        chosen.gap, sweep(BOWL, [0.1], num_steps=7).gap[..., [3, 7]]
+    )
+
+
+def test_pieces_give_the_same_result():
+    sizes = RANDOM.permutation(np.geomspace(1e-3, 1.0, 37))
+    whole = sweep(BOWL, sizes, num_steps=60)
+    pieces = sweep(BOWL, sizes, num_steps=60, max_memory=8000)
+    np.testing.assert_allclose(pieces.gap, whole.gap, rtol=1e-8, atol=1e-20)
+    np.testing.assert_array_equal(pieces.status, whole.status)
+
+
+def test_a_grid_adds_axes_and_other_methods_are_constant_along_them():
+    grid = {"weight_decay": [0.0, 0.3], "momentum": [0.1, 0.5, 0.8]}
+    result = sweep(
+        BOWL, [0.01, 0.05], methods=["heavy_ball", "lydia"], grid=grid, num_steps=20
+    )
+    assert result.gap.shape == (1, 2, 2, 2, 3, 21)
+    ball = optax.chain(optax.add_decayed_weights(0.3), optax.sgd(0.01, momentum=0.8))
+    path = train(ball, bowl, BOWL.x0, 20, iterate=lambda _, x: x).x
+    np.testing.assert_allclose(result.gap[0, 0, 0, 1, 2], curves(BOWL, path, 0.01)[0])
+    path = train(lydia(0.05, weight_decay=0.3), bowl, BOWL.x0, 20, exact=True).x
+    np.testing.assert_allclose(
+        result.gap[0, 1, 1, 1], [curves(BOWL, path, 0.05)[0]] * 3
+    )
+    assert np.isnan(result.best("momentum")[0, 1])
+
+
+def test_the_same_seed_gives_the_same_run():
+    def run(seeds, batch_size=5):
+        return sweep(
+            OWN, [0.1, 0.3], num_steps=30, batch_size=batch_size, seeds=seeds
+        ).gap
+
+    three = run(3)
+    assert three.shape == (1, 1, 2, 3, 31)
+    np.testing.assert_array_equal(run([2, 9, 0])[..., ::2, :], three[..., ::-2, :])
+    assert not np.allclose(three[..., 0, :], three[..., 1, :])
+    np.testing.assert_allclose(run(None, 12), sweep(OWN, [0.1, 0.3], num_steps=30).gap)
+
+
+def test_an_epoch_shows_each_row_once_and_keeps_arrays_in_step():
+    args = (jnp.arange(12), {"double": 2 * jnp.arange(12)}, 0.5)
+    order, seen = batches.first_order(args), []
+    for step in range(6):
+        (rows, other, scalar), order = batches.draw(args, 4, 0, jnp.int32(step), order)
+        np.testing.assert_array_equal(other["double"], 2 * rows)
+        assert scalar == 0.5
+        seen += rows.tolist()
+    assert sorted(seen[:12]) == sorted(seen[12:]) == list(range(12))
+    assert seen[:12] != seen[12:]
+
+
+def test_unhashable_functions_repeated_labels_and_progress(capsys):
+    @dataclasses.dataclass
+    class Scaled:
+        scale: float
+
+        def __call__(self, x):
+            return self.scale * x**2
+
+    pair = [Problem(Scaled(1.0), 1.0), Problem(Scaled(2.0), 1.0)]
+    result = sweep(pair, [0.1], num_steps=2, progress=True)
+    assert result.problems == ("problem", "problem (2)")
+    assert result.first_gap.tolist() == [1, 2]
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"problems": "flatt"}, "Did you mean 'flat'"),
+        ({"problems": []}, "no problems"),
+        ({"problems": bowl}, "Problem"),
+        ({"methods": ["lydai"]}, "Did you mean 'lydia'"),
+        ({"methods": {"a": optax.adam(0.1)}}, "not optax.adam"),
+        ({"methods": {"a": lambda s: s}}, "not an Optax"),
+        ({"step_sizes": []}, "empty"),
+        ({"step_sizes": [0.1, 0.0]}, "positive"),
+        ({"step_sizes": [-1.0]}, "positive"),
+        ({"step_sizes": [np.inf]}, "finite"),
+        ({"num_steps": 0}, "num_steps must be at least 1"),
+        ({"num_steps": 2.5}, "whole number"),
+        ({"record": [0, 11]}, "record"),
+        (
+            {"step_sizes": np.ones(10**5), "num_steps": 10**9, "record": 10**9},
+            "limit is",
+        ),
+        ({"problems": Problem(lambda x: x, np.ones(2))}, "scalar"),
+        ({"problems": Problem(jnp.log, -1.0)}, "not finite at the start"),
+        ({"problems": Problem(bowl, np.ones(3, int))}, "floating point"),
+        ({"problems": Problem(bowl, np.ones(3), f_min=8.0)}, "above its first loss"),
+        ({"problems": Problem(bowl, np.ones(2))}, "Cannot evaluate"),
+        ({"grid": {"momentun": [0.5]}}, "none of the methods"),
+        ({"grid": {"weight_decay": [-1.0]}}, "weight_decay"),
+        ({"grid": {"restart": [True, False]}}, "as methods"),
+        ({"seeds": 3}, "batch_size"),
+        ({"batch_size": 2}, "no arrays"),
+        ({"problems": OWN, "batch_size": 13}, "12 rows"),
+    ],
+)
+def test_bad_input_is_refused_before_any_program_is_compiled(
+    change, words, monkeypatch
+):
+    monkeypatch.delattr("optax_lydia._sweep.kernel.compiled")
+    with pytest.raises((TypeError, ValueError), match=words):
+        sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})

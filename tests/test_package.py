@@ -1,0 +1,103 @@
+"""The package as a newcomer meets it: importing, installing, the docs, the examples."""
+
+import ast
+import re
+import shutil
+import sys
+
+import pytest
+
+from tests.helpers import ROOT, run_process
+
+LAYERS = [
+    {"_cli"},
+    {"_report"},
+    {"_sweep", "_solver", "ode", "prox"},
+    {"_optimizers", "problems"},
+]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    if "```python" in page.read_text("utf-8")
+]
+
+
+def test_importing_changes_no_setting_starts_no_back_end_and_loads_no_extra():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import optax_lydia
+assert dict(jax.config.values) == before
+jax.config.update("jax_num_cpu_devices", 3)  # This raises once a back end has started.
+print({"matplotlib", "sklearn", "diffrax", "xarray"} & sys.modules.keys())
+"""
+    assert run_process([sys.executable, "-c", script]).strip() == "set()"
+
+
+def test_imports_run_one_way():
+    def depth(name):
+        return next((i for i, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
+
+    for path in (ROOT / "optax_lydia").rglob("*.py"):
+        owner = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(
+                "optax_lydia"
+            ):
+                for name in node.module.split(".")[1:2] or [a.name for a in node.names]:
+                    shared = depth(name) == len(LAYERS)
+                    allowed = shared or name == owner or depth(name) > depth(owner)
+                    assert allowed or owner.startswith("__"), f"{path} imports {name}"
+
+
+def test_a_wheel_outside_the_checkout_sweeps_a_users_file(tmp_path):
+    pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index"]
+    run_process([*pip, "--no-build-isolation", "--target", tmp_path / "site", ROOT])
+    assert (tmp_path / "site/optax_lydia/py.typed").exists()
+    shutil.copy(ROOT / "examples/own_problem.py", tmp_path)
+    script = tmp_path / "site/bin/optax-lydia"
+    words = [
+        "sweep",
+        "own_problem.py:robust_fit",
+        "--methods",
+        "lydia",
+        "--steps",
+        "50",
+    ]
+    out = run_process([script, *words], cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    assert "robust_fit" in out and (tmp_path / "results/sweep.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, float32):
+    """A `print(...)  # text` line is a promise of that output."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    )
+    printed = []
+    exec(code, {"print": lambda *values: printed.append(" ".join(map(str, values)))})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert promised and set(promised) <= set(printed)
+
+
+def example(name, tmp_path):
+    return run_process([sys.executable, ROOT / "examples" / name], cwd=tmp_path)
+
+
+def test_flax_example_learns_the_digits(tmp_path):
+    assert float(example("flax_digits.py", tmp_path).split()[-1]) > 0.93
+
+
+def test_own_problem_example_reaches_its_tolerance(tmp_path):
+    out = example("own_problem.py", tmp_path)
+    assert out.count("robust_fit") == 4 and "not reached" not in out
+
+
+def test_lasso_example_picks_a_strength_inside_its_range(tmp_path):
+    assert (
+        0.05
+        <= float(re.search(r"strength: (\S+),", example("lasso_path.py", tmp_path))[1])
+        < 5
+    )
+    assert (tmp_path / "lasso_path.png").exists()
