@@ -16,7 +16,7 @@ SIZE, TRIALS, EARLY, LATE = 1000, 16, 20, 2000
 CURVATURES = np.geomspace(1e-2, 1, SIZE)
 
 
-def evaluate(x: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
+def evaluate(x: jax.Array, target: jax.Array) -> tuple[Any, Any]:
     """A quadratic with L = 1. Only the gradient's last rounding is in the dtype of x."""
     error = x.astype(float) - target
     return jnp.sum(CURVATURES * error**2) / 2, (CURVATURES * error).astype(x.dtype)
@@ -58,8 +58,8 @@ def rows() -> Iterator[list[str]]:
     """Relative errors: from the float64 path early on, and from the minimum at the end."""
     targets = jax.random.normal(jax.random.key(0), (TRIALS, SIZE))
 
-    def run(*settings: Any) -> np.ndarray:
-        return np.asarray(jax.vmap(functools.partial(*settings))(targets), float)
+    def run(form: Any, *settings: Any) -> np.ndarray:
+        return np.asarray(jax.vmap(functools.partial(form, *settings))(targets), float)
 
     def error(found: np.ndarray, true: Any) -> str:
         relative = np.linalg.norm(found - true, axis=1) / np.linalg.norm(true, axis=1)

@@ -93,7 +93,7 @@ def path_rows(
 
 def vmapped(
     fit: Callable[..., Any], strengths: np.ndarray, *data: Any
-) -> Callable[[], Any]:
+) -> Callable[..., Any]:
     """One compiled call for a whole path."""
     path = jax.jit(jax.vmap(fit, in_axes=(0, *[None] * len(data))))  # Keywords map too.
     return functools.partial(path, *jax.device_put((strengths, *data)))

@@ -52,6 +52,7 @@ def fista(loss: Loss, x0: Any, tol: Any, l1: Any = None, steps: Any = None) -> O
     `steps`. It pays for no stopping test at all.
     """
     options = {"implicit_diff": False, "unroll": False}
+    extra: tuple[Any, ...]
     if l1 is None:
         solver, extra = jaxopt.GradientDescent(loss, **options), ()
     else:

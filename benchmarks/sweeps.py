@@ -30,7 +30,7 @@ def compare(
     name: str, problem: Problem, step_sizes: np.ndarray, steps: int, **others: Any
 ) -> list[str]:
     """Races `sweep` against the hand-written loop, and checks that they agree."""
-    jobs = {
+    jobs: dict[str, Any] = {
         "sweep": ours(problem, step_sizes, steps),
         "jax": sweep_peers.jax_loop(problem, step_sizes, steps),
         **{

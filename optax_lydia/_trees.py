@@ -4,6 +4,7 @@ The sums multiply and add, and never call a dot product: a TPU rounds the inputs
 one to bfloat16 by default, and flattening a sharded leaf for one would gather it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -51,7 +52,7 @@ def inner(x: Any, y: Any) -> jax.Array:
         widen(y),
     )
     leaves = jax.tree.leaves(terms)
-    return sum(leaves[1:], leaves[0]) if leaves else jnp.zeros((), dtype)
+    return functools.reduce(jnp.add, leaves) if leaves else jnp.zeros((), dtype)
 
 
 def squared_norm(x: Any) -> jax.Array:

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -13,8 +12,8 @@ from jax.typing import ArrayLike, DTypeLike
 from optax_lydia import _trees
 from optax_lydia._checks import check_number, check_scalar
 from optax_lydia._optimizers import formulas
-from optax_lydia._optimizers.state import HeavyBallState, LydiaState, find_states
 from optax_lydia._optimizers.settings import Mask, Settings
+from optax_lydia._optimizers.state import HeavyBallState, LydiaState, find_states
 from optax_lydia._optimizers.step import Step, fill
 
 

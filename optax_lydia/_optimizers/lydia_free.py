@@ -7,8 +7,8 @@ import optax
 from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._optimizers import formulas
-from optax_lydia._optimizers.state import LydiaState
 from optax_lydia._optimizers.settings import Mask, Settings
+from optax_lydia._optimizers.state import LydiaState
 from optax_lydia._optimizers.step import Step
 
 

@@ -65,7 +65,7 @@ class Settings(NamedTuple):
         if is_concrete(self.weight_decay) and self.weight_decay == 0:
             mask = False
         # An Equinox module full of booleans is callable too, but it is not a leaf.
-        elif callable(mask) and jax.tree.structure(mask).num_nodes == 1:
+        elif callable(mask) and jax.tree_util.all_leaves([mask]):
             mask = mask(params)
         return jax.tree.map(
             lambda keep, part: part if keep else jax.tree.map(lambda _: None, part),

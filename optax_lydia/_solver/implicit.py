@@ -1,5 +1,6 @@
 """Derivatives of a solution, from the equation that it solves."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from optax_lydia import _trees
@@ -17,7 +19,50 @@ from optax_lydia._solver.step_size import Point
 def differentiable(
     loss: Callable[[Any], Array], prox: Prox | None, solution: Any, size: Array
 ) -> Any:
-    """`solution` again, now with derivatives in whatever `loss` and `prox` close over."""
+    """`solution` again, with derivatives in whatever `loss` and `prox` close over.
+
+    Nothing is differentiated until someone asks, so a function or a prox without second
+    derivatives can still be solved.
+    """
+    closures = (
+        _Closure.of(loss, solution),
+        None if prox is None else _Closure.of(prox, solution, size),
+    )
+    return _identity(closures, solution, size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Closure:
+    """A function as a pytree of the arrays that it closes over."""
+
+    captured: list[Any]
+    jaxpr: Any = dataclasses.field(metadata={"static": True})
+    result: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, fn: Callable[..., Any], *example: Any) -> "_Closure":
+        traced, result = jax.make_jaxpr(fn, return_shape=True)(*example)
+        return cls(list(traced.consts), traced.jaxpr, jax.tree.structure(result))
+
+    def __call__(self, *args: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.result, leaves)
+
+
+@jax.custom_jvp
+def _identity(closures: Any, solution: Any, size: Array) -> Any:
+    return solution
+
+
+@_identity.defjvp
+def _identity_jvp(primals: Any, tangents: Any) -> Any:
+    closures, solution, size = primals
+    return jax.jvp(lambda fns: _root(fns, solution, size), (closures,), tangents[:1])
+
+
+def _root(closures: Any, solution: Any, size: Array) -> Any:
+    loss, prox = closures
 
     def evaluate(x: Any) -> Point:
         return Point(x, *_trees.value_and_gradient(loss, x))
@@ -45,8 +90,15 @@ def differentiable(
             return product if prox is None else _trees.add_scaled(product, eps, z)
 
         def middle(b: Any) -> Any:
-            limit = max(10 * optax.tree.size(b), 1000)
-            return project(cg(symmetric, project(b), tol=eps**0.75, maxiter=limit)[0])
+            # As one vector, since `cg` needs a single dtype.
+            flat, unravel = ravel_pytree(project(b))
+            z, _ = cg(
+                lambda z: ravel_pytree(symmetric(unravel(z)))[0],
+                flat,
+                tol=eps**0.75,
+                maxiter=max(10 * flat.size, 1000),
+            )
+            return project(unravel(z))
 
         def solve(_: Any, b: Any) -> Any:
             return optax.tree.add(b, middle(optax.tree.sub(b, bend(b))))

@@ -43,7 +43,7 @@ def to_csv(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> Non
         writer = csv.writer(file)
         writer.writerow([*map(_as_text, labels), "status", "step", "gap", "energy"])
         for index, settings in runs:
-            head = [*map(_as_text, settings), Status(result.status[index]).name]
+            head = [*map(_as_text, settings), Status(int(result.status[index])).name]
             gap, energy = (
                 np.where(np.isnan(curve[index]), "", curve[index].astype(str)).tolist()
                 for curve in (result.gap, result.energy)

@@ -34,7 +34,7 @@ def from_first(array: np.ndarray) -> np.ndarray:
     """The first host's array."""
     if jax.process_count() == 1:
         return array
-    return np.asarray(multihost_utils.broadcast_one_to_all(array), array.dtype)
+    return np.array(multihost_utils.broadcast_one_to_all(array), array.dtype)
 
 
 def on_first(action: Callable[[], T]) -> T | None:

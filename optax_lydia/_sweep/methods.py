@@ -73,7 +73,7 @@ def _gd(
     )
 
 
-def _lydia(about: str, gets_value_fn: bool = True, **options: bool) -> Method:
+def _lydia(about: str, gets_value_fn: bool = True, **options: Any) -> Method:
     factory = functools.partial(lydia, **options)
     return Method(factory, about, needs_f_min=True, gets_value_fn=gets_value_fn)
 

@@ -1,9 +1,9 @@
 """Judging runs from their curves: the status, the best settings, the rate."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from optax_lydia._status import Status
 
@@ -24,9 +24,9 @@ class Best(NamedTuple):
     last_gaps: np.ndarray  # one for each seed
 
 
-def rounding_floor(scale: ArrayLike, dtype: DTypeLike) -> np.ndarray:
+def rounding_floor(scale: ArrayLike, dtype: Any) -> np.ndarray:
     """The size under which a difference of losses of this scale is rounding."""
-    return 32 * float(np.finfo(np.dtype(dtype)).eps) * np.abs(scale)
+    return 32 * float(np.finfo(dtype).eps) * np.abs(scale)
 
 
 def status(

@@ -144,3 +144,23 @@ def test_memory_of_a_gradient_does_not_grow_with_the_steps():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporaries(100_000) == temporaries(100)
+
+
+def test_derivative_with_mixed_dtypes_and_integer_data_under_vmap():
+    def solved(centre, index):
+        def fn(x, index):
+            return jnp.sum((x["a"] - centre) ** 2) + (x["b"] - 3 * centre) ** 2 + index
+
+        x0 = {"a": jnp.zeros(2, "float32"), "b": 0.0}
+        found = minimize(fn, x0, args=(index,), tol=1e-4).params
+        return found["a"][index] + found["b"]
+
+    slopes = jax.vmap(jax.grad(solved))(jnp.array([1.0, 2.0]), jnp.array([0, 1]))
+    np.testing.assert_allclose(slopes, 4, rtol=1e-5)
+
+
+def test_a_prox_without_derivatives_can_still_be_solved():
+    def on_the_host(x, step_size):
+        return jax.pure_callback(lambda x: np.maximum(x, 0), x, x)
+
+    check(solve(on_the_host), optimize.nnls(FEATURES, TARGETS)[0])

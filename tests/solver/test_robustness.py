@@ -97,7 +97,8 @@ def test_bad_members_leave_their_batch_alone():
     ids=["barrier", "entropy", "infinite"],
 )
 def test_recovers_when_a_step_leaves_the_domain(fn, minimum, start):
-    solution = minimize(fn, start * np.array([1.0, 3.0]))
+    # From the far start, the barrier's curvatures differ by a factor of 1e12.
+    solution = minimize(fn, start * np.array([1.0, 3.0]), max_steps=100_000)
     assert solution.status == Status.CONVERGED
     np.testing.assert_allclose(solution.params, minimum, rtol=1e-5)
 

@@ -155,7 +155,7 @@ def test_csv_has_every_number_and_no_formula(result, tmp_path):
 
 
 def test_xarray_has_labelled_axes(result):
-    data = result.to_xarray().sel(problem=HOSTILE[0], method="gd")
+    data = result.to_xarray().sel({"problem": HOSTILE[0], "method": "gd"})
     np.testing.assert_array_equal(
         data.energy.sel(step_size=0.05), result.energy[0, 1, 3]
     )

@@ -57,9 +57,8 @@ def test_each_run_equals_a_plain_optax_loop(name):
     result = sweep(
         OWN, [0.3, 0.01, 0.1], methods={name: method}, num_steps=50, record=12
     )
-    run = train(
-        make(0.3), lambda x: fit(x, A, B), OWN.x0, 50, exact=exact, iterate=iterate
-    )
+    x0 = jax.tree.map(jnp.asarray, OWN.x0)
+    run = train(make(0.3), lambda x: fit(x, A, B), x0, 50, exact=exact, iterate=iterate)
     for found, expected in zip(
         (result.gap, result.energy), curves(OWN, run.x, 0.3), strict=True
     ):
