@@ -51,7 +51,7 @@ def check_scalar(name: str, value: Any) -> None:
     """Refuses anything but one real number, traced or not."""
     abstract = isinstance(value, jax.ShapeDtypeStruct)
     if not (
-        abstract or isinstance(value, int | float | np.number | np.ndarray | jax.Array)
+        abstract or isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
     ):
         raise TypeError(
             f"{name} must be a real scalar, but is a {type(value).__name__}."

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from optax_lydia import _drawing, _files, ode, problems
 from optax_lydia._report import paper_claims, paper_figures

@@ -62,6 +62,9 @@ def report(
             _text.table(
                 ["figure", "the paper says", "reproduced", "measured"], statements
             ),
+            "As in the paper, Algorithm 1 stands for LD in Figures 2 to 5. Its lead over "
+            "HBF and GD\nin Figure 4 comes from the discretization: the equation itself "
+            "cannot beat 1/t^2.",
         ]
     )
 

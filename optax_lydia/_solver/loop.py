@@ -119,8 +119,9 @@ def run(
     )
     size = step_size.first_guess(start) if learning_rate is None else learning_rate
     best = rate(start, size.astype(dtype))
-    # A gradient mapping is small for any long step, so a guessed size proves nothing.
-    trusted = prox is None or learning_rate is not None
+    if prox is not None and learning_rate is None:
+        # A gradient mapping is small for any long step, so a guessed size proves nothing.
+        best = best._replace(residual=jnp.full_like(best.residual, jnp.inf))
     zero = jnp.zeros((), dtype)
     state = State(
         start.params,
@@ -131,7 +132,7 @@ def run(
         best,
         jnp.int32(0),
         _status(
-            start.is_finite & (best.residual <= tol) & trusted,
+            start.is_finite & (best.residual <= tol),
             ~(start.is_finite & (size > 0)),
         ),
     )

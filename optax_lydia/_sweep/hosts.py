@@ -52,9 +52,11 @@ def on_first(action: Callable[[], T]) -> T | None:
 
 def check_agreement(description: str) -> None:
     """Stops every host if they were not all given the same work."""
+    if jax.process_count() == 1:
+        return
     digest = np.frombuffer(hashlib.sha256(description.encode()).digest(), np.int32)
     if (gather(jnp.asarray(digest[None])) != digest).any():
         raise ValueError(
-            "The processes were given different sweeps. Run the same command, with the "
-            "same files and package versions, on every host."
+            "The processes do not agree on the sweep. Run the same command on hosts with "
+            "the same files, packages, devices and memory (or set max_memory)."
         )

@@ -209,9 +209,9 @@ def _check_factories(
             }
             try:
                 method.build(float(pick(sizes)), 0.0, values)
-            except (TypeError, ValueError) as error:
-                raise type(error)(
-                    f"Cannot build the method {label!r}: {error}"
+            except Exception as error:  # The user's factory can fail in any way.
+                raise ValueError(
+                    f"Cannot build the method {label!r}: {type(error).__name__}: {error}"
                 ) from error
 
 

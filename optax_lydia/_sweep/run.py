@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from optax_lydia import _platform, _trees
 from optax_lydia._sweep import hosts, kernel, placement, ranking, steppers
@@ -158,6 +158,9 @@ def _pieces(
         num_steps=plan.num_steps,
         record_bytes=2 * len(steps) * dtype.itemsize,
         max_memory=plan.max_memory,
+    )
+    hosts.check_agreement(
+        f"{layout.runs_per_block} {layout.depth} {len(layout.devices)}"
     )
     tuned = (
         method.name in steppers.TUNED

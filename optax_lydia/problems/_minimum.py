@@ -4,13 +4,14 @@ import dataclasses
 
 import jax
 import numpy as np
-import scipy.optimize
 
 from optax_lydia.problems._problem import Problem
 
 
 def with_minimum(problem: Problem) -> Problem:
     """Sets `f_min` by Newton's method, in float64 on the CPU whatever JAX's settings."""
+
+    import scipy.optimize  # Slow to import, and most programs never get here.
 
     def loss(x: jax.Array, *args: jax.Array) -> jax.Array:
         return problem.fn(x.reshape(problem.x0.shape), *args)
