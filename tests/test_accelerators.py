@@ -22,6 +22,7 @@ def lowered(fn, platform, *args):
         lambda *leaves: jax.tree.leaves(fn(*jax.tree.unflatten(tree, leaves)))
     )
     text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+    text = text.partition("\nmodule")[2].partition("\n#loc")[0]  # without source names
     assert not any(
         word in text for word in ("callback", "outfeed", "stablehlo.send", "xf64>")
     )

@@ -53,7 +53,7 @@ def test_least_squares_minimum_matches_numpy(name):
     )
 
 
-@pytest.mark.filterwarnings("ignore:'C' was deprecated")
+@pytest.mark.filterwarnings("ignore:'C' was deprecated", "ignore:.*line search")
 @pytest.mark.parametrize(
     "name", ["breast_cancer_logistic", "wine_softmax", "digits_softmax"]
 )

@@ -1,6 +1,6 @@
 """Derivatives of a solution, from the equation that it solves."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,58 +12,30 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from optax_lydia import _trees
-from optax_lydia._solver.loop import Prox, apply_prox, descend, gradient_mapping
+from optax_lydia._solver.closure import Closure
+from optax_lydia._solver.loop import descend, gradient_mapping
 from optax_lydia._solver.step_size import Point
 
 
+@jax.custom_jvp
 def differentiable(
-    loss: Callable[[Any], Array], prox: Prox | None, solution: Any, size: Array
+    loss: Closure, prox: Closure | None, solution: Any, size: Array
 ) -> Any:
     """`solution` again, with derivatives in whatever `loss` and `prox` close over.
 
     Nothing is differentiated until someone asks, so a function or a prox without second
     derivatives can still be solved.
     """
-    closures = (
-        _Closure.of(loss, solution),
-        None if prox is None else _Closure.of(prox, solution, size),
-    )
-    return _identity(closures, solution, size)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Closure:
-    """A function as a pytree of the arrays that it closes over."""
-
-    captured: list[Any]
-    jaxpr: Any = dataclasses.field(metadata={"static": True})
-    result: Any = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, fn: Callable[..., Any], *example: Any) -> "_Closure":
-        traced, result = jax.make_jaxpr(fn, return_shape=True)(*example)
-        return cls(list(traced.consts), traced.jaxpr, jax.tree.structure(result))
-
-    def __call__(self, *args: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.result, leaves)
-
-
-@jax.custom_jvp
-def _identity(closures: Any, solution: Any, size: Array) -> Any:
     return solution
 
 
-@_identity.defjvp
-def _identity_jvp(primals: Any, tangents: Any) -> Any:
-    closures, solution, size = primals
-    return jax.jvp(lambda fns: _root(fns, solution, size), (closures,), tangents[:1])
+@differentiable.defjvp
+def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
+    root = functools.partial(_root, solution=primals[2], size=primals[3])
+    return jax.jvp(root, primals[:2], tangents[:2])
 
 
-def _root(closures: Any, solution: Any, size: Array) -> Any:
-    loss, prox = closures
-
+def _root(loss: Closure, prox: Closure | None, solution: Any, size: Array) -> Any:
     def evaluate(x: Any) -> Point:
         return Point(x, *_trees.value_and_gradient(loss, x))
 
@@ -78,7 +50,7 @@ def _root(closures: Any, solution: Any, size: Array) -> Any:
             lambda x: _trees.scaled(size, evaluate(x).gradient), solution
         )
         _, project = jax.linearize(
-            lambda x: x if prox is None else apply_prox(prox, x, size),
+            lambda x: x if prox is None else prox(x, size),
             descend(evaluate(solution), size, None),
         )
         eps = float(jnp.finfo(size.dtype).eps)

@@ -114,9 +114,7 @@ def run(
         )
 
     # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
-    start = evaluate(
-        x0 if prox is None else apply_prox(prox, x0, jnp.asarray(limits.tiny))
-    )
+    start = evaluate(x0 if prox is None else prox(x0, jnp.asarray(limits.tiny)))
     size = step_size.first_guess(start) if learning_rate is None else learning_rate
     best = rate(start, size.astype(dtype))
     if prox is not None and learning_rate is None:
@@ -143,15 +141,10 @@ def run(
     return jax.lax.while_loop(is_running, iterate, state)
 
 
-def apply_prox(prox: Prox, x: Any, size: Array) -> Any:
-    """The proximal operator, in the dtypes of x."""
-    return optax.tree.cast_like(prox(x, size), x)
-
-
 def descend(point: Point, size: Array, prox: Prox | None) -> Any:
     """One proximal gradient step."""
     moved = _trees.add_scaled(point.params, -size, point.gradient)
-    return moved if prox is None else apply_prox(prox, moved, size)
+    return moved if prox is None else prox(moved, size)
 
 
 def gradient_mapping(point: Point, size: Array, prox: Prox | None) -> Any:

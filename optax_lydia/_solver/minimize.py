@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_lydia import _checks, _trees
 from optax_lydia._solver import implicit, loop
+from optax_lydia._solver.closure import Closure
 
 
 class Solution(NamedTuple):
@@ -103,28 +105,29 @@ def _minimize(
     tol: Array,
     max_steps: Array,
 ) -> Solution:
-    def loss(x: Any) -> Array:
+    def checked(x: Any) -> Array:
         value = fn(x, *args)
         _checks.check_loss("The loss", value)
         return value
 
-    if prox is not None:
-        _check_prox(prox, x0)
+    loss = Closure.of(checked, x0)
+    operator = None if prox is None else _traced_prox(prox, x0)
     # No derivative goes through the loop, so its steps need no memory.
-    state = jax.lax.stop_gradient(
-        loop.run(loss, x0, prox, learning_rate, tol, max_steps)
-    )
-    params = implicit.differentiable(loss, prox, state.best.params, state.best.size)
+    fixed = jax.lax.stop_gradient((loss, x0, operator, learning_rate, tol, max_steps))
+    state = loop.run(*fixed)
+    params = implicit.differentiable(loss, operator, state.best.params, state.best.size)
     evaluations = 2 * state.steps + 2
-    return Solution(
-        params, jnp.asarray(loss(params)), state.steps, evaluations, state.status
-    )
+    return Solution(params, loss(params), state.steps, evaluations, state.status)
 
 
-def _check_prox(prox: loop.Prox, x0: Any) -> None:
+def _traced_prox(prox: loop.Prox, x0: Any) -> Closure:
+    def checked(x: Any, step_size: Array) -> Any:
+        result = prox(x, step_size)
+        chex.assert_trees_all_equal_shapes(x, result)
+        return optax.tree.cast_like(result, x)
+
     try:
-        result = jax.eval_shape(prox, x0, jnp.ones((), _trees.scalar_dtype(x0)))
-        chex.assert_trees_all_equal_shapes(x0, result)
+        return Closure.of(checked, x0, jnp.ones((), _trees.scalar_dtype(x0)))
     except (AssertionError, TypeError, ValueError) as error:
         raise ValueError(
             "prox(x, step_size) must return a tree shaped like x. Call the functions of "
