@@ -88,9 +88,9 @@ def projection(project: Callable[..., Any], *args: Any, **kwargs: Any) -> _Prox:
 def _l1(strength: Any, x: Any, step_size: ArrayLike) -> Any:
     def shrink(leaf: Array, weight: Array) -> Array:
         threshold = step_size * weight
-        # With >=, a weight of 0 is the identity at 0 too, derivative included.
-        kept = jnp.abs(leaf) >= threshold
-        return jnp.where(kept, leaf - jnp.sign(leaf) * threshold, 0).astype(leaf.dtype)
+        # With <, a NaN stays a NaN, and a weight of 0 has the derivative 1 at 0 too.
+        gone = jnp.abs(leaf) < threshold
+        return jnp.where(gone, 0, leaf - jnp.sign(leaf) * threshold).astype(leaf.dtype)
 
     return _map_with(shrink, x, strength)
 
@@ -121,10 +121,10 @@ def _group_lasso(
 
     def shrink(leaf: Array, weight: Array, squared_norm: Array) -> Array:
         norm, threshold = formulas.damping(squared_norm), step_size * weight
-        factor = 1 - formulas.ratio(
-            threshold * jnp.ones_like(norm), norm, otherwise=0.0
+        factor = 1 - threshold * formulas.ratio(
+            jnp.ones_like(norm), norm, otherwise=0.0
         )
-        return jnp.where(norm >= threshold, factor * leaf, 0).astype(leaf.dtype)
+        return jnp.where(norm < threshold, 0, factor * leaf).astype(leaf.dtype)
 
     return _map_with(shrink, x, strength, squares)
 

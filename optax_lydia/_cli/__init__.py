@@ -4,14 +4,15 @@ import argparse
 import os
 import re
 import signal
+import socket
 import sys
+import threading
 from collections.abc import Sequence
 
 from optax_lydia import _platform
 from optax_lydia._cli import bench, listing, paper, plot, sweep
 
 _VERBS = {"sweep": sweep, "list": listing, "plot": plot, "paper": paper, "bench": bench}
-_INTERRUPTED = 128 + signal.SIGINT
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,18 +39,25 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"optax-lydia: error: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        hint = " Add --resume to do the rest." if options.verb == "sweep" else ""
-        print(f"\noptax-lydia: interrupted.{hint}", file=sys.stderr, flush=True)
-        return _INTERRUPTED
     return 0
 
 
 def console() -> None:
     """The entry point of the installed script."""
-    status = main()
-    if status == _INTERRUPTED:
-        # An ordinary exit would wait until the running program has finished.
-        sys.stdout.flush()
-        os._exit(status)
-    sys.exit(status)
+    # Python runs signal handlers only once a compiled program has returned, which can
+    # take long. It reports the signal on this socket at once.
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.detach())
+    signal.signal(signal.SIGINT, lambda *_: None)
+    threading.Thread(target=_exit_on_interrupt, args=(reader,), daemon=True).start()
+    sys.exit(main())
+
+
+def _exit_on_interrupt(reader: socket.socket) -> None:
+    while signal.SIGINT not in reader.recv(64):
+        pass
+    hint = " Add --resume to do the rest." if sys.argv[1:2] == ["sweep"] else ""
+    print(f"\noptax-lydia: interrupted.{hint}", file=sys.stderr, flush=True)
+    # Every file is written atomically, so there is nothing to wait for.
+    os._exit(128 + signal.SIGINT)

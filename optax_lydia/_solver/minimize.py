@@ -108,7 +108,7 @@ def _minimize(
     def checked(x: Any) -> Array:
         value = fn(x, *args)
         _checks.check_loss("The loss", value)
-        return value
+        return jnp.asarray(value)
 
     loss = Closure.of(checked, x0)
     operator = None if prox is None else _traced_prox(prox, x0)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optax_lydia import _trees
 from optax_lydia._optimizers import formulas
@@ -62,7 +62,7 @@ def program(
     # Each device leaves its loops when its own runs are done, so none communicates.
     return jax.shard_map(
         run_blocks,
-        mesh=Mesh(np.array(devices), ("blocks",)),
+        mesh=_mesh(devices),
         in_specs=(PartitionSpec("blocks"), PartitionSpec()),
         out_specs=PartitionSpec("blocks"),
         check_vma=False,
@@ -79,6 +79,15 @@ def compiled(
         {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else {}
     )
     return jax.jit(program(recipe, devices), compiler_options=options)
+
+
+def place(shared: Shared, devices: tuple[Any, ...]) -> Shared:
+    """Copies the inputs to each device, once for all pieces, from wherever they are."""
+    return jax.device_put(shared, NamedSharding(_mesh(devices), PartitionSpec()))
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("blocks",))
 
 
 def _run_block(recipe: Recipe, block: Blocks, shared: Shared) -> Array:

@@ -171,6 +171,7 @@ def _pieces(
     unroll = layout.unroll if tuned else 1
     recipe = kernel.Recipe(problem.fn, method, bool(tuned), plan.batch_size, unroll)
     program = kernel.compiled(recipe, layout.devices)
+    shared = kernel.place(shared, layout.devices)
 
     for runs, seed, wanted in layout.deal(np.argsort(step_size, kind="stable"), done):
         values = {

@@ -156,3 +156,14 @@ def test_pieces_of_format_1_open():
     assert sum(piece.put(curves, done) for piece in stored.load(0, 1)) == 8
     expected = SweepResult.load(DATA / "sweep-v1.npz").gap[0, 1]
     np.testing.assert_array_equal(curves[0], expected.reshape(4, 2, 4))
+
+
+def test_ctrl_c_does_not_wait_for_the_running_program(folder):
+    endless = ["--step-sizes", "1e-9", "--steps", "2000000000"]
+    with started(*SWEEP, *endless, JAX_LOG_COMPILES="1") as process:
+        assert any(
+            "XLA compilation of jit(run_blocks" in line for line in process.stderr
+        )
+        time.sleep(0.5)
+        os.kill(process.pid, signal.SIGINT)
+        assert process.wait(timeout=60) == 130

@@ -175,3 +175,12 @@ def test_pytrees_with_strengths_per_leaf_and_no_recompiling():
 def test_bad_input_names_its_cause(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@pytest.mark.parametrize("make", [prox.l1, prox.group_lasso])
+def test_a_prox_does_not_turn_nan_into_a_converged_zero(make):
+    def solve(start, strength):
+        return minimize(shifted, jnp.full(3, start), prox=make(strength)).status
+
+    status = jax.vmap(solve)(jnp.array([0, jnp.nan, 0]), jnp.array([0.1, 0.1, jnp.nan]))
+    assert status.tolist() == [Status.CONVERGED, Status.DIVERGED, Status.DIVERGED]

@@ -245,3 +245,11 @@ def test_bad_input_is_refused_before_any_program_is_compiled(
     monkeypatch.delattr("optax_lydia._sweep.kernel.compiled")
     with pytest.raises((TypeError, ValueError), match=words):
         sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})
+
+
+@pytest.mark.parametrize("runs", [2, 600])
+def test_a_start_that_is_committed_to_one_device(runs):
+    pinned = Problem(bowl, jax.device_put(BOWL.x0, jax.devices()[-1]))
+    sizes = np.geomspace(1e-3, 0.1, runs)
+    found, expected = (sweep(p, sizes, num_steps=9).gap for p in (pinned, BOWL))
+    np.testing.assert_array_equal(found, expected)
