@@ -89,7 +89,9 @@ class Checkpoint:
                 np.savez(file, allow_pickle=False, **piece._asdict())
 
     def remove(self) -> None:
-        """Deletes the folder."""
+        """Deletes the folder. The pieces go first, so that none outlives its settings."""
+        for path in self.folder.glob("*.piece"):
+            path.unlink()
         if self.folder.exists():
             shutil.rmtree(self.folder)
 

@@ -82,8 +82,10 @@ def compiled(
 
 
 def place(shared: Shared, devices: tuple[Any, ...]) -> Shared:
-    """Copies the inputs to each device, once for all pieces, from wherever they are."""
-    return jax.device_put(shared, NamedSharding(_mesh(devices), PartitionSpec()))
+    """Copies the user's arrays to each device, once for all pieces."""
+    everywhere = NamedSharding(_mesh(devices), PartitionSpec())
+    x0, args = jax.device_put((shared.x0, shared.args), everywhere)
+    return shared._replace(x0=x0, args=args)
 
 
 def _mesh(devices: tuple[Any, ...]) -> Mesh:
