@@ -76,6 +76,8 @@ def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_
         "rows": ((512, 256), ("model", None)),
         "columns": ((256, 512), (None, "model")),
         "odd": ((64, 2002), (None, "model")),
+        "uneven": ((1000, 100), ("model", None)),
+        "long": ((70002,), ("model",)),
         "small": ((6,), ("model",)),
         "replicated": ((3,), (None,)),
     }

@@ -158,7 +158,9 @@ def test_a_wider_state_adds_up_steps_that_bfloat16_parameters_round_away():
     assert np.all(last(run.x) < 1.25)
 
 
-@pytest.mark.parametrize("shape", [(2**17,), (64, 1031), (257, 257), (2, 32, 1027)])
+@pytest.mark.parametrize(
+    "shape", [(2**17,), (70001,), (64, 1031), (257, 257), (3, 100, 300), (10,) * 5]
+)
 def test_large_leaves_get_the_same_sums(shape):
     y, x, g = np.random.default_rng(0).normal(size=(3, *shape))
     optimizer = lydia_free(0.1)
@@ -167,3 +169,14 @@ def test_large_leaves_get_the_same_sums(shape):
     d = y - x - 0.1 * g
     np.testing.assert_allclose(state.energy, np.sum(d * d) / 0.2 + 0.05 * np.sum(g * g))
     np.testing.assert_allclose(state.E0 - state.energy, -np.sum(g * d))
+
+
+def test_a_loop_without_jit_compiles_nothing_after_its_first_step(caplog):
+    params = {"small": jnp.ones(3), "large": jnp.ones((300, 300))}
+    optimizer = lydia_free(0.1)
+    with jax.log_compiles():
+        state = optimizer.update(params, optimizer.init(params), params)[1]
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        optimizer.update(params, state, params)
+    assert "Compiling" not in caplog.text
