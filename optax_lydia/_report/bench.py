@@ -70,7 +70,7 @@ def _sweeps(runs: int, repeats: int) -> Iterator[Row]:
 
 
 def _updates(size: int, dtype: str, repeats: int) -> Iterator[Row]:
-    jobs = timing.update_jobs(size, dtype)
+    jobs = timing.update_jobs([(size,)], dtype)
     for name, times in timing.race(jobs, repeats).items():
         yield _row("update", size, dtype, name, times, 1, jobs[name].bytes_moved)
 

@@ -3,7 +3,7 @@
 import functools
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ _COMPILE_EVENTS = (
     "/jax/core/compile/jaxpr_to_mlir_module_duration",
     "/jax/core/compile/backend_compile_duration",
 )
+
+Shapes = Sequence[tuple[int, ...]]
 
 # Optax's optimizers that LYDIA is timed beside. SGD is the baseline.
 RIVALS: dict[str, Any] = {
@@ -75,7 +77,7 @@ class UpdateJob:
     """One `update` and `apply_updates` for each call, with params and state donated."""
 
     def __init__(
-        self, optimizer: optax.GradientTransformation, size: int, dtype: DTypeLike
+        self, optimizer: optax.GradientTransformation, shapes: Shapes, dtype: DTypeLike
     ) -> None:
         update = optax.with_extra_args_support(optimizer).update
 
@@ -83,13 +85,17 @@ class UpdateJob:
             updates, state = update(grads, state, params, value=value)
             return optax.apply_updates(params, updates), state
 
-        params = jax.random.normal(jax.random.key(0), (size,), dtype)
+        params = [
+            jax.random.normal(jax.random.key(0), shape, dtype) for shape in shapes
+        ]
+        loss = jnp.asarray(sum(leaf.size for leaf in params), jnp.float32)
         self._step = jax.jit(step, donate_argnums=(0, 1))
         self._carry = (params, optimizer.init(params))
-        self._inputs = (params / 8, jnp.asarray(size, jnp.float32))
+        self._inputs = ([leaf / 8 for leaf in params], loss)
+        self._bytes = sum(leaf.nbytes for leaf in params)
         carried = sum(leaf.nbytes for leaf in jax.tree.leaves(self._carry))
         # The least traffic: read the gradient, and read and write everything else.
-        self.bytes_moved = params.nbytes + 2 * carried
+        self.bytes_moved = self._bytes + 2 * carried
 
     def __call__(self) -> Any:
         self._carry = self._step(*self._carry, *self._inputs)
@@ -100,12 +106,12 @@ class UpdateJob:
         analysis = (
             self._step.lower(*self._carry, *self._inputs).compile().memory_analysis()
         )
-        return analysis.temp_size_in_bytes / self._carry[0].nbytes if analysis else None
+        return analysis.temp_size_in_bytes / self._bytes if analysis else None
 
 
-def update_jobs(size: int, dtype: DTypeLike) -> dict[str, UpdateJob]:
+def update_jobs(shapes: Shapes, dtype: DTypeLike) -> dict[str, UpdateJob]:
     """One job for each rival, and for `lydia` with `value=` alone and `lydia_free`."""
     factories = {**RIVALS, "lydia": lydia, "lydia_free": lydia_free}
     return {
-        name: UpdateJob(make(1e-3), size, dtype) for name, make in factories.items()
+        name: UpdateJob(make(1e-3), shapes, dtype) for name, make in factories.items()
     }
