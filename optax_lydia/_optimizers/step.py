@@ -59,16 +59,12 @@ class Step:
         y, x, g = (
             jax.tree.map(jnp.astype, tree, wide) for tree in (params, prev, grads)
         )
-        g = jax.tree.map(
-            lambda y, g: (
-                g if y is None else _trees.add_scaled(g, settings.weight_decay, y)
-            ),
-            settings.decayed(y),
-            g,
-            is_leaf=_is_none,
-        )
         size = settings.step_size(state)
-        sums = three_sums(y, x, g, size.dtype)
+        decay, decayed = jnp.asarray(settings.weight_decay, float), settings.decayed(y)
+        # g + λy in two spellings, so that XLA does not store it. See `sums`.
+        summed = _with_decay(g, jnp.subtract, -decay, decayed)
+        g = _with_decay(g, jnp.add, decay, decayed)
+        sums = three_sums(y, x, summed, size.dtype)
         return cls(settings, state, size, params, prev, g, dtypes, *sums)
 
     def from_rest(self, coast: Array | None = None) -> "Step":
@@ -191,6 +187,15 @@ def _matching(name: str, tree: Any, updates: Any) -> Any:
             f"the same tree to init, to jax.grad and to update. {error}"
         ) from None
     return tree
+
+
+def _with_decay(gradient: Any, join: Any, decay: Array, decayed: Any) -> Any:
+    return jax.tree.map(
+        lambda y, g: g if y is None else jax.tree.map(join, g, _trees.scaled(decay, y)),
+        decayed,
+        gradient,
+        is_leaf=_is_none,
+    )
 
 
 def _is_none(node: Any) -> bool:
