@@ -122,14 +122,15 @@ class Step:
     def finish_nesterov(self, momentum: Array) -> tuple[optax.Updates, Any]:
         """The updates that lead to y_{k+1}, and x_{k+1}."""
         updates = self._updates(momentum, (1 + momentum) * self.size)
-        ahead = self._wide(optax.apply_updates(self.params, updates))
+        ahead = optax.apply_updates(self.params, updates)
         if _dtypes(self.params) == _dtypes(self.prev):
             # y_{k+1} - x_k is (1 + m) steps. If x_{k+1} does not read y_k, XLA can
             # write both donated buffers in place, one after the other.
+            ahead = self._wide(jax.tree.map(_as_written, ahead))
             span = optax.tree.sub(ahead, self._wide(self.prev))
             return updates, _trees.add_scaled(ahead, -momentum / (1 + momentum), span)
         # A wider state keeps the whole velocity, even where y_{k+1} rounds back to y_k.
-        ahead = jax.tree.map(_rounded_like, ahead, self.params)
+        ahead = jax.tree.map(_rounded_like, self._wide(ahead), self.params)
         step = _trees.add_scaled(self._lead(), -self.size, self.gradient)
         return updates, _trees.add_scaled(ahead, -momentum, step)
 
@@ -200,6 +201,11 @@ def _with_decay(gradient: Any, join: Any, decay: Array, decayed: Any) -> Any:
 
 def _is_none(node: Any) -> bool:
     return node is None
+
+
+def _as_written(leaf: Array) -> Array:
+    """Makes XLA widen a narrow leaf itself, and not reuse what it was rounded from."""
+    return jax.lax.optimization_barrier(leaf) if leaf.dtype.itemsize < 4 else leaf
 
 
 def _rounded_like(wide: Array, narrow: Array) -> Array:

@@ -120,6 +120,18 @@ def test_sums_of_half_precision_leaves_do_not_overflow(make, dtype, float32):
     chex.assert_tree_all_finite(updates)
 
 
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_half_precision_runs_can_be_differentiated_and_batched(dtype, float32):
+    def slopes(dtype):
+        def loss(rate):
+            run = train(lydia_free(rate), lambda x: x @ x, jnp.ones(4, dtype), 5)
+            return last(run.x).astype("float32").sum()
+
+        return jax.vmap(jax.grad(loss))(jnp.array([0.01, 0.05]))
+
+    np.testing.assert_allclose(slopes(dtype), slopes("float32"), rtol=0.05)
+
+
 def test_a_wide_loss_keeps_its_digits_beside_narrow_parameters():
     x, optimizer = jnp.ones(1, "float32"), lydia(0.1, f_min=1e9)
     state = optimizer.update(x, optimizer.init(x), x, value=jnp.float64(1e9 + 0.5))[1]
