@@ -123,14 +123,13 @@ class Step:
         """The updates that lead to y_{k+1}, and x_{k+1}."""
         updates = self._updates(momentum, (1 + momentum) * self.size)
         ahead = optax.apply_updates(self.params, updates)
+        ahead = jax.tree.map(_as_written, ahead, self.gradient)
         if _dtypes(self.params) == _dtypes(self.prev):
             # y_{k+1} - x_k is (1 + m) steps. If x_{k+1} does not read y_k, XLA can
             # write both donated buffers in place, one after the other.
-            ahead = self._wide(jax.tree.map(_as_written, ahead))
             span = optax.tree.sub(ahead, self._wide(self.prev))
             return updates, _trees.add_scaled(ahead, -momentum / (1 + momentum), span)
         # A wider state keeps the whole velocity, even where y_{k+1} rounds back to y_k.
-        ahead = jax.tree.map(_rounded_like, self._wide(ahead), self.params)
         step = _trees.add_scaled(self._lead(), -self.size, self.gradient)
         return updates, _trees.add_scaled(ahead, -momentum, step)
 
@@ -203,17 +202,11 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
-def _as_written(leaf: Array) -> Array:
-    """Makes XLA widen a narrow leaf itself, and not reuse what it was rounded from."""
-    return jax.lax.optimization_barrier(leaf) if leaf.dtype.itemsize < 4 else leaf
-
-
-def _rounded_like(wide: Array, narrow: Array) -> Array:
-    """Rounds in a way that XLA keeps. It drops a cast down and up again."""
-    if narrow.dtype == wide.dtype or not jnp.issubdtype(narrow.dtype, jnp.floating):
-        return wide
-    info = jnp.finfo(narrow.dtype)
-    return jax.lax.reduce_precision(wide, jnp.finfo(wide.dtype).nexp, info.nmant)
+def _as_written(leaf: Array, wide: Array) -> Array:
+    """Widens `leaf` and keeps its rounding. XLA would drop a cast down and up again."""
+    if leaf.dtype == wide.dtype:
+        return leaf
+    return jax.lax.optimization_barrier(leaf).astype(wide.dtype)
 
 
 def _dtypes(tree: Any) -> list[jnp.dtype]:
