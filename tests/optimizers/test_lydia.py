@@ -159,7 +159,16 @@ def test_a_wider_state_adds_up_steps_that_bfloat16_parameters_round_away():
 
 
 @pytest.mark.parametrize(
-    "shape", [(2**17,), (70001,), (64, 1031), (257, 257), (3, 100, 300), (10,) * 5]
+    "shape",
+    [
+        (2**17,),
+        (70001,),
+        (64, 1031),
+        (257, 257),
+        (2, 32, 1027),
+        (3, 100, 300),
+        (10,) * 5,
+    ],
 )
 def test_large_leaves_get_the_same_sums(shape):
     y, x, g = np.random.default_rng(0).normal(size=(3, *shape))
