@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from optax_lydia import _platform
+from optax_lydia._base import platform
 from optax_lydia._cli import runtime
 
 
@@ -12,7 +12,7 @@ def start(float32: bool = False) -> None:
     """Configures JAX as the command does, and says what the figures come from."""
     runtime.use_all_cores()
     runtime.set_precision(float32)
-    print(f"JAX {_platform.versions()['jax']}, {_platform.device()}\n")
+    print(f"JAX {platform.versions()['jax']}, {platform.device()}\n")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

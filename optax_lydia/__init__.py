@@ -1,11 +1,11 @@
 """LYDIA for JAX: accelerated gradient descent whose momentum comes from its own energy."""
 
 from optax_lydia import ode, problems, prox
+from optax_lydia._base.status import Status
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.state import LydiaState, eval_params
 from optax_lydia._solver.minimize import Solution, minimize
-from optax_lydia._status import Status
 from optax_lydia._sweep.result import SweepResult
 from optax_lydia._sweep.run import sweep
 from optax_lydia.problems import Problem

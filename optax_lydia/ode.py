@@ -11,10 +11,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia import _checks, _trees
-from optax_lydia._extras import require
+from optax_lydia._base import checks, trees
+from optax_lydia._base.extras import require
+from optax_lydia._base.status import Status
 from optax_lydia._optimizers import formulas
-from optax_lydia._status import Status
 from optax_lydia.problems import Problem
 
 __all__ = ["Trajectory", "constant", "lyapunov", "solve", "vanishing", "velocity"]
@@ -50,19 +50,19 @@ def lyapunov() -> _Damping:
 
 def vanishing(a: ArrayLike = formulas.AVD_CONSTANT) -> _Damping:
     """γ = a/t, the limit of Nesterov's method (AVD). It needs t_0 > 0."""
-    _checks.check_number("a", a, least=0)
+    checks.check_number("a", a, least=0)
     return Partial(_vanishing, jnp.asarray(a))
 
 
 def constant(gamma: ArrayLike) -> _Damping:
     """A fixed γ, the heavy ball with friction (HBF)."""
-    _checks.check_number("gamma", gamma, least=0)
+    checks.check_number("gamma", gamma, least=0)
     return Partial(_constant, jnp.asarray(gamma))
 
 
 def velocity(p: ArrayLike) -> _Damping:
     """γ = ‖x'‖^p, the closed-loop damping that the paper builds on, for p > -1."""
-    _checks.check_number("p", p, least=-1, strict=True)
+    checks.check_number("p", p, least=-1, strict=True)
     return Partial(_velocity, jnp.asarray(p))
 
 
@@ -80,7 +80,7 @@ def _constant(gamma: Array, t: Array, x: Any, v: Any, energy: Array) -> Array:
 
 def _velocity(p: Array, t: Array, x: Any, v: Any, energy: Array) -> Array:
     # At rest the friction γ v is 0 for any finite γ, so 1 can stand in for the norm.
-    squared = _trees.squared_norm(v)
+    squared = trees.squared_norm(v)
     return jnp.where(squared > 0, squared, 1) ** (p / 2)
 
 
@@ -121,15 +121,15 @@ def solve(
     """
     diffrax = require("ode", "ode.solve")
     problem = _prepared(problem)
-    dtype = _trees.scalar_dtype(problem.x0)
+    dtype = trees.scalar_dtype(problem.x0)
     start = (problem.x0, _first_velocity(v0, problem.x0))
     if not callable(damping):
         raise TypeError(
             "damping must be a function (t, x, v, energy) -> γ. For a fixed number, "
             "use ode.constant(gamma)."
         )
-    _checks.check_number("rtol", rtol, least=0)
-    _checks.check_number("atol", atol, least=0)
+    checks.check_number("rtol", rtol, least=0)
+    checks.check_number("atol", atol, least=0)
     ts, elapsed, valid = _times(ts, dtype, getattr(damping, "func", None) is _vanishing)
 
     limits = jnp.finfo(dtype)
@@ -150,7 +150,7 @@ def solve(
             force_dtmin=False,
         ),
         event=diffrax.Event(_has_blown_up),
-        max_steps=_checks.check_count("max_steps", max_steps),
+        max_steps=checks.check_count("max_steps", max_steps),
         throw=False,
     )
     x, v = jax.tree.map(
@@ -171,20 +171,20 @@ def solve(
 
 def _measure(problem: Problem, x: Any, v: Any) -> tuple[Array, Array]:
     gap = formulas.gap(problem.fn(x, *problem.args), problem.f_min)
-    energy = formulas.energy(gap, _trees.squared_norm(v))
+    energy = formulas.energy(gap, trees.squared_norm(v))
     return gap.astype(energy.dtype), energy
 
 
 def _field(elapsed: Array, state: tuple[Any, Any], args: Any) -> tuple[Any, Any]:
     (x, v), (problem, damping, t0) = state, args
     gamma = damping(t0 + elapsed, x, v, _measure(problem, x, v)[1])
-    _, gradient = _trees.value_and_gradient(problem.fn, x, *problem.args)
-    return v, _trees.add_scaled(_trees.scaled(-1.0, gradient), -gamma, v)
+    _, gradient = trees.value_and_gradient(problem.fn, x, *problem.args)
+    return v, trees.add_scaled(trees.scaled(-1.0, gradient), -gamma, v)
 
 
 def _has_blown_up(t: Array, y: tuple[Any, Any], args: Any, **kwargs: Any) -> Array:
     """Whether the motion is not finite, or too fast for the floats near t to resolve."""
-    x, v, a = map(_trees.squared_norm, (y[0], *_field(t, y, args)))
+    x, v, a = map(trees.squared_norm, (y[0], *_field(t, y, args)))
     instant = (64 * jnp.finfo(x.dtype).eps * t) ** 2
     return ~jnp.isfinite(v + a) | ((instant * v > x) & (instant * a > v))
 
@@ -193,11 +193,11 @@ def _prepared(problem: Problem) -> Problem:
     """The problem with arrays for leaves, so that Diffrax traces them all."""
     if not isinstance(problem, Problem):
         raise TypeError("ode.solve needs a Problem(fn, x0), or problems.get(name).")
-    x0 = _trees.widen(_checks.float_tree("The start x0", problem.x0))
-    args = jax.tree.map(jnp.asarray, _checks.check_args(problem.args))
-    fn = _checks.hashable(problem.fn)
-    _checks.check_loss("The loss", jax.eval_shape(fn, x0, *args))
-    _checks.check_number("f_min", problem.f_min)
+    x0 = trees.widen(checks.float_tree("The start x0", problem.x0))
+    args = jax.tree.map(jnp.asarray, checks.check_args(problem.args))
+    fn = checks.hashable(problem.fn)
+    checks.check_loss("The loss", jax.eval_shape(fn, x0, *args))
+    checks.check_number("f_min", problem.f_min)
     return Problem(fn, x0, jnp.asarray(problem.f_min), args=args)
 
 
@@ -216,7 +216,7 @@ def _first_velocity(v0: Any, x0: Any) -> Any:
 
 def _times(ts: Any, dtype: jnp.dtype, singular: bool) -> tuple[Array, Array, Array]:
     """The times, those that have passed since t_0, and whether they can be used."""
-    concrete = all(map(_checks.is_concrete, jax.tree.leaves(ts)))
+    concrete = all(map(checks.is_concrete, jax.tree.leaves(ts)))
     xp: Any = np if concrete else jnp
     ts = xp.asarray(ts)
     if ts.ndim != 1 or len(ts) < 2:

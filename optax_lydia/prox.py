@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia._checks import is_concrete
+from optax_lydia._base.checks import is_concrete
 from optax_lydia._optimizers import formulas
 
 __all__ = ["elastic_net", "group_lasso", "l1", "projection"]

@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from optax_lydia import _platform
+from optax_lydia._base import platform
 from optax_lydia._cli import bench, listing, paper, plot, sweep
 
 _VERBS = {"sweep": sweep, "list": listing, "plot": plot, "paper": paper, "bench": bench}
@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="optax-lydia", description="Compare LYDIA with other first-order methods."
     )
-    version = _platform.versions()["optax-lydia"]
+    version = platform.versions()["optax-lydia"]
     parser.add_argument("--version", action="version", version=version)
     verbs = parser.add_subparsers(dest="verb", required=True)
     for name, verb in _VERBS.items():

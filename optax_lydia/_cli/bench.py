@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from optax_lydia._checks import check_count
+from optax_lydia._base.checks import check_count
+from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, runtime
-from optax_lydia._extras import require
 from optax_lydia._report import bench, bench_report
 
 _REPORT, _PICTURE = "bench.json", "bench.png"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from optax_lydia import _files
+from optax_lydia._base import files
 from optax_lydia._sweep.plan import check_result_size
 
 
@@ -37,7 +37,7 @@ def claim_output(options: argparse.Namespace, names: Iterable[str]) -> None:
             f"Cannot use {options.out} as a folder: {error.strerror}. Choose another --out."
         ) from error
     for name in () if options.overwrite else names:
-        _files.check_free(
+        files.check_free(
             options.out / name, "Choose another --out, or add --overwrite."
         )
 

@@ -2,8 +2,8 @@
 
 import argparse
 
+from optax_lydia._base.text import table
 from optax_lydia._sweep.methods import NAMED
-from optax_lydia._text import table
 from optax_lydia.problems._catalog import BUILDERS
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import optax
 
 from optax_lydia import problems
-from optax_lydia._checks import unknown_name
+from optax_lydia._base.checks import unknown_name
 from optax_lydia._sweep.methods import NAMED
 from optax_lydia.problems import Problem
 

@@ -2,8 +2,8 @@
 
 import argparse
 
+from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, runtime
-from optax_lydia._extras import require
 from optax_lydia._report import paper
 
 

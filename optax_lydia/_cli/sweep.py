@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from optax_lydia._checks import check_number
+from optax_lydia._base.checks import check_number
+from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, runtime
 from optax_lydia._cli.names import Finder
-from optax_lydia._extras import require
 from optax_lydia._sweep import checkpoint, hosts
 from optax_lydia._sweep import run as runner
 from optax_lydia._sweep.plan import Plan, make_plan

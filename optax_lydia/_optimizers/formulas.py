@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from optax_lydia._trees import promote
+from optax_lydia._base.trees import promote
 
 AVD_CONSTANT = 3.1  # The paper's a, in the damping a/t and in Nesterov's method.
 

@@ -9,8 +9,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia import _trees
-from optax_lydia._checks import check_number, check_scalar
+from optax_lydia._base import trees
+from optax_lydia._base.checks import check_number, check_scalar
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import HeavyBallState, LydiaState, find_states
@@ -104,7 +104,7 @@ def lydia(
 
         def gap(loss: ArrayLike, point: Any) -> Array:
             penalty = step.penalty(point)
-            floor = jnp.asarray(f_min, _trees.promote(f_min, loss, penalty))
+            floor = jnp.asarray(f_min, trees.promote(f_min, loss, penalty))
             floor -= penalty.astype(floor.dtype)
             return formulas.gap(loss, floor).astype(penalty.dtype)
 

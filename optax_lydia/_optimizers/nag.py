@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_lydia._checks import check_number
+from optax_lydia._base.checks import check_number
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaState

@@ -9,8 +9,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia import _trees
-from optax_lydia._checks import check_number, is_concrete
+from optax_lydia._base import trees
+from optax_lydia._base.checks import check_number, is_concrete
 from optax_lydia._optimizers.state import LydiaState
 
 Mask = Any | Callable[[optax.Params], Any] | None
@@ -44,11 +44,11 @@ class Settings(NamedTuple):
             dtype = jnp.asarray(leaf).dtype
             if self.state_dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
                 is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-                dtype = _trees.promote(self.state_dtype, *[jnp.complex64] * is_complex)
+                dtype = trees.promote(self.state_dtype, *[jnp.complex64] * is_complex)
             return jnp.array(leaf, dtype, copy=True)
 
         prev = jax.tree.map(copy, params)
-        dtype = _trees.scalar_dtype((prev, jax.tree.map(jnp.asarray, params)))
+        dtype = trees.scalar_dtype((prev, jax.tree.map(jnp.asarray, params)))
         scalars = (jnp.zeros((), dtype) for _ in range(3))
         return LydiaState(jnp.zeros((), jnp.int32), prev, *scalars)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia import _trees
+from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaState
@@ -52,10 +52,8 @@ class Step:
         grads = jax.tree.map(jnp.asarray, updates)
         params = _matching("params", params, grads)
         prev = _matching("state.prev_params", state.prev_params, grads)
-        dtypes = jax.tree.map(_trees.promote, grads, params)
-        wide = jax.tree.map(
-            lambda y, x: _trees.promote(y, x, jnp.float32), params, prev
-        )
+        dtypes = jax.tree.map(trees.promote, grads, params)
+        wide = jax.tree.map(lambda y, x: trees.promote(y, x, jnp.float32), params, prev)
         y, x, g = (
             jax.tree.map(jnp.astype, tree, wide) for tree in (params, prev, grads)
         )
@@ -79,7 +77,7 @@ class Step:
         else:
             # The first gradient is taken at x_0, so m_0 (x_0 - x_{-1}) joins it.
             push = jnp.where(first, coast * formulas.mass(self.size), 0)
-            gradient = _trees.add_scaled(gradient, -push, self._lead())
+            gradient = trees.add_scaled(gradient, -push, self._lead())
         # A `where` would make the new prev_params read y_k at every step. The sums go
         # through the `cond` too, so that XLA has taken them before it overwrites prev.
         prev, squared_lead, lead_slope = jax.lax.cond(
@@ -112,12 +110,12 @@ class Step:
     def penalty(self, point: Any) -> Array:
         """(λ/2)‖x‖², the weight decay's part of the loss."""
         decay = jnp.asarray(self.settings.weight_decay, self.size.dtype)
-        squared_norm = _trees.squared_norm(self.settings.decayed(point))
+        squared_norm = trees.squared_norm(self.settings.decayed(point))
         return 0.5 * decay * squared_norm.astype(decay.dtype)
 
     def next_iterate(self) -> Any:
         """x_{k+1} = y_k - s g."""
-        return _trees.add_scaled(self._wide(self.params), -self.size, self.gradient)
+        return trees.add_scaled(self._wide(self.params), -self.size, self.gradient)
 
     def finish_nesterov(self, momentum: Array) -> tuple[optax.Updates, Any]:
         """The updates that lead to y_{k+1}, and x_{k+1}."""
@@ -128,10 +126,10 @@ class Step:
             # y_{k+1} - x_k is (1 + m) steps. If x_{k+1} does not read y_k, XLA can
             # write both donated buffers in place, one after the other.
             span = optax.tree.sub(ahead, self._wide(self.prev))
-            return updates, _trees.add_scaled(ahead, -momentum / (1 + momentum), span)
+            return updates, trees.add_scaled(ahead, -momentum / (1 + momentum), span)
         # A wider state keeps the whole velocity, even where y_{k+1} rounds back to y_k.
-        step = _trees.add_scaled(self._lead(), -self.size, self.gradient)
-        return updates, _trees.add_scaled(ahead, -momentum, step)
+        step = trees.add_scaled(self._lead(), -self.size, self.gradient)
+        return updates, trees.add_scaled(ahead, -momentum, step)
 
     def finish_heavy_ball(self, momentum: Array) -> tuple[optax.Updates, Any]:
         """The updates that lead to x_{k+1}, and x_k."""
@@ -150,8 +148,8 @@ class Step:
         )
 
     def _updates(self, momentum: Array, size: Array) -> optax.Updates:
-        pushed = _trees.scaled(momentum, self._lead())
-        updates = _trees.add_scaled(pushed, -size, self.gradient)
+        pushed = trees.scaled(momentum, self._lead())
+        updates = trees.add_scaled(pushed, -size, self.gradient)
         return jax.tree.map(jnp.astype, updates, self.update_dtypes)
 
     def _lead(self) -> Any:
@@ -191,7 +189,7 @@ def _matching(name: str, tree: Any, updates: Any) -> Any:
 
 def _with_decay(gradient: Any, join: Any, decay: Array, decayed: Any) -> Any:
     return jax.tree.map(
-        lambda y, g: g if y is None else jax.tree.map(join, g, _trees.scaled(decay, y)),
+        lambda y, g: g if y is None else jax.tree.map(join, g, trees.scaled(decay, y)),
         decayed,
         gradient,
         is_leaf=_is_none,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from optax_lydia import _trees
+from optax_lydia._base import trees
 
 # XLA's CPU back end vectorizes a joint reduction only if it can unroll it: so it folds
 # _FOLD rows of at least _LANES numbers each, and the usual sums finish the job.
@@ -44,7 +44,7 @@ def _of_large_leaf(y: Array, x: Array, g: Array) -> tuple[Array, ...]:
 
 
 def _one_by_one(y: Array, x: Array, g: Array) -> tuple[Array, ...]:
-    return _trees.squared_norm(x - y), _trees.inner(g, -x + y), _trees.squared_norm(g)
+    return trees.squared_norm(x - y), trees.inner(g, -x + y), trees.squared_norm(g)
 
 
 class _Cut(NamedTuple):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from optax_lydia import _platform, problems
+from optax_lydia import problems
+from optax_lydia._base import platform
 from optax_lydia._report import timing
 from optax_lydia._report.bench_report import Report, Row
 from optax_lydia._sweep.run import sweep
@@ -31,14 +32,14 @@ def measure(
     rows = [
         row for case in tqdm(cases, desc="bench", unit="case") for row in case(repeats)
     ]
-    return Report(_platform.device(), dict(_platform.versions()), repeats, rows)
+    return Report(platform.device(), dict(platform.versions()), repeats, rows)
 
 
 def _check_models(sizes: Sequence[int], dtypes: Sequence[str]) -> None:
     for name in dtypes:
         if jax.dtypes.canonicalize_dtype(name) != jnp.dtype(name):
             raise ValueError(f"This run has no {name}. Drop it from --dtypes.")
-        limit = _platform.device_memory() // (_COPIES * jnp.dtype(name).itemsize)
+        limit = platform.device_memory() // (_COPIES * jnp.dtype(name).itemsize)
         if max(sizes, default=0) > limit:
             raise ValueError(
                 f"The device's memory limits a {name} model to {limit:,} parameters "

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optax_lydia import _drawing, _files, _text
+from optax_lydia._base import drawing, files, text
 
 FORMAT_VERSION = 1
 
@@ -45,13 +45,13 @@ class Report(NamedTuple):
         versions = ", ".join(
             f"{name} {version}" for name, version in self.versions.items()
         )
-        return _text.printable(f"{self.device}; {versions}")
+        return text.printable(f"{self.device}; {versions}")
 
 
 def save(report: Report, path: Path) -> None:
     """Writes the JSON file."""
     content = {**report._asdict(), "rows": [row._asdict() for row in report.rows]}
-    with _files.writing(path, overwrite=True, text=True) as file:
+    with files.writing(path, overwrite=True, text=True) as file:
         json.dump({"format_version": FORMAT_VERSION, **content}, file, indent=1)
 
 
@@ -74,7 +74,7 @@ def load(path: Path) -> Report:
             f"{path} is damaged, or is not a bench report ({error}). Run optax-lydia "
             "bench again."
         ) from error
-    raise _files.newer_format(path, version, FORMAT_VERSION)
+    raise files.newer_format(path, version, FORMAT_VERSION)
 
 
 def summary(report: Report) -> str:
@@ -95,7 +95,7 @@ def summary(report: Report) -> str:
         for row in report.rows
     ]
     return (
-        f"{report.machine}\n\n{_text.table([*header, 'spread', 'compile s'], rows)}\n\n"
+        f"{report.machine}\n\n{text.table([*header, 'spread', 'compile s'], rows)}\n\n"
         f"Medians of {report.repeats} repeats; the spread is their interquartile range. "
         "A sweep's steps/s counts all runs.\nGB/s counts one read of the gradient, and "
         "one read and write of the parameters and the state."
@@ -132,14 +132,14 @@ def compare(old: Report, new: Report) -> str:
     ]
     alone = len(old.rows) + len(new.rows) - 2 * len(pairs)
     note = f"\n\n{alone} rows are in one report only." if alone else ""
-    table = _text.table([*header, "spreads"], rows)
+    table = text.table([*header, "spreads"], rows)
     return f"old: {old.machine}\nnew: {new.machine}\n\n{table}{note}"
 
 
 def draw(report: Report, path: Path) -> None:
     """One panel for the sweeps, and one for the updates of each dtype."""
     panels = list(dict.fromkeys((row.kind, row.dtype) for row in report.rows))
-    figure, axes = _drawing.panels(1, len(panels))
+    figure, axes = drawing.panels(1, len(panels))
     for axis, panel in zip(axes[0], panels, strict=True):
         rows = [row for row in report.rows if (row.kind, row.dtype) == panel]
         is_sweep = panel[0] == "sweep"
@@ -170,4 +170,4 @@ def draw(report: Report, path: Path) -> None:
         )
     axes[0, 0].legend(frameon=False)
     figure.suptitle(report.machine, fontsize=9, parse_math=False)
-    _drawing.save(figure, path, overwrite=True)
+    drawing.save(figure, path, overwrite=True)

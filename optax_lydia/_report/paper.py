@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from optax_lydia import _drawing, _files, ode, problems
+from optax_lydia import ode, problems
+from optax_lydia._base import drawing, files
 from optax_lydia._report import paper_claims, paper_figures
 from optax_lydia._report.paper_claims import Curve
 from optax_lydia._sweep.run import sweep
@@ -89,6 +90,6 @@ def _curve_rows(curves: dict[str, Curve]) -> Iterable[Iterable[Any]]:
 
 
 def _write(out: Path, number: int, figure: Any, rows: Iterable[Iterable[Any]]) -> None:
-    _drawing.save(figure, out / f"figure{number}.png", overwrite=True)
-    with _files.writing(out / f"figure{number}.csv", overwrite=True, text=True) as file:
+    drawing.save(figure, out / f"figure{number}.png", overwrite=True)
+    with files.writing(out / f"figure{number}.csv", overwrite=True, text=True) as file:
         csv.writer(file).writerows(rows)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optax_lydia import _text, ode
+from optax_lydia import ode
+from optax_lydia._base import text
 
 # A fitted exponent agrees with a stated one if it lies this close.
 _CLOSE = 0.3
@@ -58,8 +59,8 @@ def report(
         [
             "Rates are slopes of log E against log t, over the last decade above rounding."
             "\nStep k is at t = k sqrt(s) for LD, AVD and HBF, and at t = k s for GD.",
-            _text.table(header, rates),
-            _text.table(
+            text.table(header, rates),
+            text.table(
                 ["figure", "the paper says", "reproduced", "measured"], statements
             ),
             "As in the paper, Algorithm 1 stands for LD in Figures 2 to 5. Its lead over "

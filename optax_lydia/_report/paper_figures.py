@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from optax_lydia import _drawing, ode
+from optax_lydia import ode
+from optax_lydia._base import drawing
 from optax_lydia._report.paper_claims import Curve
 
 _LOWEST = 1e-18  # The gaps of the flat functions dip to 1e-100 as they cross zero.
@@ -12,7 +13,7 @@ _LOWEST = 1e-18  # The gaps of the flat functions dip to 1e-100 as they cross ze
 
 def start_times(paths: dict[tuple[str, float], ode.Trajectory]) -> Any:
     """Figure 1: values and trajectories from several t_0."""
-    figure, axes = _drawing.panels(1, 2, width=5.6)
+    figure, axes = drawing.panels(1, 2, width=5.6)
     values, plane = axes[0]
     starts = list(dict.fromkeys(t0 for _, t0 in paths))
     for (system, t0), path in reversed(paths.items()):
@@ -46,7 +47,7 @@ def start_times(paths: dict[tuple[str, float], ode.Trajectory]) -> Any:
 
 def rates(title: str, curves: dict[str, Curve]) -> Any:
     """Figures 2 to 5: the gap and the energy against the time."""
-    figure, axes = _drawing.panels(1, 2, width=5.6)
+    figure, axes = drawing.panels(1, 2, width=5.6)
     end = max(curve.t[-1] for curve in curves.values())
     guide = np.array([1.0, end])
     for axis, field, name in zip(

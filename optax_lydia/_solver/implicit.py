@@ -11,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
-from optax_lydia import _trees
+from optax_lydia._base import trees
 from optax_lydia._solver.closure import Closure
 from optax_lydia._solver.loop import descend, gradient_mapping
 from optax_lydia._solver.step_size import Point
@@ -37,17 +37,17 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
 
 def _root(loss: Closure, prox: Closure | None, solution: Any, size: Array) -> Any:
     def evaluate(x: Any) -> Point:
-        return Point(x, *_trees.value_and_gradient(loss, x))
+        return Point(x, *trees.value_and_gradient(loss, x))
 
     def residual(x: Any) -> Any:
-        return _trees.scaled(size, gradient_mapping(evaluate(x), size, prox))
+        return trees.scaled(size, gradient_mapping(evaluate(x), size, prox))
 
     def tangent_solve(jacobian: Callable[[Any], Any], right_side: Any) -> Any:
         # With the Hessian H and the prox's Jacobian P, the matrix is I - P (I - sH).
         # Its inverse is I + P C⁻¹ P (I - sH) for C = P - P² + s P H P, which is
         # symmetric and positive semidefinite, so conjugate gradients apply.
         _, bend = jax.linearize(
-            lambda x: _trees.scaled(size, evaluate(x).gradient), solution
+            lambda x: trees.scaled(size, evaluate(x).gradient), solution
         )
         _, project = jax.linearize(
             lambda x: x if prox is None else prox(x, size),
@@ -59,7 +59,7 @@ def _root(loss: Closure, prox: Closure | None, solution: Any, size: Array) -> An
             inside = project(z)
             product = project(optax.tree.add(optax.tree.sub(z, inside), bend(inside)))
             # C is singular where P is, and rounding must not grow in those directions.
-            return product if prox is None else _trees.add_scaled(product, eps, z)
+            return product if prox is None else trees.add_scaled(product, eps, z)
 
         def middle(b: Any) -> Any:
             # As one vector, since `cg` needs a single dtype.

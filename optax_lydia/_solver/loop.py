@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia import _trees
+from optax_lydia._base import trees
+from optax_lydia._base.status import Status
 from optax_lydia._optimizers import formulas
 from optax_lydia._solver import step_size
 from optax_lydia._solver.step_size import Point
-from optax_lydia._status import Status
 
 Prox = Callable[[Any, Any], Any]
 
@@ -52,33 +52,33 @@ def run(
     max_steps: Array,
 ) -> State:
     """Iterates until there is a status, or until `max_steps`."""
-    dtype = _trees.scalar_dtype(x0)
+    dtype = trees.scalar_dtype(x0)
     limits = jnp.finfo(dtype)
 
     def evaluate(params: Any) -> Point:
-        value, gradient = _trees.value_and_gradient(loss, params)
+        value, gradient = trees.value_and_gradient(loss, params)
         return Point(params, value.astype(dtype), gradient)
 
     def rate(point: Point, size: Array) -> Best:
         mapping = gradient_mapping(point, size, prox)
-        residual = jnp.sqrt(_trees.squared_norm(mapping))
+        residual = jnp.sqrt(trees.squared_norm(mapping))
         if prox is not None:
             # A step under the spacing of the floats would pass for a fixed point.
-            spacing = limits.eps / 2 * jnp.sqrt(_trees.squared_norm(point.params))
+            spacing = limits.eps / 2 * jnp.sqrt(trees.squared_norm(point.params))
             residual = jnp.maximum(residual, spacing / size)
         return Best(point.params, point.value, residual, size)
 
     def iterate(state: State) -> State:
         size, has_momentum = state.search.size, state.momentum > 0
-        origin = evaluate(_trees.add_scaled(state.x, state.momentum, state.velocity))
+        origin = evaluate(trees.add_scaled(state.x, state.momentum, state.velocity))
         trial = evaluate(descend(origin, size, prox))
         velocity = optax.tree.sub(trial.params, state.x)
-        force = _trees.scaled(1 / size, optax.tree.sub(origin.params, trial.params))
-        slope = _trees.inner(force, velocity)
+        force = trees.scaled(1 / size, optax.tree.sub(origin.params, trial.params))
+        slope = trees.inner(force, velocity)
         lost, _, momentum = formulas.free_damping(
             state.lost,
-            _trees.squared_norm(velocity),
-            _trees.squared_norm(force),
+            trees.squared_norm(velocity),
+            trees.squared_norm(force),
             slope,
             size,
         )
@@ -95,7 +95,7 @@ def run(
         converged = accepted & (rated.residual <= tol)
         improved = converged | (accepted & _is_better(rated, state.best, prox is None))
         too_far = accepted & ~(
-            _trees.squared_norm(trial.params) < limits.max * limits.eps
+            trees.squared_norm(trial.params) < limits.max * limits.eps
         )
         x, velocity, momentum, lost = optax.tree.where(
             accepted,
@@ -143,7 +143,7 @@ def run(
 
 def descend(point: Point, size: Array, prox: Prox | None) -> Any:
     """One proximal gradient step."""
-    moved = _trees.add_scaled(point.params, -size, point.gradient)
+    moved = trees.add_scaled(point.params, -size, point.gradient)
     return moved if prox is None else prox(moved, size)
 
 
@@ -151,7 +151,7 @@ def gradient_mapping(point: Point, size: Array, prox: Prox | None) -> Any:
     """What is zero at a solution: the gradient, or its counterpart under `prox`."""
     if prox is None:
         return point.gradient
-    return _trees.scaled(
+    return trees.scaled(
         1 / size, optax.tree.sub(point.params, descend(point, size, prox))
     )
 

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia import _checks, _trees
+from optax_lydia._base import checks, trees
 from optax_lydia._solver import implicit, loop
 from optax_lydia._solver.closure import Closure
 
@@ -77,22 +77,20 @@ def minimize(
         >>> print(solution.params.round(3), Status(solution.status).name)
         [2. 0.] CONVERGED
     """
-    x0 = _checks.float_tree("The start x0", x0)
+    x0 = checks.float_tree("The start x0", x0)
     if learning_rate is not None:
-        _checks.check_number("learning_rate", learning_rate, least=0, strict=True)
-    _checks.check_number("tol", tol, least=0)
-    if _checks.is_concrete(max_steps):
-        max_steps = _checks.check_count("max_steps", max_steps)
+        checks.check_number("learning_rate", learning_rate, least=0, strict=True)
+    checks.check_number("tol", tol, least=0)
+    if checks.is_concrete(max_steps):
+        max_steps = checks.check_count("max_steps", max_steps)
     if prox is not None and not isinstance(prox, Partial):
         if not callable(prox):
             raise TypeError(
                 "prox must be a function (x, step_size) -> x, like prox.l1(0.1)."
             )
-        prox = Partial(_checks.hashable(prox))
-    args = _checks.check_args(args)
-    return _minimize(
-        _checks.hashable(fn), x0, args, learning_rate, prox, tol, max_steps
-    )
+        prox = Partial(checks.hashable(prox))
+    args = checks.check_args(args)
+    return _minimize(checks.hashable(fn), x0, args, learning_rate, prox, tol, max_steps)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -107,7 +105,7 @@ def _minimize(
 ) -> Solution:
     def checked(x: Any) -> Array:
         value = fn(x, *args)
-        _checks.check_loss("The loss", value)
+        checks.check_loss("The loss", value)
         return jnp.asarray(value)
 
     loss = Closure.of(checked, x0)
@@ -127,7 +125,7 @@ def _traced_prox(prox: loop.Prox, x0: Any) -> Closure:
         return optax.tree.cast_like(result, x)
 
     try:
-        return Closure.of(checked, x0, jnp.ones((), _trees.scalar_dtype(x0)))
+        return Closure.of(checked, x0, jnp.ones((), trees.scalar_dtype(x0)))
     except (AssertionError, TypeError, ValueError) as error:
         raise ValueError(
             "prox(x, step_size) must return a tree shaped like x. Call the functions of "

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia import _trees
+from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
 
 # The factors by which the size may change: after an accepted step, after a rejected
@@ -37,7 +37,7 @@ class Point(NamedTuple):
     def is_finite(self) -> Array:
         """Whether the point lies inside the function's domain."""
         return jnp.isfinite(self.value) & jnp.isfinite(
-            _trees.squared_norm(self.gradient)
+            trees.squared_norm(self.gradient)
         )
 
 
@@ -51,7 +51,7 @@ class Search(NamedTuple):
 
 def first_guess(start: Point) -> Array:
     """The size that moves a distance of 1, whatever the scale of the function."""
-    norm = jnp.sqrt(_trees.squared_norm(start.gradient))
+    norm = jnp.sqrt(trees.squared_norm(start.gradient))
     return formulas.ratio(jnp.ones_like(norm), norm, otherwise=1.0)
 
 
@@ -64,7 +64,7 @@ def judge(
     """
     step = optax.tree.sub(trial.params, origin.params)
     change = optax.tree.sub(trial.gradient, origin.gradient)
-    bend, work = _trees.inner(change, step), _trees.squared_norm(step) / search.size
+    bend, work = trees.inner(change, step), trees.squared_norm(step) / search.size
     margin = search.margin - slope - bend - work / 4
     # A negative bend means that the momentum has left the region where f is convex.
     sound = trial.is_finite & jnp.isfinite(bend) & (margin >= 0)
@@ -73,7 +73,7 @@ def judge(
 
     # The secant's inverse curvature. For a convex function it is at least 1/L.
     secant = formulas.ratio(
-        jnp.abs(bend), _trees.squared_norm(change), otherwise=jnp.inf
+        jnp.abs(bend), trees.squared_norm(change), otherwise=jnp.inf
     )
     wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant / search.size, 0)
     factor = jnp.select(

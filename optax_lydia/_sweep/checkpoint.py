@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_lydia import _files, _trees
+from optax_lydia._base import files, trees
 from optax_lydia._sweep import hosts, steppers
 from optax_lydia._sweep.methods import Method
 from optax_lydia._sweep.plan import Plan
@@ -50,7 +50,7 @@ class Checkpoint:
     def start(self, fingerprint: dict[str, Any]) -> None:
         """Begins anew."""
         self.remove()
-        with _files.writing(self._manifest, overwrite=True, text=True) as file:
+        with files.writing(self._manifest, overwrite=True, text=True) as file:
             json.dump(
                 {"format_version": _FORMAT_VERSION, **fingerprint}, file, indent=1
             )
@@ -65,7 +65,7 @@ class Checkpoint:
                 f"Cannot resume: {self._manifest} is damaged. Start anew with --overwrite."
             ) from error
         if version > _FORMAT_VERSION:
-            raise _files.newer_format(self.folder, version, _FORMAT_VERSION)
+            raise files.newer_format(self.folder, version, _FORMAT_VERSION)
         return saved
 
     def load(self, problem: int, method: int) -> Iterator[Piece]:
@@ -85,7 +85,7 @@ class Checkpoint:
         """Adds a piece."""
         if hosts.is_first():
             name = f"{problem}-{method}-{piece.runs[0, 0]}-{piece.seed[0]}.piece"
-            with _files.writing(self.folder / name, overwrite=True) as file:
+            with files.writing(self.folder / name, overwrite=True) as file:
                 np.savez(file, allow_pickle=False, **piece._asdict())
 
     def remove(self) -> None:
@@ -108,7 +108,7 @@ def fingerprint(plan: Plan) -> dict[str, Any]:
         "the tolerance": plan.tol,
         "the batch size": plan.batch_size,
         "the list of seeds": None if plan.seeds is None else plan.seeds.tolist(),
-        "the dtype": [str(_trees.scalar_dtype(p.x0)) for p in plan.problems.values()],
+        "the dtype": [str(trees.scalar_dtype(p.x0)) for p in plan.problems.values()],
         "the version of JAX": jax.__version__,
     }
     for label, problem in plan.problems.items():
@@ -146,7 +146,7 @@ def _traced_method(plan: Plan, method: Method) -> str:
         return run.step(run.init(problem.x0, loss), loss)
 
     problem = next(iter(plan.problems.values()))
-    return _traced(one_step, problem, _trees.scalar_dtype(problem.x0).type(1))
+    return _traced(one_step, problem, trees.scalar_dtype(problem.x0).type(1))
 
 
 def _traced(fn: Any, *args: Any) -> str:

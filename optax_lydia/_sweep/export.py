@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optax_lydia import _files
-from optax_lydia._extras import require
-from optax_lydia._status import Status
+from optax_lydia._base import files
+from optax_lydia._base.extras import require
+from optax_lydia._base.status import Status
 
 if TYPE_CHECKING:
     from optax_lydia._sweep.result import SweepResult
@@ -30,7 +30,7 @@ def axes(result: "SweepResult") -> dict[str, list[Any]]:
     }
 
 
-def to_csv(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> None:
+def to_csv(result: "SweepResult", path: files.PathLike, overwrite: bool) -> None:
     """Writes the long form, with empty cells after a run has stopped being finite."""
     labels = axes(result)
     runs = zip(
@@ -39,7 +39,7 @@ def to_csv(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> Non
         strict=True,
     )
     steps = result.steps.tolist()
-    with _files.writing(path, overwrite, text=True) as file:
+    with files.writing(path, overwrite, text=True) as file:
         writer = csv.writer(file)
         writer.writerow([*map(_as_text, labels), "status", "step", "gap", "energy"])
         for index, settings in runs:

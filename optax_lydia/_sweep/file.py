@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optax_lydia import _files
+from optax_lydia._base import files
 
 if TYPE_CHECKING:
     from optax_lydia._sweep.result import SweepResult
@@ -27,7 +27,7 @@ _ARRAYS = (
 _METADATA = ("problems", "methods", "settings", "versions", "device")
 
 
-def save(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> None:
+def save(result: "SweepResult", path: files.PathLike, overwrite: bool) -> None:
     """Writes the arrays as they are, and the rest as one JSON string."""
     metadata = {name: getattr(result, name) for name in _METADATA}
     arrays = {name: getattr(result, name) for name in _ARRAYS}
@@ -35,11 +35,11 @@ def save(result: "SweepResult", path: _files.PathLike, overwrite: bool) -> None:
     if result.seeds is not None:
         arrays["seeds"] = result.seeds
     arrays["metadata"] = json.dumps({**metadata, "grid": list(result.grid)})
-    with _files.writing(path, overwrite) as file:
+    with files.writing(path, overwrite) as file:
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
 
-def load(build: Callable[..., "SweepResult"], path: _files.PathLike) -> "SweepResult":
+def load(build: Callable[..., "SweepResult"], path: files.PathLike) -> "SweepResult":
     """Reads a file of this format version or an earlier one."""
     if not Path(path).is_file():
         raise FileNotFoundError(
@@ -57,7 +57,7 @@ def load(build: Callable[..., "SweepResult"], path: _files.PathLike) -> "SweepRe
                 f"{path} is damaged, or is not a sweep result ({error}). Restore it "
                 "from a copy, or run the sweep again."
             ) from error
-    raise _files.newer_format(path, version, FORMAT_VERSION)
+    raise files.newer_format(path, version, FORMAT_VERSION)
 
 
 def _fields(arrays: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from optax_lydia import _trees
+from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
 from optax_lydia._sweep import batches, steppers
 from optax_lydia._sweep.methods import Method
@@ -112,10 +112,10 @@ def _run_block(recipe: Recipe, block: Blocks, shared: Shared) -> Array:
 
     def measure(carry: Any) -> Array:
         x, previous = each(lambda run, carry: run.read(carry), carry)
-        velocity = _trees.add_scaled(_trees.widen(x), -1.0, previous)
+        velocity = trees.add_scaled(trees.widen(x), -1.0, previous)
         value = jax.vmap(loss_on(shared.args))(x)
         gap = formulas.gap(value, shared.f_min).astype(block.step_size.dtype)
-        squared_step = jax.vmap(_trees.squared_norm)(velocity)
+        squared_step = jax.vmap(trees.squared_norm)(velocity)
         energy = formulas.energy(gap, squared_step, formulas.mass(block.step_size))
         finite = jnp.isfinite(value) & jnp.isfinite(energy)
         return jnp.where(finite, jnp.stack([gap, energy]), jnp.nan)

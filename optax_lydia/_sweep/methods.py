@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import optax
 from jax.typing import ArrayLike
 
-from optax_lydia._checks import check_number, hashable, unknown_name
+from optax_lydia._base.checks import check_number, hashable, unknown_name
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.nag import nag

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia import _platform, _trees
+from optax_lydia._base import platform, trees
 from optax_lydia.problems import Problem
 
 # A CPU block should touch at least this many bytes a step, or the loop's own overhead
@@ -82,7 +82,7 @@ def layout(
         size = math.ceil(runs * seeds / jax.device_count())
 
     # Half of the budget is for the running block, and half for the piece's curves.
-    budget = ((max_memory or _platform.device_memory() // 2) - data_bytes) // 2
+    budget = ((max_memory or platform.device_memory() // 2) - data_bytes) // 2
     size = max(1, min(size, budget // max(run_bytes, record_bytes)))
     blocks = math.ceil(runs / size)
     size = math.ceil(runs / blocks)
@@ -106,7 +106,7 @@ def _footprint(
 ) -> tuple[int, int]:
     """Upper estimates of the bytes that one run needs, and of those that all share."""
     x0, args = jax.tree.unflatten(structure, types)
-    gradient = functools.partial(_trees.value_and_gradient, fn)
+    gradient = functools.partial(trees.value_and_gradient, fn)
     jaxpr = jax.make_jaxpr(gradient)(x0, *args).jaxpr
     parameters = jaxpr.invars[: len(jax.tree.leaves(x0))]
     own = {id(variable) for variable in parameters}

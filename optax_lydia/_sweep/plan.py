@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optax_lydia import _checks, _platform
+from optax_lydia._base import checks, platform
 from optax_lydia._sweep.export import RESERVED
 from optax_lydia._sweep.methods import Factory, Method, resolve
 from optax_lydia._sweep.problem_checks import check_problem
@@ -48,10 +48,10 @@ def make_plan(
     max_memory: int | None,
 ) -> Plan:
     """Checks the arguments of `sweep`, the cheap ones first."""
-    num_steps = _checks.check_count("num_steps", num_steps)
-    _checks.check_number("tol", tol, least=0)
+    num_steps = checks.check_count("num_steps", num_steps)
+    checks.check_number("tol", tol, least=0)
     if max_memory is not None:
-        _checks.check_number("max_memory", float(max_memory), least=1)
+        checks.check_number("max_memory", float(max_memory), least=1)
     sizes = _numbers("step_sizes", step_sizes)
     if sizes.min() <= 0:
         raise ValueError(
@@ -61,7 +61,7 @@ def make_plan(
         {name: _numbers(f"grid[{name!r}]", grid[name]) for name in grid} if grid else {}
     )
     if batch_size is not None:
-        batch_size = _checks.check_count("batch_size", batch_size)
+        batch_size = checks.check_count("batch_size", batch_size)
     elif seeds is not None:
         raise ValueError(
             "Seeds only shuffle minibatches. Set a batch_size, or drop seeds."
@@ -99,7 +99,7 @@ def make_plan(
 
 def check_result_size(runs: int, records: int) -> None:
     """Refuses a result that would not leave room to work with it."""
-    needed, limit = 16 * runs * (records + 2), _platform.host_memory() // 4
+    needed, limit = 16 * runs * (records + 2), platform.host_memory() // 4
     if needed > limit:
         raise ValueError(
             f"The result of {runs:,} runs with {records:,} records each would need "
@@ -158,7 +158,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 def _recorded_steps(record: Any, num_steps: int) -> np.ndarray:
     if np.ndim(record) == 0:
-        count = min(_checks.check_count("record", record, least=2), num_steps + 1)
+        count = min(checks.check_count("record", record, least=2), num_steps + 1)
         spaced = np.geomspace(num_steps, 1, count - 1)[::-1].round()
         # The first steps cannot lie closer together than 1.
         return np.r_[0, np.maximum(spaced, np.arange(1, count))].astype(np.int32)
@@ -175,10 +175,10 @@ def _seed_list(seeds: Any) -> np.ndarray | None:
     if seeds is None:
         return None
     if np.ndim(seeds) == 0:
-        return np.arange(_checks.check_count("seeds", seeds), dtype=np.int32)
+        return np.arange(checks.check_count("seeds", seeds), dtype=np.int32)
     values = _numbers("seeds", seeds)
     return np.array(
-        [_checks.check_count("A seed", seed, 0) for seed in values], np.int32
+        [checks.check_count("A seed", seed, 0) for seed in values], np.int32
     )
 
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optax_lydia import _drawing, _text
-from optax_lydia._files import PathLike
-from optax_lydia._status import Status
+from optax_lydia._base import drawing, text
+from optax_lydia._base.files import PathLike
+from optax_lydia._base.status import Status
 from optax_lydia._sweep import ranking
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ _LINE_STYLES = ("-", "--", ":", "-.")
 
 def plot(result: "SweepResult", path: PathLike | None, overwrite: bool) -> Any:
     """One row for each problem: gap, energy, and last gap against the step size."""
-    figure, axes = _drawing.panels(len(result.problems), 3)
+    figure, axes = drawing.panels(len(result.problems), 3)
     styles = [
         {"color": f"C{j % 10}", "linestyle": _LINE_STYLES[j // 10 % len(_LINE_STYLES)]}
         for j in range(len(result.methods))
@@ -32,9 +32,9 @@ def plot(result: "SweepResult", path: PathLike | None, overwrite: bool) -> Any:
         handles += blank([], [], color="k", alpha=0.2, linewidth=8)
         labels.append(f"range of {len(result.seeds)} seeds")
     columns = min(len(labels), 8)
-    _drawing.legend(figure, handles, labels, loc="outside upper center", ncols=columns)
+    drawing.legend(figure, handles, labels, loc="outside upper center", ncols=columns)
     if path is not None:
-        _drawing.save(figure, path, overwrite)
+        drawing.save(figure, path, overwrite)
     return figure
 
 
@@ -94,7 +94,7 @@ def _draw_problem(result: "SweepResult", i: int, row: Any, styles: list[Any]) ->
     # Room for the marks of diverged runs, above the curves.
     low, high = row[2].get_ylim()
     row[2].set_ylim(low, high * (high / low) ** 0.25)
-    name = _text.printable(result.problems[i])
+    name = text.printable(result.problems[i])
     titles = (
         "best runs",
         "best runs",

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_lydia import _checks, _trees
 from optax_lydia import problems as catalog
+from optax_lydia._base import checks, trees
 from optax_lydia._sweep import batches
 from optax_lydia._sweep.ranking import rounding_floor
 from optax_lydia.problems import Problem
@@ -27,10 +27,10 @@ def check_problem(
             f"A problem must be a Problem or a built-in name, but {label!r} is a "
             f"{type(problem).__name__}. Wrap a function as Problem(fn, x0)."
         )
-    fn, args = _checks.hashable(problem.fn), _checks.check_args(problem.args)
-    x0 = _checks.float_tree(f"The start x0 of {label!r}", problem.x0)
-    _checks.check_number(f"f_min of {label!r}", problem.f_min)
-    f_min, dtype = float(problem.f_min), _trees.scalar_dtype(x0)
+    fn, args = checks.hashable(problem.fn), checks.check_args(problem.args)
+    x0 = checks.float_tree(f"The start x0 of {label!r}", problem.x0)
+    checks.check_number(f"f_min of {label!r}", problem.f_min)
+    f_min, dtype = float(problem.f_min), trees.scalar_dtype(x0)
     limits = np.finfo(dtype)
     if sizes.min() < float(limits.tiny) or sizes.max() > float(limits.max):
         raise ValueError(
@@ -45,7 +45,7 @@ def check_problem(
             f"Cannot evaluate the loss of {label!r} as fn(x0, *args) under jax.jit: "
             f"{type(error).__name__}: {error}"
         ) from error
-    _checks.check_loss(f"The loss of {label!r}", first)
+    checks.check_loss(f"The loss of {label!r}", first)
     value = float(first)
     if not math.isfinite(value):
         raise ValueError(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_lydia._status import Status
+from optax_lydia._base.status import Status
 
 if TYPE_CHECKING:
     from optax_lydia._sweep.result import SweepResult

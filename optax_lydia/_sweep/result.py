@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import chex
 import numpy as np
 
-from optax_lydia._checks import check_number, unknown_name
-from optax_lydia._files import PathLike
+from optax_lydia._base.checks import check_number, unknown_name
+from optax_lydia._base.files import PathLike
 from optax_lydia._sweep import export, file, plots, ranking, table
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from tqdm import tqdm
 
-from optax_lydia import _platform, _trees
+from optax_lydia._base import platform, trees
 from optax_lydia._sweep import hosts, kernel, placement, ranking, steppers
 from optax_lydia._sweep.checkpoint import Checkpoint, Piece
 from optax_lydia._sweep.methods import Method
@@ -90,7 +90,7 @@ def run(
     plan: Plan, progress: bool, checkpoint: Checkpoint | None = None
 ) -> SweepResult:
     """Runs what the checkpoint lacks. With one, only the first host's result is whole."""
-    dtype = _trees.scalar_dtype([problem.x0 for problem in plan.problems.values()])
+    dtype = trees.scalar_dtype([problem.x0 for problem in plan.problems.values()])
     axes = (len(plan.step_sizes), *map(len, plan.grid.values()))
     seed_axis = () if plan.seeds is None else (len(plan.seeds),)
     shape = (len(plan.problems), len(plan.methods), *axes, *seed_axis)
@@ -144,7 +144,7 @@ def _pieces(
     plan: Plan, problem: Problem, method: Method, first_gap: float, done: np.ndarray
 ) -> Iterator[Piece]:
     """Runs the blocks of one problem and method that are not done yet."""
-    dtype = _trees.scalar_dtype(problem.x0)
+    dtype = trees.scalar_dtype(problem.x0)
     grid = {name: values for name, values in plan.grid.items() if method.takes(name)}
     mesh = np.meshgrid(plan.step_sizes, *grid.values(), indexing="ij")
     step_size, *columns = (axis.ravel().astype(dtype) for axis in mesh)
@@ -210,6 +210,6 @@ def _result(plan: Plan, curves: np.ndarray) -> SweepResult:
         first_gap=plan.first_gap,
         last_gap=last_gap,
         settings=settings,
-        versions=dict(_platform.versions()),
-        device=_platform.device(),
+        versions=dict(platform.versions()),
+        device=platform.device(),
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia import _trees
+from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.state import LydiaState, eval_params, find_states
 from optax_lydia._sweep.methods import Method
@@ -36,7 +36,7 @@ def general(
 
     def step(carry: Any, loss: Loss) -> Any:
         params, state, _ = carry
-        value, grad = _trees.value_and_gradient(loss, params)
+        value, grad = trees.value_and_gradient(loss, params)
         extra = {"value_fn": loss} if method.gets_value_fn else {}
         updates, new_state = optimizer.update(
             grad, state, params, value=value, grad=grad, **extra
@@ -80,15 +80,15 @@ def tuned(
     def step(carry: Any, loss: Loss) -> Any:
         # `memory` is 1/E_0, or for lydia_free the energy lost so far.
         x, previous, momentum, memory, mass = carry
-        y = _trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
-        _, gradient = _trees.value_and_gradient(loss, y)
-        x, previous = _trees.add_scaled(y, -step_size, gradient), x
+        y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
+        _, gradient = trees.value_and_gradient(loss, y)
+        x, previous = trees.add_scaled(y, -step_size, gradient), x
         velocity = optax.tree.sub(x, previous)
-        squared_step = _trees.squared_norm(velocity)
-        slope = _trees.inner(gradient, velocity)
+        squared_step = trees.squared_norm(velocity)
+        slope = trees.inner(gradient, velocity)
         if method.name == "lydia_free":
             memory, _, momentum = formulas.free_damping(
-                memory, squared_step, _trees.squared_norm(gradient), slope, step_size
+                memory, squared_step, trees.squared_norm(gradient), slope, step_size
             )
         else:
             energy = formulas.energy(gap(loss(x)), squared_step, mass)

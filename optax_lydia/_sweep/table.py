@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optax_lydia import _text
-from optax_lydia._status import Status
+from optax_lydia._base import text
+from optax_lydia._base.status import Status
 from optax_lydia._sweep import ranking
 
 if TYPE_CHECKING:
@@ -27,14 +27,14 @@ def summary(result: "SweepResult") -> str:
             if finding := _finding(result, best):
                 findings.setdefault(finding, []).append(method)
         warnings += [
-            _text.printable(f"warning: {problem}, {', '.join(methods)}: {finding}")
+            text.printable(f"warning: {problem}, {', '.join(methods)}: {finding}")
             for finding, methods in findings.items()
         ]
     return "\n".join(
         [
             _caption(result),
             "",
-            _text.table(header, rows),
+            text.table(header, rows),
             *[""][: len(warnings)],
             *warnings,
         ]

@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 
-from optax_lydia._checks import unknown_name
+from optax_lydia._base.checks import unknown_name
 from optax_lydia.problems import _data, _paper, _synthetic
 from optax_lydia.problems._problem import Problem
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_lydia._extras import require
+from optax_lydia._base.extras import require
 from optax_lydia.problems._minimum import with_minimum
 from optax_lydia.problems._problem import Problem
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from optax_lydia import _files, _text
-from optax_lydia._extras import require
+from optax_lydia._base import files, text
+from optax_lydia._base.extras import require
 
 
 def panels(rows: int, columns: int, width: float = 4.6) -> tuple[Any, Any]:
@@ -21,11 +21,11 @@ def panels(rows: int, columns: int, width: float = 4.6) -> tuple[Any, Any]:
 def legend(owner: Any, handles: list[Any], labels: list[str], **options: Any) -> None:
     """A legend that shows its labels as typed: no mathtext, none hidden for a `_`."""
     drawn = owner.legend(handles, ["label"] * len(handles), frameon=False, **options)
-    for text, label in zip(drawn.get_texts(), labels, strict=True):
-        text.set(text=_text.printable(label), parse_math=False)
+    for entry, label in zip(drawn.get_texts(), labels, strict=True):
+        entry.set(text=text.printable(label), parse_math=False)
 
 
-def save(figure: Any, path: _files.PathLike, overwrite: bool) -> None:
+def save(figure: Any, path: files.PathLike, overwrite: bool) -> None:
     """Writes the format that the path's suffix names, or PNG."""
-    with _files.writing(path, overwrite) as file:
+    with files.writing(path, overwrite) as file:
         figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)

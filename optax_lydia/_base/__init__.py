@@ -1,0 +1,1 @@
+"""What every layer may use: statuses, checks, trees, tracing, files, the platform."""
