@@ -5,8 +5,8 @@ from optax_lydia._base.status import Status
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.state import LydiaState, eval_params
+from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
-from optax_lydia._sweep.result import SweepResult
 from optax_lydia._sweep.run import sweep
 from optax_lydia.problems import Problem
 

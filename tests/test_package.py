@@ -1,6 +1,7 @@
 """The package as a newcomer meets it: importing, installing, the docs, the examples."""
 
 import ast
+import graphlib
 import re
 import shutil
 import sys
@@ -10,10 +11,16 @@ import pytest
 from tests.helpers import ROOT, run_process
 
 LAYERS = [
+    {"__init__", "__main__"},
     {"_cli"},
     {"_report"},
-    {"_sweep", "_solver", "ode", "prox"},
-    {"_optimizers", "problems"},
+    {"_sweep"},
+    {"_results"},
+    {"_solver", "ode"},
+    {"prox"},
+    {"_optimizers"},
+    {"problems"},
+    {"_base"},
 ]
 PAGES = [
     page
@@ -34,20 +41,41 @@ print({"matplotlib", "sklearn", "diffrax", "xarray"} & sys.modules.keys())
     assert run_process([sys.executable, "-c", script]).strip() == "set()"
 
 
-def test_imports_run_one_way():
-    def depth(name):
-        return next((i for i, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
+def imports():
+    """The package's files that each of its files imports, if only for its types."""
 
+    def locate(*parts):
+        path = ROOT.joinpath(*parts)
+        found = (path.with_suffix(".py"), path / "__init__.py")
+        return next((file for file in found if file.exists()), None)
+
+    graph = {}
     for path in (ROOT / "optax_lydia").rglob("*.py"):
-        owner = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        graph[path] = set()
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith(
-                "optax_lydia"
-            ):
-                for name in node.module.split(".")[1:2] or [a.name for a in node.names]:
-                    shared = depth(name) == len(LAYERS)
-                    allowed = shared or name == owner or depth(name) > depth(owner)
-                    assert allowed or owner.startswith("__"), f"{path} imports {name}"
+            if isinstance(node, ast.Import):
+                assert not any("optax_lydia" in alias.name for alias in node.names)
+            if isinstance(node, ast.ImportFrom) and "optax_lydia" in node.module:
+                parts = node.module.split(".")
+                graph[path] |= {
+                    locate(*parts, alias.name) or locate(*parts) for alias in node.names
+                }
+    return graph
+
+
+def test_imports_run_down_the_layers():
+    def layer(path):
+        return path.relative_to(ROOT).parts[1].removesuffix(".py")
+
+    depth = {name: i for i, names in enumerate(LAYERS) for name in names}
+    for path, imported in imports().items():
+        for owner, other in ((layer(path), layer(file)) for file in imported):
+            assert other == owner or depth[other] > depth[owner], f"{path}: {other}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_a_wheel_outside_the_checkout_sweeps_a_users_file(tmp_path):

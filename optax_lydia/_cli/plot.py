@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from optax_lydia._cli import flags
-from optax_lydia._sweep.result import SweepResult
+from optax_lydia._results.result import SweepResult
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

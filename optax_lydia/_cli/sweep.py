@@ -12,10 +12,10 @@ from optax_lydia._base.checks import check_number
 from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, runtime
 from optax_lydia._cli.names import Finder
+from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep import checkpoint, hosts
 from optax_lydia._sweep import run as runner
 from optax_lydia._sweep.plan import Plan, make_plan
-from optax_lydia._sweep.result import SweepResult
 from optax_lydia.problems import Problem
 
 _METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"

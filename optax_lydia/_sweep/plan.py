@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import checks, platform
-from optax_lydia._sweep.export import RESERVED
+from optax_lydia._results.runs import RESERVED
 from optax_lydia._sweep.methods import Factory, Method, resolve
 from optax_lydia._sweep.problem_checks import check_problem
 from optax_lydia.problems import Problem

@@ -11,8 +11,8 @@ import numpy as np
 
 from optax_lydia import problems as catalog
 from optax_lydia._base import checks, trees
+from optax_lydia._results.ranking import rounding_floor
 from optax_lydia._sweep import batches
-from optax_lydia._sweep.ranking import rounding_floor
 from optax_lydia.problems import Problem
 
 

@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 from tqdm import tqdm
 
 from optax_lydia._base import platform, trees
-from optax_lydia._sweep import hosts, kernel, placement, ranking, steppers
+from optax_lydia._results import ranking
+from optax_lydia._results.result import SweepResult
+from optax_lydia._sweep import hosts, kernel, placement, steppers
 from optax_lydia._sweep.checkpoint import Checkpoint, Piece
 from optax_lydia._sweep.methods import Method
 from optax_lydia._sweep.plan import Methods, Plan, Problems, make_plan
-from optax_lydia._sweep.result import SweepResult
 from optax_lydia.problems import Problem
 
 

@@ -1,21 +1,19 @@
 """A sweep's result as a picture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from optax_lydia._base import drawing, text
 from optax_lydia._base.files import PathLike
 from optax_lydia._base.status import Status
-from optax_lydia._sweep import ranking
-
-if TYPE_CHECKING:
-    from optax_lydia._sweep.result import SweepResult
+from optax_lydia._results import ranking
+from optax_lydia._results.runs import Runs
 
 _LINE_STYLES = ("-", "--", ":", "-.")
 
 
-def plot(result: "SweepResult", path: PathLike | None, overwrite: bool) -> Any:
+def plot(result: Runs, path: PathLike | None, overwrite: bool) -> Any:
     """One row for each problem: gap, energy, and last gap against the step size."""
     figure, axes = drawing.panels(len(result.problems), 3)
     styles = [
@@ -38,7 +36,7 @@ def plot(result: "SweepResult", path: PathLike | None, overwrite: bool) -> Any:
     return figure
 
 
-def _draw_problem(result: "SweepResult", i: int, row: Any, styles: list[Any]) -> None:
+def _draw_problem(result: Runs, i: int, row: Any, styles: list[Any]) -> None:
     # Zero has no place on a log axis, so what is at or under rounding is drawn here.
     first = float(result.first_gap[i]) or 1.0
     floor = (

@@ -1,18 +1,14 @@
 """A sweep's result as a short table."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from optax_lydia._base import text
 from optax_lydia._base.status import Status
-from optax_lydia._sweep import ranking
-
-if TYPE_CHECKING:
-    from optax_lydia._sweep.result import SweepResult
+from optax_lydia._results import ranking
+from optax_lydia._results.runs import Runs
 
 
-def summary(result: "SweepResult") -> str:
+def summary(result: Runs) -> str:
     """The best settings of each method, and warnings about the range of step sizes."""
     header = ["problem", "method", "best step size", *result.grid, "steps to tol"]
     header += ["last gap" if result.seeds is None else "last gap (range)", "diverged"]
@@ -41,7 +37,7 @@ def summary(result: "SweepResult") -> str:
     )
 
 
-def _caption(result: "SweepResult") -> str:
+def _caption(result: Runs) -> str:
     settings = result.settings
     parts = [
         f"{settings['num_steps']:,} steps",
@@ -54,7 +50,7 @@ def _caption(result: "SweepResult") -> str:
     return ", ".join([*parts, f"{result.dtype} on {result.device}"])
 
 
-def _cells(result: "SweepResult", best: ranking.Best) -> list[str]:
+def _cells(result: Runs, best: ranking.Best) -> list[str]:
     settings = [
         f"{best.settings[name]:.3g}" if name in best.settings else "-"
         for name in ("step_size", *result.grid)
@@ -66,7 +62,7 @@ def _cells(result: "SweepResult", best: ranking.Best) -> list[str]:
     return [*settings, steps, gap]
 
 
-def _finding(result: "SweepResult", best: ranking.Best | None) -> str | None:
+def _finding(result: Runs, best: ranking.Best | None) -> str | None:
     if best is None:
         return "no step size is free of divergence. Try smaller ones."
     low, high = result.step_sizes.min(), result.step_sizes.max()

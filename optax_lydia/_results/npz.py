@@ -3,14 +3,14 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from optax_lydia._base import files
+from optax_lydia._results.runs import Runs
 
-if TYPE_CHECKING:
-    from optax_lydia._sweep.result import SweepResult
+T = TypeVar("T")
 
 FORMAT_VERSION = 1
 
@@ -27,7 +27,7 @@ _ARRAYS = (
 _METADATA = ("problems", "methods", "settings", "versions", "device")
 
 
-def save(result: "SweepResult", path: files.PathLike, overwrite: bool) -> None:
+def save(result: Runs, path: files.PathLike, overwrite: bool) -> None:
     """Writes the arrays as they are, and the rest as one JSON string."""
     metadata = {name: getattr(result, name) for name in _METADATA}
     arrays = {name: getattr(result, name) for name in _ARRAYS}
@@ -39,7 +39,7 @@ def save(result: "SweepResult", path: files.PathLike, overwrite: bool) -> None:
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
 
-def load(build: Callable[..., "SweepResult"], path: files.PathLike) -> "SweepResult":
+def load(build: Callable[..., T], path: files.PathLike) -> T:
     """Reads a file of this format version or an earlier one."""
     if not Path(path).is_file():
         raise FileNotFoundError(

@@ -1,14 +1,12 @@
 """Judging runs from their curves: the status, the best settings, the rate."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from optax_lydia._base.status import Status
-
-if TYPE_CHECKING:
-    from optax_lydia._sweep.result import SweepResult
+from optax_lydia._results.runs import Runs
 
 _BLOW_UP = 10
 
@@ -42,7 +40,7 @@ def status(
     return np.select([~bounded, converged], choices, Status.MAX_STEPS).astype(np.int8)
 
 
-def best(result: "SweepResult", problem: int, method: int) -> Best | None:
+def best(result: Runs, problem: int, method: int) -> Best | None:
     """The settings that reach the tolerance first, or None if every run diverged."""
     gap, last, codes = (
         array[problem, method] for array in (result.gap, result.last_gap, result.status)
@@ -67,7 +65,7 @@ def best(result: "SweepResult", problem: int, method: int) -> Best | None:
     return Best((problem, method, *index), settings, float(steps[index]), last[index])
 
 
-def rates(result: "SweepResult", curves: np.ndarray, decades: float) -> np.ndarray:
+def rates(result: Runs, curves: np.ndarray, decades: float) -> np.ndarray:
     """Least-squares slopes of log curve against log step, over the last usable part."""
     floor = rounding_floor(np.abs(result.f_min) + result.first_gap, curves.dtype)
     usable = (curves > _per_problem(floor, curves)) & (result.steps > 0)

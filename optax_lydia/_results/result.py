@@ -1,14 +1,14 @@
 """What a sweep returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import chex
 import numpy as np
 
 from optax_lydia._base.checks import check_number, unknown_name
 from optax_lydia._base.files import PathLike
-from optax_lydia._sweep import export, file, plots, ranking, table
+from optax_lydia._results import export, npz, plots, ranking, table
+from optax_lydia._results.runs import Runs
 
 if TYPE_CHECKING:
     import xarray
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SweepResult:
+class SweepResult(Runs):
     """The curves of a sweep, as NumPy arrays. It prints as a short table.
 
     A run is indexed by problem, method and step size, then by each grid argument, then
@@ -42,35 +42,8 @@ class SweepResult:
         device: The devices that ran it.
     """
 
-    gap: np.ndarray
-    energy: np.ndarray
-    status: np.ndarray
-    steps: np.ndarray
-    step_sizes: np.ndarray
-    problems: tuple[str, ...]
-    methods: tuple[str, ...]
-    grid: dict[str, np.ndarray]
-    seeds: np.ndarray | None
-    f_min: np.ndarray
-    first_gap: np.ndarray
-    last_gap: np.ndarray
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    device: str
-
-    def __post_init__(self) -> None:
-        runs = tuple(map(len, export.axes(self).values()))
-        chex.assert_shape([self.gap, self.energy], (*runs, len(self.steps)))
-        chex.assert_shape([self.status, self.last_gap], runs)
-        chex.assert_shape([self.f_min, self.first_gap], runs[:1])
-
     def __repr__(self) -> str:
         return table.summary(self)
-
-    @property
-    def dtype(self) -> str:
-        """The precision that the sweep ran in."""
-        return str(self.gap.dtype)
 
     def best(self, of: str = "step_size") -> np.ndarray:
         """The best step size, as a problem x method array.
@@ -111,12 +84,12 @@ class SweepResult:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes an `.npz` file atomically. An existing one needs `overwrite=True`."""
-        file.save(self, path, overwrite)
+        npz.save(self, path, overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "SweepResult":
         """Reads a file that `save` or the command wrote. It never unpickles."""
-        return file.load(cls, path)
+        return npz.load(cls, path)
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes one row for each run and recorded step."""

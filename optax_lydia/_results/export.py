@@ -2,35 +2,17 @@
 
 import csv
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from optax_lydia._base import files
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
-
-if TYPE_CHECKING:
-    from optax_lydia._sweep.result import SweepResult
-
-# The names of the result's own axes and columns, which a grid argument cannot have.
-RESERVED = (
-    *("problem", "method", "step_size", "seed", "status", "step", "steps"),
-    *("gap", "energy", "last_gap", "first_gap"),
-)
+from optax_lydia._results.runs import Runs, axes
 
 
-def axes(result: "SweepResult") -> dict[str, list[Any]]:
-    """The axes that index a run, with their labels."""
-    arrays = {"step_size": result.step_sizes, **result.grid, "seed": result.seeds}
-    return {
-        "problem": list(result.problems),
-        "method": list(result.methods),
-        **{name: array.tolist() for name, array in arrays.items() if array is not None},
-    }
-
-
-def to_csv(result: "SweepResult", path: files.PathLike, overwrite: bool) -> None:
+def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
     """Writes the long form, with empty cells after a run has stopped being finite."""
     labels = axes(result)
     runs = zip(
@@ -60,7 +42,7 @@ def _as_text(cell: Any) -> Any:
     return cell
 
 
-def to_xarray(result: "SweepResult") -> Any:
+def to_xarray(result: Runs) -> Any:
     """Builds the data set, with attributes that netCDF can store."""
     xarray = require("xarray", "to_xarray")
     labels = axes(result)

@@ -1,0 +1,1 @@
+"""Reading a sweep: NumPy arrays in, rankings, tables, pictures and files out."""
