@@ -1,106 +1,164 @@
-"""A small MLP on the digits, with minibatches: python -m benchmarks.training"""
+"""Five networks, beside AdamW and Muon: python -m benchmarks.training [LOG]
 
+It takes about half an hour. With a LOG file, a second call only repeats the timings.
+"""
+
+import functools
+import sys
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from sklearn.datasets import load_digits
-from sklearn.model_selection import train_test_split
 
-from benchmarks.common import print_table, start
-from optax_lydia import Problem, sweep
-from optax_lydia._sweep import batches, methods, steppers
+from benchmarks.common import geometric_mean, print_table, start
+from benchmarks.tasks import TASKS
+from benchmarks.trials import METHODS, RECORDS, TUNING_SEED, Setting, Trials
+from optax_lydia._base import drawing
+from optax_lydia._report.timing import race
 
-# Every method gets the same budget: these step sizes, and its defaults otherwise.
-STEP_SIZES = np.geomspace(1e-4, 1e2, 25)
-STEPS, BATCH_SIZE, SEEDS = 1_000, 64, 5
-WORKS = 0.05  # A step size works if every seed ends under this training loss.
-METHODS: dict[str, Any] = {
-    "lydia_free": "lydia_free",
-    "lydia, one evaluation": "lydia_one_eval",
-    "lydia, restart": "lydia_restart",
-    "sgd, momentum 0.9": lambda step_size: optax.sgd(step_size, momentum=0.9),
-    "adam": optax.adam,
-    "momo": optax.contrib.momo,
-    "schedule_free_sgd": optax.contrib.schedule_free_sgd,
-}
+PICTURE = Path("results/training.png")
+SHORTER = (1, 0.8, 0.65, 0.5, 0.4, 0.33, 0.25, 0.2, 0.15, 0.1)
+RATIOS = (
+    ("lydia_adam", "adamw"),
+    ("lydia_adam", "adamw, tuned betas"),
+    ("lydia_adam", "schedule_free_adamw"),
+    ("lydia_adam", "fixed momentum"),
+    ("lydia_adam, decay", "adamw, decay"),
+    ("lydia_soap", "adamw"),
+    ("lydia_soap", "best muon"),
+)
 
 
-def logits(params: Any, images: jax.Array) -> jax.Array:
-    """64 inputs, 64 hidden units, 10 classes."""
-    hidden = jax.nn.relu(images @ params["w1"] + params["b1"])
-    return hidden @ params["w2"] + params["b2"]
+class Study:
+    """One task, with each method at its best settings."""
 
+    def __init__(self, trials: Trials) -> None:
+        self.trials, self.task = trials, trials.task
+        self.best = {name: trials.tune(name, self.task.steps) for name in METHODS}
+        self.muon = min(("muon", "muon, scaled"), key=self._tuning_score)
 
-def loss(params: Any, images: jax.Array, labels: jax.Array) -> jax.Array:
-    """The mean cross-entropy."""
-    scores = logits(params, images)
-    return optax.softmax_cross_entropy_with_integer_labels(scores, labels).mean()
-
-
-def retrain(method: Any, step_size: float, seed: int, problem: Problem) -> Any:
-    """The parameters of one run, which a sweep does not keep."""
-    run = steppers.general(
-        methods.resolve(method), jnp.float32(step_size), jnp.float32(0), {}
-    )
-    data = jax.tree.map(jnp.asarray, problem.args)
-
-    def step(k: jax.Array, state: Any) -> Any:
-        batch, order = batches.draw(data, BATCH_SIZE, jnp.int32(seed), k, state[1])
-        return run.step(state[0], lambda params: loss(params, *batch)), order
-
-    state = (run.init(problem.x0, lambda x: loss(x, *data)), batches.first_order(data))
-    return run.read(jax.lax.fori_loop(0, STEPS, step, state)[0])[0]
-
-
-def rows() -> Iterator[list[str]]:
-    """Picks each step size by the training loss, then looks at the held-out digits."""
-    images, labels = load_digits(return_X_y=True)
-    train_x, test_x, train_y, test_y = train_test_split(
-        images / 16, labels, test_size=0.25, random_state=0, stratify=labels
-    )
-    init, keys = jax.nn.initializers.he_normal(), jax.random.split(jax.random.key(0))
-    x0 = {
-        "w1": init(keys[0], (64, 64)),
-        "b1": jnp.zeros(64),
-        "w2": init(keys[1], (64, 10)),
-        "b2": jnp.zeros(10),
-    }
-    problem = Problem(loss, x0, args=(train_x, train_y))
-    result = sweep(
-        problem,
-        STEP_SIZES,
-        methods=METHODS,
-        num_steps=STEPS,
-        record=2,
-        tol=0,
-        batch_size=BATCH_SIZE,
-        seeds=SEEDS,
-    )
-    for j, (name, method) in enumerate(METHODS.items()):
-        step_size = result.best()[0, j]
-        trained = [retrain(method, step_size, seed, problem) for seed in range(SEEDS)]
-        accuracy = [
-            100 * np.mean(logits(x, test_x).argmax(1) == test_y) for x in trained
+    def _tuning_score(self, name: str) -> float:
+        return self.trials.curve(name, self.best[name], TUNING_SEED, self.task.steps)[
+            -1
         ]
-        works = STEP_SIZES[(result.last_gap[0, j] < WORKS).all(axis=-1)]
-        decades = len(works) * np.log10(STEP_SIZES[1] / STEP_SIZES[0])
-        yield [
-            name,
-            f"{step_size:.2g}",
-            f"{result.best('last_gap')[0, j]:.1e}",
-            f"{np.median([loss(x, test_x, test_y) for x in trained]):.3f}",
-            f"{np.median(accuracy):.1f} ({min(accuracy):.1f} to {max(accuracy):.1f})",
-            f"{decades:.2f} ({works.min():.2g} to {works.max():.2g})"
-            if decades
-            else "0",
-        ]
+
+    def curve(self, name: str) -> np.ndarray:
+        """The mean score of the fresh seeds, along the run."""
+        name = self.muon if name == "best muon" else name
+        return self.trials.fresh(name, self.best[name], self.task.steps, RECORDS)
+
+    def shortest(self, name: str) -> tuple[Setting, int] | None:
+        """The shortest run, with its own schedule and rate, that ends under AdamW's."""
+        at, found = self.best[name], None
+        for share in SHORTER:
+            steps = round(share * self.task.steps)
+            scores = self.trials.scan(name, at, steps, margin=1)
+            at = at._replace(rung=min(scores, key=scores.__getitem__))
+            if self.trials.fresh(name, at, steps)[-1] > self.curve("adamw")[-1]:
+                break
+            found = at, steps
+        return found
+
+
+def loss_rows(studies: list[Study]) -> Iterator[list[str]]:
+    """The last loss of each method, with its rate and its other tuned settings."""
+    for name in METHODS:
+        cells = []
+        for study in studies:
+            at = study.best[name]
+            tuned = at.options.values() if len(METHODS[name].options) > 1 else ()
+            settings = ", ".join([f"{at.rate:.1g}", *map(str, tuned)])
+            cells.append(f"{study.curve(name)[-1]:.4g} ({settings})")
+        yield [name, *cells]
+
+
+def ratio_rows(studies: list[Study]) -> Iterator[list[str]]:
+    """Ours over theirs, for each task and in the geometric mean of each kind."""
+    minibatch = np.array([study.task.batch_size is not None for study in studies])
+    for ours, theirs in RATIOS:
+        ratios = np.array([s.curve(ours)[-1] / s.curve(theirs)[-1] for s in studies])
+        means = (geometric_mean(ratios[kind]) for kind in (minibatch, ~minibatch))
+        cells = [f"{ratio:.3g}" for ratio in ratios]
+        yield [f"{ours} to {theirs}", *cells, *(f"**{mean:.3g}**" for mean in means)]
+
+
+def cost_rows(studies: list[Study]) -> Iterator[list[str]]:
+    """Steps and time to AdamW's last loss as shares of AdamW's, and a step's time."""
+    rows: dict[str, list[str]] = {}
+    for study in studies:
+        steps, ours = study.task.steps, ("lydia_adam", "lydia_soap")
+        jobs = {
+            name: functools.partial(
+                study.trials.run, name, study.best[name], 1, steps, 1
+            )
+            for name in ("adamw", study.muon, *ours)
+        }
+        seconds = {name: timing.median for name, timing in race(jobs, 3).items()}
+        for name, peer in zip(ours, ("adamw", study.muon), strict=True):
+            found = study.shortest(name)
+            share = found[1] / steps if found else np.nan
+            figures = {
+                "steps to AdamW's last loss": share,
+                "time to AdamW's last loss": share * seconds[name] / seconds["adamw"],
+                f"a step, to {peer.split(',')[0]}'s": seconds[name] / seconds[peer],
+            }
+            for what, figure in figures.items():
+                cell = "not reached" if np.isnan(figure) else f"{figure:.2f}"
+                rows.setdefault(f"{name}: {what}", []).append(cell)
+    return ([what, *cells] for what, cells in rows.items())
+
+
+def width_rows(studies: list[Study]) -> Iterator[list[str]]:
+    """The rates within 10% of a method's best loss, or within 3 times on whole batches."""
+    for name in ("adamw", "lydia_adam", "lydia_soap"):
+        cells = []
+        for study in studies:
+            good = 1.1 if study.task.batch_size else 3.0
+            scores = study.trials.scan(
+                name, study.best[name], study.task.steps, 1, good
+            )
+            count = sum(v <= good * min(scores.values()) for v in scores.values())
+            cells.append(f"{count / 3:.1f}")
+        yield [name, *cells]
+
+
+def long_rows(study: Study) -> Iterator[list[str]]:
+    """Ten times the steps, with the rates tuned anew."""
+    steps = 10 * study.task.steps
+    for name in ("adamw", "lydia_adam"):
+        scores = study.trials.scan(name, study.best[name], steps, margin=1)
+        at = study.best[name]._replace(rung=min(scores, key=scores.__getitem__))
+        yield [name, f"{at.rate:.1g}", f"{study.trials.fresh(name, at, steps)[-1]:.4g}"]
+
+
+def draw(studies: list[Study]) -> None:
+    """The README's picture."""
+    figure, axes = drawing.panels(1, len(studies), width=3.6)
+    for axis, study in zip(axes[0], studies, strict=True):
+        steps = np.linspace(0, study.task.steps, RECORDS + 1)[1:]
+        for name in ("adamw", "lydia_adam", "lydia_soap"):
+            axis.plot(steps, study.curve(name), label=name)
+        minibatch = study.task.batch_size is not None
+        axis.set(
+            title=study.task.name,
+            xlabel="step",
+            ylabel="held-out loss" if minibatch else "loss",
+            yscale="linear" if minibatch else "log",
+        )
+    axes[0, 0].legend(frameon=False)
+    drawing.save(figure, PICTURE, overwrite=True)
 
 
 if __name__ == "__main__":
     start(float32=True)
-    header = ["method", "best step size", "training loss", "held-out loss"]
-    print_table([*header, "held-out accuracy, %", "decades that work"], rows())
+    log = Path(sys.argv[1]) if sys.argv[1:] else None
+    studies = [Study(Trials(make(), log)) for make in TASKS]
+    names = [study.task.name for study in studies]
+    print_table(["last loss (settings)", *names], loss_rows(studies))
+    print_table(["ratio", *names, "minibatch", "whole"], ratio_rows(studies))
+    draw(studies[1:4])
+    print_table(["decades of good rates", *names], width_rows(studies))
+    print_table(
+        [f"{names[2]}, ten times as long", "rate", "loss"], long_rows(studies[2])
+    )
+    print_table(["cost", *names], cost_rows(studies))

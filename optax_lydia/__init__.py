@@ -4,6 +4,11 @@ from optax_lydia import ode, problems, prox
 from optax_lydia._base.status import Status
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
+from optax_lydia._optimizers.preconditioned import (
+    lydia_adam,
+    lydia_preconditioned,
+    lydia_soap,
+)
 from optax_lydia._optimizers.state import LydiaState, eval_params
 from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
@@ -18,7 +23,10 @@ __all__ = [
     "SweepResult",
     "eval_params",
     "lydia",
+    "lydia_adam",
     "lydia_free",
+    "lydia_preconditioned",
+    "lydia_soap",
     "minimize",
     "ode",
     "problems",

@@ -16,8 +16,8 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from optax_lydia._base import safe
 from optax_lydia._base.checks import is_concrete
-from optax_lydia._optimizers import formulas
 
 __all__ = ["elastic_net", "group_lasso", "l1", "projection"]
 
@@ -120,10 +120,8 @@ def _group_lasso(
         squares = unravel(jax.ops.segment_sum(flat, groups, flat.size)[groups])
 
     def shrink(leaf: Array, weight: Array, squared_norm: Array) -> Array:
-        norm, threshold = formulas.damping(squared_norm), step_size * weight
-        factor = 1 - threshold * formulas.ratio(
-            jnp.ones_like(norm), norm, otherwise=0.0
-        )
+        norm, threshold = safe.sqrt(squared_norm), step_size * weight
+        factor = 1 - threshold * safe.ratio(jnp.ones_like(norm), norm, otherwise=0.0)
         return jnp.where(norm < threshold, 0, factor * leaf).astype(leaf.dtype)
 
     return _map_with(shrink, x, strength, squares)

@@ -130,6 +130,14 @@ def check_args(args: Any) -> tuple[Any, ...]:
     return tuple(args)
 
 
+def check_prox(prox: Any) -> None:
+    """Refuses what is neither a function nor None."""
+    if prox is not None and not callable(prox):
+        raise TypeError(
+            "prox must be a function (x, step_size) -> x, like prox.l1(0.1)."
+        )
+
+
 def check_loss(name: str, value: Any) -> None:
     """Refuses a result that `jax.grad` cannot differentiate."""
     check_scalar(name, value)

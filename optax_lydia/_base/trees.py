@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -18,6 +19,17 @@ def promote(*values: Any) -> jnp.dtype:
     """The common dtype, also where the user has asked for strict promotion."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(*values)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf is a number or an array, and not a function or text, say."""
+    arrays = np.ndarray | np.generic | jax.Array | jax.ShapeDtypeStruct
+    return isinstance(leaf, int | float | complex | arrays)
+
+
+def is_floating(leaf: Any) -> bool:
+    """Whether a leaf is a real or complex number or array, which can be trained."""
+    return is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
 
 def scalar_dtype(tree: Any) -> jnp.dtype:

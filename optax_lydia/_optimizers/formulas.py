@@ -1,24 +1,50 @@
-"""Energy and damping. The optimizers, sweeps, ODEs and solver all call these."""
+"""Energy, damping and the rules for the momentum, as pure functions of scalars.
 
-import jax
+The optimizers, the sweeps, the differential equations and the solver all call these.
+Each of them keeps only its own way of moving arrays.
+"""
+
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from optax_lydia._base import safe
 from optax_lydia._base.trees import promote
 
 AVD_CONSTANT = 3.1  # The paper's a, in the damping a/t and in Nesterov's method.
 
 
+class Sums(NamedTuple):
+    """All that a rule reads of a step d = x_{k+1} - x_k, with the gradient g at y_k.
+
+    In a metric P, the step is measured by P⁻¹ and the gradient by P.
+    """
+
+    squared_step: Array  # ‖d‖²
+    slope: Array  # ⟨g, d⟩
+    squared_gradient: Array  # ‖g‖²
+
+
+def sums_ahead(
+    squared_lead: Array, lead_slope: Array, squared_gradient: Array, step_size: Array
+) -> Sums:
+    """The sums of d = l - s P g before it is taken, from the lead l = y_k - x_k."""
+    slope = lead_slope - step_size * squared_gradient
+    squared_step = squared_lead - step_size * (lead_slope + slope)
+    return Sums(safe.at_least_zero(squared_step), slope, squared_gradient)
+
+
 def gap(value: ArrayLike, f_min: ArrayLike) -> Array:
     """f(x) - f*, where a loss under `f_min` counts as 0."""
     dtype = promote(value, f_min, jnp.float32)
-    return _at_least_zero(jnp.asarray(value, dtype) - jnp.asarray(f_min, dtype))
+    return safe.at_least_zero(jnp.asarray(value, dtype) - jnp.asarray(f_min, dtype))
 
 
 def mass(step_size: Array) -> Array:
     """1/s, which turns a step into a velocity. No time passes at s = 0: it gives 0."""
-    return ratio(jnp.ones_like(step_size), step_size, otherwise=0.0)
+    return safe.ratio(jnp.ones_like(step_size), step_size, otherwise=0.0)
 
 
 def energy(gap: ArrayLike, squared_step: Array, mass: ArrayLike = 1.0) -> Array:
@@ -31,64 +57,40 @@ def descent(squared_gradient: Array, step_size: Array) -> Array:
     return 0.5 * step_size * squared_gradient
 
 
-@jax.custom_jvp
 def damping(energy: Array) -> Array:
-    """The paper's √E. Its derivative at E = 0 counts as 0, not as infinite."""
-    return jnp.sqrt(energy)
-
-
-@damping.defjvp
-def _damping_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = damping(*primals)
-    return root, tangents[0] * ratio(jnp.full_like(root, 0.5), root, otherwise=0.0)
+    """The paper's √E."""
+    return safe.sqrt(energy)
 
 
 def momentum(relative_energy: Array) -> Array:
     """1 - √r, kept in [0, 1]. Algorithm 1 has r = E_k / E_0, and plain (LD) r = s E_k."""
-    return _at_least_zero(1 - damping(relative_energy))
+    return safe.at_least_zero(1 - damping(relative_energy))
 
 
-def restarted(momentum: Array, slope: Array) -> Array:
-    """No momentum after a step that went uphill: `slope` is ⟨g, x_{k+1} - x_k⟩."""
-    return jnp.where(slope > 0, 0, momentum)
+def went_uphill(slope: Array) -> Array:
+    """The test for a gradient restart."""
+    return slope > 0
 
 
-def free_damping(
-    lost: Array,
-    squared_step: Array,
-    squared_gradient: Array,
-    slope: Array,
-    step_size: Array,
-    restart: bool = True,
-) -> tuple[Array, Array, Array]:
-    """The rule of `lydia_free`: the energy lost so far, the energy left, and m."""
-    left = energy(descent(squared_gradient, step_size), squared_step, mass(step_size))
-    lost = lost + _at_least_zero(-slope)
-    m = momentum(ratio(left, lost + left, otherwise=1.0))
-    return lost, left, restarted(m, slope) if restart else m
-
-
-def ratio(numerator: Array, denominator: Array, *, otherwise: float) -> Array:
-    """The quotient where the denominator is positive, with a finite derivative."""
-    positive = denominator > 0
-    quotient = _divide(numerator, jnp.where(positive, denominator, 1))
-    return jnp.where(positive, quotient, otherwise)
-
-
-def _at_least_zero(x: Array) -> Array:
-    # Like jnp.maximum this lets NaN through, but in fewer instructions on a CPU.
-    return jnp.where(x < 0, 0, x)
-
-
-@jax.custom_jvp
-def _divide(numerator: Array, denominator: Array) -> Array:
-    return numerator / denominator
-
-
-@_divide.defjvp
-def _divide_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+def paper_rule(
+    gap: Array, sums: Sums, mass: Array, unit: Array, restart: bool
 ) -> tuple[Array, Array]:
-    # JAX's own rule squares the denominator, which underflows for a small energy.
-    quotient = _divide(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+    """Algorithm 1: the energy and m, from the gap at x_{k+1}. The unit is E_0."""
+    now = energy(gap, sums.squared_step, mass)
+    m = momentum(safe.ratio(now, unit, otherwise=1.0))
+    return now, _restarted(m, sums, restart)
+
+
+def free_rule(
+    lost: Array, sums: Sums, step_size: Array, restart: bool = True
+) -> tuple[Array, Array, Array]:
+    """The rule without f*: the energy D lost so far, the energy e left, and m."""
+    potential = descent(sums.squared_gradient, step_size)
+    left = energy(potential, sums.squared_step, mass(step_size))
+    lost = lost + safe.at_least_zero(-sums.slope)
+    m = momentum(safe.ratio(left, lost + left, otherwise=1.0))
+    return lost, left, _restarted(m, sums, restart)
+
+
+def _restarted(momentum: Array, sums: Sums, restart: bool) -> Array:
+    return jnp.where(went_uphill(sums.slope), 0, momentum) if restart else momentum

@@ -12,9 +12,15 @@ from jax.typing import ArrayLike, DTypeLike
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_number, check_scalar
 from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.formulas import Sums
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import HeavyBallState, LydiaState, find_states
-from optax_lydia._optimizers.step import Step, fill
+from optax_lydia._optimizers.state import (
+    NO_HISTORY,
+    HeavyBallState,
+    LydiaState,
+    find_states,
+)
+from optax_lydia._optimizers.step import Step
 
 
 def lydia(
@@ -100,48 +106,63 @@ def lydia(
                 "If your trainer cannot pass it, use lydia_free."
             )
         check_scalar("value", value)
-        mass = formulas.mass(step.size)
+        mass, first = formulas.mass(step.size), state.count == 0
 
         def gap(loss: ArrayLike, point: Any) -> Array:
-            penalty = step.penalty(point)
+            penalty = settings.penalty(point, mass.dtype)
             floor = jnp.asarray(f_min, trees.promote(f_min, loss, penalty))
             floor -= penalty.astype(floor.dtype)
             return formulas.gap(loss, floor).astype(penalty.dtype)
 
-        def momentum_at(energy: Array) -> Array:
-            if normalize:
-                relative = formulas.ratio(energy, initial, otherwise=1.0)
-            else:
-                relative = step.size * energy
-            usable = jnp.isfinite(energy) & (step.size > 0)
-            return formulas.momentum(jnp.where(usable, relative, 1))
-
+        # Only the first energy may read x_{-1}, which the user can put in the state.
+        known = ~first | (state.E0 != NO_HISTORY)
+        (summed,) = step.for_sums()
+        *of_lead, squared_gradient = summed.with_decay().lead_sums()
+        squared_lead, lead_slope = (jnp.where(known, x, 0) for x in of_lead)
         gap_here = gap(value, step.params)
+        energy = formulas.energy(gap_here, squared_lead, mass)
         is_set = jnp.isfinite(state.E0) & (state.E0 > 0)
-        energy = formulas.energy(gap_here, step.squared_lead, mass)
         initial = jnp.where(
             is_set, state.E0, jnp.where(jnp.isfinite(energy), energy, 0)
         )
 
+        def rule(gap: Array, sums: Sums, restart: bool) -> tuple[Array, Array]:
+            unit = initial if normalize else mass
+            energy, momentum = formulas.paper_rule(gap, sums, mass, unit, restart)
+            return energy, jnp.where(
+                jnp.isfinite(energy) & (step.size > 0), momentum, 0
+            )
+
+        step = step.with_decay()
+        last_sums = Sums(squared_lead, lead_slope, squared_gradient)
         if nesterov:
-            step = step.from_rest(coast=None if normalize else momentum_at(energy))
+            # Algorithm 1 has m_0 = 0. Any other m_0 (x_0 - x_{-1}) joins the gradient,
+            # which was taken at x_0.
+            coast = jnp.zeros_like(mass)
+            if not normalize:
+                coast = jnp.where(known, rule(gap_here, last_sums, False)[1], 0)
+                push = jnp.where(first, -coast * mass, 0)
+                step = step.along(trees.add_scaled(step.direction, push, step.lead()))
+            kept = jnp.where(first, coast, 1)
+            step, (squared_lead, lead_slope) = step.from_rest(squared_lead, lead_slope)
+            sums = formulas.sums_ahead(
+                kept**2 * squared_lead, kept * lead_slope, squared_gradient, step.size
+            )
             # Under optax.masked, value_fn would need parameters that are hidden here.
             if value_fn is None or find_states(params, optax.MaskedNode):
-                descent = formulas.descent(step.squared_gradient, step.size)
+                descent = formulas.descent(squared_gradient, step.size)
                 gap_next = formulas.gap(gap_here, descent)
             else:
                 point = step.next_iterate()
-                loss = _call_by_name(value_fn, fill(point, params), extra_args)
+                loss = _call_by_name(value_fn, step.among_all(point), extra_args)
                 check_scalar("The result of value_fn", loss)
                 gap_next = gap(loss, point)
-            energy = formulas.energy(gap_next, step.squared_step, mass)
-
-        momentum = momentum_at(energy)
-        if restart:
-            slope = step.slope if nesterov else step.lead_slope
-            momentum = formulas.restarted(momentum, slope)
-        finish = step.finish_nesterov if nesterov else step.finish_heavy_ball
-        updates, prev = finish(momentum)
+            energy, momentum = rule(gap_next, sums, restart)
+            updates, prev = step.finish_nesterov(momentum)
+        else:
+            energy, momentum = rule(gap_here, last_sums, restart)
+            momentum = jnp.where(known, momentum, 0)
+            updates, prev = step.finish_heavy_ball(momentum)
         energy = jnp.where(jnp.isfinite(energy), energy, state.energy)
         return updates, step.next_state(prev, initial, energy, momentum)
 

@@ -1,11 +1,15 @@
 """LYDIA from gradients alone."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import optax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from optax_lydia._base.checks import check_prox
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import LydiaState
@@ -19,6 +23,7 @@ def lydia_free(
     weight_decay: ArrayLike = 0.0,
     mask: Mask = None,
     state_dtype: DTypeLike | None = None,
+    prox: Callable[[Any, Any], Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """LYDIA without the minimum f* and without the loss, for any trainer.
 
@@ -37,6 +42,9 @@ def lydia_free(
         weight_decay: λ, to minimize f + (λ/2)‖x‖².
         mask: The leaves to decay, as for `lydia`.
         state_dtype: The dtype of `prev_params`. The default follows the parameters.
+        prox: A penalty or a constraint from `optax_lydia.prox`. Then x_{k+1} is
+            prox(y_k - s g, s), and the gradient mapping takes the place of g. From the
+            first update on `eval_params` is feasible, but `params` may not be.
 
     Returns:
         An Optax transformation whose state is a `LydiaState`, with e as `energy` and
@@ -57,6 +65,7 @@ def lydia_free(
     """
     settings = Settings(learning_rate, weight_decay, mask, state_dtype)
     settings.check()
+    check_prox(prox)
 
     def init(params: optax.Params) -> LydiaState:
         return settings.init(params)
@@ -68,22 +77,32 @@ def lydia_free(
         **extra_args: Any,
     ) -> tuple[optax.Updates, LydiaState]:
         del extra_args
-        step = Step.begin(settings, updates, state, params).from_rest()
-        lost = state.E0 - state.energy
-        lost, left, momentum = formulas.free_damping(
-            jnp.where(jnp.isfinite(lost) & (lost > 0), lost, 0),
-            step.squared_step,
-            step.squared_gradient,
-            step.slope,
-            step.size,
-            restart,
-        )
-        # A sum that overflowed says nothing about the energy, so the old one stands.
-        finite = jnp.isfinite(lost + left)
-        momentum = jnp.where(finite & (step.size > 0), momentum, 0)
-        total = jnp.where(finite, lost + left, state.E0)
-        left = jnp.where(finite, left, state.energy)
-        updates, prev = step.finish_nesterov(momentum)
+        step, _ = Step.begin(settings, updates, state, params).from_rest()
+        if prox is None:
+            summed, step = step.for_sums()[0].with_decay(), step.with_decay()
+            finish = step.finish_nesterov
+        else:
+            summed, point = step.with_decay().projected(prox)
+            finish = functools.partial(summed.finish_at, point)
+        sums = formulas.sums_ahead(*summed.lead_sums(), step.size)
+        total, left, momentum = free_scalars(state, sums, step.size, restart)
+        updates, prev = finish(momentum)
         return updates, step.next_state(prev, total, left, momentum)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def free_scalars(
+    state: LydiaState, sums: formulas.Sums, step_size: Array, restart: bool = True
+) -> tuple[Array, Array, Array]:
+    """The state's next `E0`, `energy` and `momentum` under `formulas.free_rule`."""
+    lost = state.E0 - state.energy
+    lost = jnp.where(jnp.isfinite(lost) & (lost > 0), lost, 0)
+    lost, left, momentum = formulas.free_rule(lost, sums, step_size, restart)
+    # A sum that overflowed says nothing about the energy, so the old one stands.
+    finite = jnp.isfinite(lost + left)
+    return (
+        jnp.where(finite, lost + left, state.E0),
+        jnp.where(finite, left, state.energy),
+        jnp.where(finite & (step_size > 0), momentum, 0),
+    )

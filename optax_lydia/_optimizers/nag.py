@@ -43,10 +43,12 @@ def nag(
         step = Step.begin(settings, updates, state.inertia, params)
         age = jnp.asarray(optax.safe_increment(state.age))
         if restart:
-            age = formulas.restarted(age, step.slope)
+            summed = step.for_sums()[0].with_decay()
+            slope = formulas.sums_ahead(*summed.lead_sums(), step.size).slope
+            age = jnp.where(formulas.went_uphill(slope), 0, age)
         k = age.astype(step.size.dtype)
-        momentum = k / (k + a)
-        updates, prev = step.finish_nesterov(momentum)
+        momentum = k / (k + jnp.asarray(a, k.dtype))
+        updates, prev = step.with_decay().finish_nesterov(momentum)
         inertia = step.next_state(prev, step.state.E0, step.state.energy, momentum)
         return updates, NagState(age, inertia)
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_number, is_concrete
-from optax_lydia._optimizers.state import LydiaState
+from optax_lydia._optimizers.state import NO_HISTORY, LydiaState
 
 Mask = Any | Callable[[optax.Params], Any] | None
 
@@ -40,16 +40,23 @@ class Settings(NamedTuple):
     def init(self, params: optax.Params) -> LydiaState:
         """The first state. Every array is new, so that all can be donated."""
 
-        def copy(leaf: ArrayLike) -> Array:
-            dtype = jnp.asarray(leaf).dtype
+        def copy(leaf: Any) -> Array | None:
+            if not trees.is_numeric(leaf):
+                return None
+            dtype = jax.typeof(leaf).dtype
             if self.state_dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
                 is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
                 dtype = trees.promote(self.state_dtype, *[jnp.complex64] * is_complex)
+            if isinstance(leaf, jax.ShapeDtypeStruct):
+                return jnp.zeros(leaf.shape, dtype, device=leaf.sharding)
             return jnp.array(leaf, dtype, copy=True)
 
         prev = jax.tree.map(copy, params)
-        dtype = trees.scalar_dtype((prev, jax.tree.map(jnp.asarray, params)))
-        scalars = (jnp.zeros((), dtype) for _ in range(3))
+        given = list(filter(trees.is_numeric, jax.tree.leaves(params)))
+        dtype = trees.scalar_dtype((prev, [jax.typeof(leaf) for leaf in given]))
+        abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in given)
+        first = (NO_HISTORY if abstract else 0, 0, 0)
+        scalars = (jnp.full((), value, dtype) for value in first)
         return LydiaState(jnp.zeros((), jnp.int32), prev, *scalars)
 
     def step_size(self, state: LydiaState) -> Array:
@@ -58,6 +65,11 @@ class Settings(NamedTuple):
         return jnp.asarray(
             rate(state.count) if callable(rate) else rate, state.E0.dtype
         )
+
+    def penalty(self, point: Any, dtype: jnp.dtype) -> Array:
+        """(λ/2)‖x‖², the weight decay's part of the loss."""
+        squared_norm = trees.squared_norm(self.decayed(point)).astype(dtype)
+        return 0.5 * jnp.asarray(self.weight_decay, dtype) * squared_norm
 
     def decayed(self, params: optax.Params) -> optax.Params:
         """The leaves under weight decay, with `None` for the others."""

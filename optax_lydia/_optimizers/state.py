@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_lydia._base import meshes
+
+# The E0 of a state that `init` made from shapes alone, whose prev_params mean nothing.
+NO_HISTORY = -1
+
 
 class LydiaState(NamedTuple):
-    """The state of `lydia` and `lydia_free`.
+    """The state of `lydia` and `lydia_free`, and a part of the other optimizers' states.
 
     Attributes:
         count: The number of updates so far. It stops at the limit of int32.
         prev_params: The iterate x_k, while `params` is the look-ahead point y_k.
             With `nesterov=False` it is x_{k-1}, while `params` is x_k.
-        E0: The first energy, or 0 until an update has set it. For `lydia_free`, the
-            energy lost so far plus the energy left.
+        E0: The first energy, and at most 0 until an update has set it. For all but
+            `lydia`, the energy lost so far plus the energy left.
         energy: The latest energy.
         momentum: The latest momentum, in [0, 1].
     """
@@ -45,6 +50,10 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     A training loop holds the look-ahead point y_k, because it takes gradients there.
     Parameters that another optimizer trains come back as they are.
 
+    x_k is in the state, so it knows nothing of what happens to the updates or to
+    `params` after LYDIA. To freeze parameters, put `optax.freeze` first in the chain,
+    or use `optax.partition`. To keep them in a set, use `lydia_free(prox=...)`.
+
     Args:
         state: The optimizer's state. LYDIA may sit inside chains and wrappers.
         params: The parameters that the loop holds.
@@ -65,7 +74,7 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     if not states:
         raise ValueError(
             "eval_params found no LydiaState. Call eval_params(state, params) with the "
-            "state of an optimizer that contains lydia or lydia_free."
+            "state of an optimizer that contains one of LYDIA's."
         )
     for found in states:
         if not isinstance(found, HeavyBallState):
@@ -81,13 +90,18 @@ def _iterate(state: LydiaState, params: optax.Params) -> optax.Params:
 
     def choose(path: Any, leaf: Any) -> Any:
         prev = stored.pop(path, None)
-        if prev is None or leaf is None:
+        if (
+            prev is None
+            or leaf is None
+            or not jnp.issubdtype(jnp.result_type(prev), jnp.inexact)
+        ):
             return leaf
         # Until the first update, prev_params is x_{-1}. A vmapped count has axes.
         started = jnp.expand_dims(
             count > 0, tuple(range(jnp.ndim(count), jnp.ndim(prev)))
         )
-        return jnp.where(started, jnp.asarray(prev, jnp.result_type(leaf)), leaf)
+        prev = meshes.placed_like(jnp.asarray(prev, jnp.result_type(leaf)), leaf)
+        return jnp.where(started, prev, leaf)
 
     iterate = jax.tree.map_with_path(choose, params, is_leaf=lambda node: node is None)
     if stored:

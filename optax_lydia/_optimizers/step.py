@@ -1,40 +1,39 @@
 """The inertial step that every optimizer here shares. Only the momentum differs."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia._base import trees
-from optax_lydia._optimizers import formulas
+from optax_lydia._base import meshes, trees
+from optax_lydia._optimizers import formulas, leaves, traffic
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaState
-from optax_lydia._optimizers.sums import three_sums
 
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """One update in the making: a rule reads its sums, then calls a `finish` method.
+    """One update in the making:
 
-    The trees hold the leaves that have a gradient, and `None` elsewhere. With the lead
-    u = params - prev_params, the step is x_{k+1} - x_k = u - s g. So three sums over u
-    and g give every scalar that a rule needs, before anything is written.
+        x_{k+1} = y_k - s u         y_{k+1} = x_{k+1} + m (x_{k+1} - x_k)
+
+    An optimizer begins it, gives it a direction u, gets m from its sums, and finishes.
+    With the lead l = y_k - x_k, the step is l - s u, so all sums are known before
+    anything is written. The trees hold the leaves that have a gradient, in float32 or
+    wider, and `None` elsewhere.
     """
 
     settings: Settings
     state: LydiaState
     size: Array  # s
+    given: Any  # the gradients and the parameters, as they came
     params: Any  # y_k
     prev: Any  # x_k
-    gradient: Any  # g, with the weight decay, in float32 or wider
-    update_dtypes: Any
-    squared_lead: Array  # ‖u‖²
-    lead_slope: Array  # ⟨g, u⟩
-    squared_gradient: Array  # ‖g‖²
+    direction: Any  # u; the gradient g until it is given another
 
     @classmethod
     def begin(
@@ -44,182 +43,139 @@ class Step:
         state: LydiaState,
         params: optax.Params | None,
     ) -> "Step":
-        """Checks the arguments of `update`, reads the schedule and takes the sums."""
+        """Checks the arguments of `update`, and reads the schedule."""
         if params is None:
             raise ValueError(
                 "LYDIA needs the current params: call update(grads, state, params)."
             )
-        grads = jax.tree.map(jnp.asarray, updates)
-        params = _matching("params", params, grads)
-        prev = _matching("state.prev_params", state.prev_params, grads)
-        dtypes = jax.tree.map(trees.promote, grads, params)
-        wide = jax.tree.map(lambda y, x: trees.promote(y, x, jnp.float32), params, prev)
-        y, x, g = (
-            jax.tree.map(jnp.astype, tree, wide) for tree in (params, prev, grads)
-        )
+        g = leaves.differentiable(updates)
+        y = leaves.matching("params", params, g)
+        x = leaves.matching("state.prev_params", state.prev_params, g)
+        x, g = meshes.placed_like((x, g), (y, y))
         size = settings.step_size(state)
-        decay, decayed = jnp.asarray(settings.weight_decay, float), settings.decayed(y)
-        # g + λy in two spellings, so that XLA does not store it. See `sums`.
-        summed = _with_decay(g, jnp.subtract, -decay, decayed)
-        g = _with_decay(g, jnp.add, decay, decayed)
-        sums = three_sums(y, x, summed, size.dtype)
-        return cls(settings, state, size, params, prev, g, dtypes, *sums)
+        wide = jax.tree.map(lambda y, x: trees.promote(y, x, jnp.float32), y, x)
+        g = jax.tree.map(jnp.astype, g, wide)
+        return cls(settings, state, size, (updates, params), y, x, g)
 
-    def from_rest(self, coast: Array | None = None) -> "Step":
+    def from_rest(self, *sums: Array) -> tuple["Step", tuple[Array, ...]]:
         """This step, but the first one leaves from x_0 = params, and not from x_{-1}.
 
-        Algorithm 1 has m_0 = 0. For another rule, `coast` is its m_0.
+        Sums that have read x_{-1} pass through, so that they are taken beforehand.
         """
+        here = optax.tree.cast_like(self.params, self.prev)
         first = self.state.count == 0
-        gradient = self.gradient
-        if coast is None:
-            coast = jnp.zeros_like(self.size)
-        else:
-            # The first gradient is taken at x_0, so m_0 (x_0 - x_{-1}) joins it.
-            push = jnp.where(first, coast * formulas.mass(self.size), 0)
-            gradient = trees.add_scaled(gradient, -push, self._lead())
-        # A `where` would make the new prev_params read y_k at every step. The sums go
-        # through the `cond` too, so that XLA has taken them before it overwrites prev.
-        prev, squared_lead, lead_slope = jax.lax.cond(
-            first,
-            _first_step,
-            _later_step,
-            (self.prev, self.squared_lead, self.lead_slope),
-            self.params,
-            coast,
+        prev, sums = traffic.unless_first(first, (self.prev, sums), (here, sums))
+        return dataclasses.replace(self, prev=prev), sums
+
+    def along(self, direction: Any) -> "Step":
+        """This step, with another u."""
+        direction = optax.tree.cast_like(direction, self.direction)
+        return dataclasses.replace(self, direction=direction)
+
+    def with_decay(self) -> "Step":
+        """This step, with u + λ y_k for u."""
+        decay = jnp.asarray(self.settings.weight_decay, float)
+        direction = jax.tree.map(
+            lambda y, u: u if y is None else trees.add_scaled(u, decay, y),
+            self.settings.decayed(self.params),
+            self.direction,
+            is_leaf=leaves.is_none,
         )
-        return dataclasses.replace(
-            self,
-            prev=prev,
-            gradient=gradient,
-            squared_lead=squared_lead,
-            lead_slope=lead_slope,
+        return self.along(direction)
+
+    def for_sums(self, *extra: Any) -> tuple[Any, ...]:
+        """This step and `extra` once more, to take sums over."""
+        y, x, u, *extra_again = traffic.afresh(
+            (self.params, self.prev, self.direction, *extra)
         )
+        return dataclasses.replace(self, params=y, prev=x, direction=u), *extra_again
 
-    @property
-    def slope(self) -> Array:
-        """⟨g, x_{k+1} - x_k⟩."""
-        return self.lead_slope - self.size * self.squared_gradient
+    def inner_products(self, *pairs: tuple[Any, Any]) -> list[Array]:
+        """One sum for each pair of trees, in the dtype of the state's scalars."""
+        return traffic.inner_products(pairs, self.size.dtype)
 
-    @property
-    def squared_step(self) -> Array:
-        """‖x_{k+1} - x_k‖²."""
-        expanded = self.squared_lead - self.size * (self.lead_slope + self.slope)
-        return jnp.maximum(expanded, 0)
+    def lead_sums(self) -> list[Array]:
+        """‖l‖², ⟨u, l⟩ and ‖u‖²."""
+        lead, u = self.lead(), self.direction
+        return self.inner_products((lead, lead), (u, lead), (u, u))
 
-    def penalty(self, point: Any) -> Array:
-        """(λ/2)‖x‖², the weight decay's part of the loss."""
-        decay = jnp.asarray(self.settings.weight_decay, self.size.dtype)
-        squared_norm = trees.squared_norm(self.settings.decayed(point))
-        return 0.5 * decay * squared_norm.astype(decay.dtype)
+    def lead(self) -> Any:
+        """l = y_k - x_k."""
+        return optax.tree.sub(self._wide(self.params), self._wide(self.prev))
 
     def next_iterate(self) -> Any:
-        """x_{k+1} = y_k - s g."""
-        return trees.add_scaled(self._wide(self.params), -self.size, self.gradient)
+        """y_k - s u."""
+        return trees.add_scaled(self._wide(self.params), -self.size, self.direction)
+
+    def among_all(self, point: Any) -> Any:
+        """`params` as it came, with the leaves of `point` in their places and dtypes."""
+        return leaves.fill(point, self.given[1])
+
+    def projected(self, prox: Callable[[Any, Any], Any]) -> tuple["Step", Any]:
+        """This step along the gradient mapping, and x_{k+1} = prox(y_k - s u, s)."""
+        moved = leaves.fill(self.next_iterate(), self.given[1], cast=False)
+        point = leaves.matching(
+            "the result of prox", prox(moved, self.size), self.params
+        )
+        point = self._wide(point)
+        force = optax.tree.sub(self._wide(self.params), point)
+        return self.along(trees.scaled(formulas.mass(self.size), force)), point
 
     def finish_nesterov(self, momentum: Array) -> tuple[optax.Updates, Any]:
         """The updates that lead to y_{k+1}, and x_{k+1}."""
         updates = self._updates(momentum, (1 + momentum) * self.size)
-        ahead = optax.apply_updates(self.params, updates)
-        ahead = jax.tree.map(_as_written, ahead, self.gradient)
+        ahead = jax.tree.map(
+            lambda y, u: traffic.as_written(y, u.dtype),
+            optax.apply_updates(self.params, updates),
+            self.direction,
+        )
         if _dtypes(self.params) == _dtypes(self.prev):
-            # y_{k+1} - x_k is (1 + m) steps. If x_{k+1} does not read y_k, XLA can
-            # write both donated buffers in place, one after the other.
-            span = optax.tree.sub(ahead, self._wide(self.prev))
-            return updates, trees.add_scaled(ahead, -momentum / (1 + momentum), span)
-        # A wider state keeps the whole velocity, even where y_{k+1} rounds back to y_k.
-        step = trees.add_scaled(self._lead(), -self.size, self.gradient)
-        return updates, trees.add_scaled(ahead, -momentum, step)
+            point = traffic.iterate_behind(ahead, self._wide(self.prev), momentum)
+        else:
+            # A wider state keeps the whole velocity, even where y_{k+1} rounds to y_k.
+            step = trees.add_scaled(self.lead(), -self.size, self.direction)
+            point = trees.add_scaled(ahead, -momentum, step)
+        return self._complete(updates), point
+
+    def finish_at(self, point: Any, momentum: Array) -> tuple[optax.Updates, Any]:
+        """The same for an x_{k+1} that is given, and must be stored as it is."""
+        step = optax.tree.sub(point, self._wide(self.prev))
+        moved = optax.tree.sub(point, self._wide(self.params))
+        updates = self._narrow(trees.add_scaled(moved, momentum, step))
+        return self._complete(updates), point
 
     def finish_heavy_ball(self, momentum: Array) -> tuple[optax.Updates, Any]:
         """The updates that lead to x_{k+1}, and x_k."""
-        return self._updates(momentum, self.size), self.params
+        return self._complete(self._updates(momentum, self.size)), self.params
 
     def next_state(
         self, prev: Any, initial_energy: Array, energy: Array, momentum: Array
     ) -> LydiaState:
         """The state after this update, with the types of the state before it."""
+        stored = self.state.prev_params
         return self.state._replace(
             count=optax.safe_increment(self.state.count),
-            prev_params=fill(prev, self.state.prev_params),
+            prev_params=meshes.placed_like(leaves.fill(prev, stored), stored),
             E0=initial_energy,
             energy=energy,
             momentum=momentum,
         )
 
     def _updates(self, momentum: Array, size: Array) -> optax.Updates:
-        pushed = trees.scaled(momentum, self._lead())
-        updates = trees.add_scaled(pushed, -size, self.gradient)
-        return jax.tree.map(jnp.astype, updates, self.update_dtypes)
+        pushed = trees.scaled(momentum, self.lead())
+        return self._narrow(trees.add_scaled(pushed, -size, self.direction))
 
-    def _lead(self) -> Any:
-        return optax.tree.sub(self._wide(self.params), self._wide(self.prev))
+    def _narrow(self, updates: Any) -> Any:
+        grads = leaves.differentiable(self.given[0])
+        dtypes = jax.tree.map(trees.promote, grads, self.params)
+        return jax.tree.map(jnp.astype, updates, dtypes)
+
+    def _complete(self, updates: Any) -> optax.Updates:
+        return leaves.with_zeros_for_integers(updates, *self.given)
 
     def _wide(self, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf, g: leaf.astype(g.dtype), tree, self.gradient)
-
-
-def fill(partial: Any, whole: Any) -> Any:
-    """`whole`, with the leaves that `partial` has put in its place and dtype."""
-    return jax.tree.map(
-        lambda new, old: old if new is None else new.astype(jnp.result_type(old)),
-        partial,
-        whole,
-        is_leaf=_is_none,
-    )
-
-
-def _matching(name: str, tree: Any, updates: Any) -> Any:
-    """The leaves of `tree` that have a gradient."""
-    try:
-        tree = jax.tree.map(
-            lambda g, leaf: None if g is None else jnp.asarray(leaf),
-            updates,
-            tree,
-            is_leaf=_is_none,
-        )
-        chex.assert_trees_all_equal_shapes(updates, tree)
-    except (AssertionError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"The gradients and {name} do not match in tree structure or shape. Pass "
-            f"the same tree to init, to jax.grad and to update. {error}"
-        ) from None
-    return tree
-
-
-def _with_decay(gradient: Any, join: Any, decay: Array, decayed: Any) -> Any:
-    return jax.tree.map(
-        lambda y, g: g if y is None else jax.tree.map(join, g, trees.scaled(decay, y)),
-        decayed,
-        gradient,
-        is_leaf=_is_none,
-    )
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
-
-
-def _as_written(leaf: Array, wide: Array) -> Array:
-    """Widens `leaf` and keeps its rounding. XLA would drop a cast down and up again."""
-    if leaf.dtype == wide.dtype:
-        return leaf
-    return jax.lax.optimization_barrier(leaf).astype(wide.dtype)
+        return optax.tree.cast_like(tree, self.direction)
 
 
 def _dtypes(tree: Any) -> list[jnp.dtype]:
     return [leaf.dtype for leaf in jax.tree.leaves(tree)]
-
-
-# Branches at module level, so that a loop without jit compiles its `cond` only once.
-def _first_step(lead: Any, params: Any, coast: Array) -> Any:
-    prev, squared_lead, lead_slope = lead
-    return (
-        optax.tree.cast_like(params, prev),
-        coast**2 * squared_lead,
-        coast * lead_slope,
-    )
-
-
-def _later_step(lead: Any, params: Any, coast: Array) -> Any:
-    return lead

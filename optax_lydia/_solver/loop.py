@@ -75,13 +75,10 @@ def run(
         velocity = optax.tree.sub(trial.params, state.x)
         force = trees.scaled(1 / size, optax.tree.sub(origin.params, trial.params))
         slope = trees.inner(force, velocity)
-        lost, _, momentum = formulas.free_damping(
-            state.lost,
-            trees.squared_norm(velocity),
-            trees.squared_norm(force),
-            slope,
-            size,
+        sums = formulas.Sums(
+            trees.squared_norm(velocity), slope, trees.squared_norm(force)
         )
+        lost, _, momentum = formulas.free_rule(state.lost, sums, size)
         if learning_rate is None:
             accepted, halt, search = step_size.judge(
                 state.search, origin, trial, slope, has_momentum

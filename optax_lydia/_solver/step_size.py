@@ -18,8 +18,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia._base import trees
-from optax_lydia._optimizers import formulas
+from optax_lydia._base import safe, trees
 
 # The factors by which the size may change: after an accepted step, after a rejected
 # one, and until the first rejection, since the first guess can be off by many orders.
@@ -52,7 +51,7 @@ class Search(NamedTuple):
 def first_guess(start: Point) -> Array:
     """The size that moves a distance of 1, whatever the scale of the function."""
     norm = jnp.sqrt(trees.squared_norm(start.gradient))
-    return formulas.ratio(jnp.ones_like(norm), norm, otherwise=1.0)
+    return safe.ratio(jnp.ones_like(norm), norm, otherwise=1.0)
 
 
 def judge(
@@ -72,9 +71,7 @@ def judge(
     accepted = sound & (bend <= work)
 
     # The secant's inverse curvature. For a convex function it is at least 1/L.
-    secant = formulas.ratio(
-        jnp.abs(bend), trees.squared_norm(change), otherwise=jnp.inf
-    )
+    secant = safe.ratio(jnp.abs(bend), trees.squared_norm(change), otherwise=jnp.inf)
     wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant / search.size, 0)
     factor = jnp.select(
         [~accepted, search.settled],

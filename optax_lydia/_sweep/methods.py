@@ -12,6 +12,7 @@ from optax_lydia._base.checks import check_number, hashable, unknown_name
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.nag import nag
+from optax_lydia._optimizers.preconditioned import lydia_adam, lydia_soap
 
 Factory = Callable[..., Any]
 
@@ -91,6 +92,8 @@ NAMED = {
             "m = 1 - sqrt(s E): normalize=False", normalize=False
         ),
         "lydia_free": Method(lydia_free, "LYDIA without the minimum or the loss"),
+        "lydia_adam": Method(lydia_adam, "LYDIA in Adam's metric, for networks"),
+        "lydia_soap": Method(lydia_soap, "LYDIA in SOAP's metric, for networks"),
         "nag": Method(nag, "Nesterov's method, m = k / (k + a) with a = 3.1"),
         "nag_restart": Method(
             functools.partial(nag, restart=True),

@@ -74,27 +74,26 @@ def tuned(
 
     def init(x0: Any, loss: Loss) -> Any:
         zero = jnp.zeros_like(step_size)
-        memory = zero if method.name == "lydia_free" else 1 / gap(loss(x0))
+        memory = zero if method.name == "lydia_free" else gap(loss(x0))
         return x0, x0, zero, memory, formulas.mass(step_size)
 
     def step(carry: Any, loss: Loss) -> Any:
-        # `memory` is 1/E_0, or for lydia_free the energy lost so far.
+        # `memory` is E_0, or for lydia_free the energy lost so far.
         x, previous, momentum, memory, mass = carry
         y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
         _, gradient = trees.value_and_gradient(loss, y)
         x, previous = trees.add_scaled(y, -step_size, gradient), x
         velocity = optax.tree.sub(x, previous)
-        squared_step = trees.squared_norm(velocity)
-        slope = trees.inner(gradient, velocity)
+        sums = formulas.Sums(
+            trees.squared_norm(velocity),
+            trees.inner(gradient, velocity),
+            trees.squared_norm(gradient),
+        )
         if method.name == "lydia_free":
-            memory, _, momentum = formulas.free_damping(
-                memory, squared_step, trees.squared_norm(gradient), slope, step_size
-            )
+            memory, _, momentum = formulas.free_rule(memory, sums, step_size)
         else:
-            energy = formulas.energy(gap(loss(x)), squared_step, mass)
-            momentum = formulas.momentum(energy * memory)
-        if method.name == "lydia_restart":
-            momentum = formulas.restarted(momentum, slope)
+            restart = method.name == "lydia_restart"
+            _, momentum = formulas.paper_rule(gap(loss(x)), sums, mass, memory, restart)
         return x, previous, momentum, memory, mass
 
     return Stepper(init, step, lambda carry: carry[:2])

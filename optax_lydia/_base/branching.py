@@ -1,0 +1,32 @@
+"""A branch that stays one under `vmap`, where `lax.cond` would run both sides."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def when(condition: Array, action: Callable[[T], T], carry: T) -> T:
+    """`action(carry)` if the condition holds. A batch pays only if a member needs it."""
+
+    def act(carry: T) -> T:
+        return jax.tree.map(
+            lambda new, old: jnp.where(condition, new, old), action(carry), carry
+        )
+
+    return jax.lax.cond(anywhere(condition), act, lambda carry: carry, carry)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Array) -> Array:
+    """Whether the condition holds in any member of the enclosing batches."""
+    return condition
+
+
+@anywhere.def_vmap
+def _anywhere_vmap(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(condition)), False

@@ -1,0 +1,37 @@
+"""Arrays on meshes with explicit axes, where the sharding is part of the type."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def placed_like(tree: Any, model: Any) -> Any:
+    """`tree`, with each leaf sharded as the same leaf of `model` is."""
+
+    def place(leaf: Any, like: Any) -> Any:
+        have, want = (jax.typeof(array).sharding for array in (leaf, like))
+        if tuple(have.spec) == tuple(want.spec):
+            return leaf
+        mesh = have.mesh if want.mesh.empty else want.mesh
+        return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, want.spec))
+
+    return jax.tree.map(place, tree, model)
+
+
+def automatically(fn: Callable[..., Any], *args: Any, like: Any) -> Any:
+    """`fn(*args)`, sharded as `like` is. Inside, the compiler decides the sharding.
+
+    Explicit axes refuse an operation whose result could be sharded in several ways.
+    """
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves((args, like)))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return fn(*args)
+    shardings = jax.tree.map(
+        lambda leaf: jax.NamedSharding(mesh, jax.typeof(leaf).sharding.spec), like
+    )
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(
+            fn, axes=mesh.explicit_axes, out_sharding=shardings
+        )(*args)

@@ -1,0 +1,72 @@
+"""Lining up the gradients, the parameters and the state, where some leaves lack one."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+
+
+def is_none(node: Any) -> bool:
+    """For `is_leaf`, to see where a tree has no leaf."""
+    return node is None
+
+
+def differentiable(grads: Any) -> Any:
+    """The gradients as arrays, with `None` for those of integers."""
+    return jax.tree.map(lambda g: None if _is_void(g) else jnp.asarray(g), grads)
+
+
+def with_zeros_for_integers(updates: Any, grads: Any, params: Any) -> Any:
+    """Gives back the leaves that `differentiable` took out, so that they stay as they are."""
+    return jax.tree.map(
+        lambda update, g, leaf: jnp.zeros_like(leaf) if _is_void(g) else update,
+        updates,
+        grads,
+        params,
+        is_leaf=is_none,
+    )
+
+
+def matching(name: str, tree: Any, grads: Any) -> Any:
+    """The leaves of `tree` that have a gradient."""
+    try:
+        tree = jax.tree.map(
+            lambda g, leaf: None if g is None else jnp.asarray(leaf),
+            grads,
+            tree,
+            is_leaf=is_none,
+        )
+        chex.assert_trees_all_equal_shapes(grads, tree)
+    except (AssertionError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The gradients and {name} do not match in tree structure or shape. Pass "
+            f"the same tree to init, to jax.grad and to update. {error}"
+        ) from None
+    return tree
+
+
+def fill(partial: Any, whole: Any, cast: bool = True) -> Any:
+    """`whole`, with the leaves that `partial` has put in its place and dtype."""
+
+    def choose(new: Any, old: Any) -> Any:
+        if new is None:
+            return old
+        return new.astype(jnp.result_type(old)) if cast else new
+
+    return jax.tree.map(choose, partial, whole, is_leaf=is_none)
+
+
+def padded(partial: Any, whole: Any) -> Any:
+    """`partial`, with zeros for the leaves that only `whole` has."""
+
+    def choose(like: Any, leaf: Any) -> Any:
+        if like is None:
+            return None
+        return jnp.zeros_like(like) if leaf is None else leaf
+
+    return jax.tree.map(choose, whole, partial, is_leaf=is_none)
+
+
+def _is_void(grad: Any) -> bool:
+    return getattr(grad, "dtype", None) == jax.dtypes.float0

@@ -1,0 +1,127 @@
+"""All that the step does for the sake of XLA, to pass over memory as seldom as it can.
+
+Each function returns what its first line says. The rest is speed, and
+docs/benchmarks.md has what each trick is worth. Those that only the CPU back end needs
+are behind `lax.platform_dependent`, so that no other back end compiles them.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from optax_lydia._base import trees
+
+# The CPU back end vectorizes a joint reduction only if it can unroll it. So it first
+# adds up a few rows, each as wide as some vector registers.
+_ROWS, _LANES = (16, 15, 14, 12, 10, 8), (16, 8)
+
+
+def afresh(tree: Any) -> Any:
+    """`tree`, such that what is computed from it is not shared with other readers.
+
+    The sums and the write both need y - x. On a CPU, XLA would compute it once and keep
+    it in a temporary as large as the model.
+    """
+    return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=_same)
+
+
+def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[Array]:
+    """The real inner product of each pair of trees, all in one pass over each leaf."""
+    flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
+    rows = [_of_leaf(leaves).astype(dtype) for leaves in zip(*flat, strict=True)]
+    # XLA would compile a chain of additions once for each scalar that reads it.
+    return list(jnp.stack([jnp.zeros(len(pairs), dtype), *rows]).sum(axis=0))
+
+
+def unless_first(first: Array, later: Any, at_first: Any) -> Any:
+    """`at_first` in the first step, and `later` in all others.
+
+    A `where` reads both in every step, and keeps XLA from updating either in place.
+    But on an accelerator a branch would wait for the host.
+    """
+    return lax.platform_dependent(first, at_first, later, cpu=_branch, default=_select)
+
+
+def iterate_behind(ahead: Any, prev: Any, momentum: Array) -> Any:
+    """x_{k+1}, from y_{k+1} and x_k, which lie (1 + m) steps apart.
+
+    Since this does not read y_k, XLA can write both donated buffers in place.
+    """
+    span = optax.tree.sub(ahead, prev)
+    return trees.add_scaled(ahead, -momentum / (1 + momentum), span)
+
+
+def as_written(leaf: Array, dtype: jnp.dtype) -> Array:
+    """`leaf` in a wider dtype. XLA would drop a cast down and up again, and its rounding."""
+    return leaf if leaf.dtype == dtype else lax.optimization_barrier(leaf).astype(dtype)
+
+
+@jax.jit  # Leaves of one shape are traced once, and a loop without jit compiles once.
+def _of_leaf(pairs: Sequence[tuple[Array, Array]]) -> Array:
+    terms = tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
+    return jnp.stack(lax.platform_dependent(terms, cpu=_jointly, default=_one_by_one))
+
+
+def _one_by_one(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(jnp.sum, terms))
+
+
+@jax.custom_jvp  # JAX cannot differentiate a joint reduction of which a part is constant.
+def _jointly(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    fold = _fold(terms[0].shape)
+    if fold is None:
+        return _one_by_one(terms)
+    shape, axis = fold
+    partial_sums = lax.reduce(
+        tuple(term.reshape(shape) for term in terms),
+        tuple(jnp.zeros((), term.dtype) for term in terms),
+        lambda a, b: tuple(map(jnp.add, a, b)),
+        (axis,),
+    )
+    return _one_by_one(partial_sums)
+
+
+_jointly.defjvp(lambda primals, tangents: (_jointly(*primals), _one_by_one(*tangents)))
+
+
+def _fold(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int] | None:
+    """The shape with a few rows on an axis of their own, and that axis."""
+    if not all(isinstance(length, int) and length for length in shape):
+        return None
+    for axis in reversed(range(len(shape))):
+        before, length, after = shape[:axis], shape[axis], shape[axis + 1 :]
+        # However the axis is sharded, a device holds whole parts, so no data moves.
+        counts = range(1, jax.device_count() + 1)
+        parts = math.lcm(*(count for count in counts if length % count == 0))
+        for rows in _ROWS:
+            for lanes in (1,) if after else _LANES:
+                if length % (parts * rows * lanes) == 0:
+                    blocks = length // (rows * lanes)
+                    return (*before, blocks, rows, lanes, *after), axis + 1
+    return None
+
+
+# At module level, so that a loop without jit compiles each of them only once.
+def _same(tree: Any) -> Any:
+    return tree
+
+
+def _pick(index: int, *options: Any) -> Any:
+    return options[index]
+
+
+_FORMER, _LATTER = functools.partial(_pick, 0), functools.partial(_pick, 1)
+
+
+def _branch(first: Array, at_first: Any, later: Any) -> Any:
+    return lax.cond(first, _FORMER, _LATTER, at_first, later)
+
+
+def _select(first: Array, at_first: Any, later: Any) -> Any:
+    return optax.tree.where(first, at_first, later)
