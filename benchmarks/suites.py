@@ -2,16 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from sklearn import datasets
+from statsmodels import datasets as statistics
 
 from optax_lydia import Problem, problems
 from optax_lydia.problems._data import least_squares, load, logistic, softmax
 from optax_lydia.problems._minimum import with_minimum
 
+_PAIR = {"return_X_y": True}
 # Their curvature vanishes at the minimum.
 FLAT = ("flat", "quartic", "uneven", "sixth_power", "cubic_residuals")
 
@@ -20,6 +24,66 @@ def twelve() -> list[Problem]:
     """The built-in problems, without the two that only the paper's figures use."""
     names = [name for name in problems.names() if name not in ("non_kl", "contmin")]
     return [problems.get(name) for name in names]
+
+
+def raw_set() -> list[Problem]:
+    """Regressions on columns as they come, with an intercept and from x_0 = 0."""
+    visits, affairs = (getattr(statistics, name).load() for name in ("randhie", "fair"))
+    return _named(
+        diabetes=least_squares(*_raw(*datasets.load_diabetes(**_PAIR, scaled=False))),
+        breast_cancer=logistic(*_raw(*datasets.load_breast_cancer(**_PAIR))),
+        wine=softmax(*_raw(*datasets.load_wine(**_PAIR))),
+        randhie=_poisson(*_raw(visits.exog, visits.endog)),
+        fair=_plain_logistic(*_raw(affairs.exog, affairs.endog > 0)),
+    )
+
+
+def raw_held_out() -> list[Problem]:
+    """More of those, which no rule or constant in the package was tuned on."""
+
+    def table(name: str) -> tuple[np.ndarray, np.ndarray]:
+        data = getattr(statistics, name).load()
+        return _raw(data.exog, data.endog)
+
+    digits, digit = _raw(*datasets.load_digits(**_PAIR))
+    return _named(
+        stackloss=least_squares(*table("stackloss")),
+        statecrime=least_squares(*table("statecrime")),
+        scotland=least_squares(*table("scotland")),
+        ccard=least_squares(*table("ccard")),
+        cpunish=_poisson(*table("cpunish")),
+        spector=_plain_logistic(*table("spector")),
+        anes96=softmax(*table("anes96")),
+        iris=softmax(*_raw(*datasets.load_iris(**_PAIR))),
+        digits_parity=logistic(digits, digit % 2),
+    )
+
+
+def _raw(features: Any, targets: Any) -> tuple[np.ndarray, np.ndarray]:
+    ones = np.ones(len(targets))
+    return np.column_stack([features, ones]).astype(float), np.asarray(targets, float)
+
+
+def _poisson(features: np.ndarray, counts: np.ndarray) -> Problem:
+    def loss(w: jax.Array, a: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.mean(jnp.exp(a @ w) - y * (a @ w))
+
+    return with_minimum(
+        Problem(loss, np.zeros(features.shape[1]), args=(features, counts))
+    )
+
+
+def _plain_logistic(features: np.ndarray, labels: np.ndarray) -> Problem:
+    def loss(w: jax.Array, a: jax.Array, y: jax.Array) -> jax.Array:
+        return optax.sigmoid_binary_cross_entropy(a @ w, y).mean()
+
+    return with_minimum(
+        Problem(loss, np.zeros(features.shape[1]), args=(features, labels))
+    )
+
+
+def _named(**suite: Problem) -> list[Problem]:
+    return [dataclasses.replace(problem, name=name) for name, problem in suite.items()]
 
 
 def held_out() -> list[Problem]:
@@ -64,4 +128,4 @@ def held_out() -> list[Problem]:
             lambda x: jnp.sum(x**6), np.linspace(-1, 0.7, 10), smoothness=30.0
         ),
     }
-    return [dataclasses.replace(problem, name=name) for name, problem in suite.items()]
+    return _named(**suite)

@@ -1,16 +1,18 @@
 """Proximal operators for `minimize`: each function returns an `(x, step_size) -> x`.
 
-A strength is a number, an array that broadcasts to each leaf, or a prefix tree of those,
+A strength or a bound is a number, an array that broadcasts to each leaf, or a prefix tree of those,
 such as `{"weights": 0.1, "bias": 0.0}`. The operators are pytrees, so a strength can be
 vmapped and differentiated, and a new one does not recompile.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
@@ -18,8 +20,9 @@ from jax.typing import ArrayLike
 
 from optax_lydia._base import safe
 from optax_lydia._base.checks import is_concrete
+from optax_lydia._base.separable import Separable, map_with
 
-__all__ = ["elastic_net", "group_lasso", "l1", "projection"]
+__all__ = ["box", "elastic_net", "group_lasso", "l1", "projection"]
 
 _Prox = Callable[[Any, ArrayLike], Any]
 
@@ -33,7 +36,7 @@ def l1(strength: Any) -> _Prox:
         >>> print(prox.l1(2.0)(jnp.array([3.0, -0.5]), 0.5))
         [2. 0.]
     """
-    return Partial(_l1, _checked("strength", strength))
+    return Separable(l1=_checked("strength", strength))
 
 
 def elastic_net(l1: Any, l2: Any) -> _Prox:
@@ -41,7 +44,24 @@ def elastic_net(l1: Any, l2: Any) -> _Prox:
 
     scikit-learn's `ElasticNet` has l1 = alpha · l1_ratio and l2 = alpha · (1 - l1_ratio).
     """
-    return Partial(_elastic_net, _checked("l1", l1), _checked("l2", l2))
+    return Separable(l1=_checked("l1", l1), l2=_checked("l2", l2))
+
+
+def box(lower: Any, upper: Any) -> _Prox:
+    """The constraint lower ≤ x ≤ upper. A bound may be infinite.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from optax_lydia import prox
+        >>> print(prox.box(0.0, jnp.inf)(jnp.array([-1.0, 2.0]), 0.1))
+        [0. 2.]
+    """
+    if lower is None or upper is None:
+        raise TypeError(
+            "box needs both bounds. Use -jnp.inf or jnp.inf for an open side."
+        )
+    _check_order(lower, upper)
+    return Separable(lower=lower, upper=upper)
 
 
 def group_lasso(strength: Any, groups: Any = None) -> _Prox:
@@ -74,32 +94,19 @@ def projection(project: Callable[..., Any], *args: Any, **kwargs: Any) -> _Prox:
     Examples:
         >>> import jax.numpy as jnp, optax
         >>> from optax_lydia import prox
-        >>> box = prox.projection(optax.projections.projection_box, 0.0, 1.0)
-        >>> print(box(jnp.array([-1.0, 0.5, 2.0]), 0.1))
-        [0.  0.5 1. ]
+        >>> simplex = prox.projection(optax.projections.projection_simplex)
+        >>> print(simplex(jnp.array([-1.0, 0.5, 1.0]), 0.1))
+        [0.   0.25 0.75]
     """
     if not callable(project):
         raise TypeError(
             "projection needs a function, such as optax.projections.projection_box."
         )
+    if project is optax.projections.projection_box:
+        return box(*args, **kwargs)
+    if project is optax.projections.projection_non_negative:
+        return box(0.0, jnp.inf)
     return Partial(_project, Partial(project), args, kwargs)
-
-
-def _l1(strength: Any, x: Any, step_size: ArrayLike) -> Any:
-    def shrink(leaf: Array, weight: Array) -> Array:
-        threshold = step_size * weight
-        # With <, a NaN stays a NaN, and a weight of 0 has the derivative 1 at 0 too.
-        gone = jnp.abs(leaf) < threshold
-        return jnp.where(gone, 0, leaf - jnp.sign(leaf) * threshold).astype(leaf.dtype)
-
-    return _map_with(shrink, x, strength)
-
-
-def _elastic_net(l1: Any, l2: Any, x: Any, step_size: ArrayLike) -> Any:
-    def shrink(leaf: Array, weight: Array) -> Array:
-        return (leaf / (1 + step_size * weight)).astype(leaf.dtype)
-
-    return _map_with(shrink, _l1(l1, x, step_size), l2)
 
 
 def _group_lasso(
@@ -122,24 +129,30 @@ def _group_lasso(
     def shrink(leaf: Array, weight: Array, squared_norm: Array) -> Array:
         norm, threshold = safe.sqrt(squared_norm), step_size * weight
         factor = 1 - threshold * safe.ratio(jnp.ones_like(norm), norm, otherwise=0.0)
-        return jnp.where(norm < threshold, 0, factor * leaf).astype(leaf.dtype)
+        return jnp.where(norm < threshold, 0, factor * leaf)
 
-    return _map_with(shrink, x, strength, squares)
+    return map_with(shrink, x, strength, squares)
 
 
 def _project(project: Any, args: Any, kwargs: Any, x: Any, step_size: ArrayLike) -> Any:
     return project(x, *args, **kwargs)
 
 
-def _map_with(fn: Callable[..., Array], x: Any, strength: Any, *rest: Any) -> Any:
-    """Maps over the leaves of x, each with its strength."""
-    try:
-        weights = jax.tree.broadcast(strength, x)
-    except ValueError as error:
-        raise ValueError(
-            f"A strength must be a number, an array or a prefix tree of x. {error}"
-        ) from None
-    return jax.tree.map(fn, jax.tree.map(jnp.asarray, x), weights, *rest)
+def _check_order(lower: Any, upper: Any) -> None:
+    """Compares the bounds that cover the same leaves. Traced ones give NaN instead."""
+    lows, highs = map(jax.tree.leaves_with_path, (lower, upper))
+    for (path, low), (other, high) in itertools.product(lows, highs):
+        overlap = all(a == b for a, b in zip(path, other, strict=False))
+        if not (overlap and is_concrete(low) and is_concrete(high)):
+            continue
+        low, high = np.broadcast_arrays(low, high)
+        if (empty := ~(low <= high) | (low == np.inf) | (high == -np.inf)).any():
+            where = jax.tree_util.keystr(max(path, other, key=len))
+            raise ValueError(
+                f"The box is empty{where and f' at {where}'}: its lower bound "
+                f"{low[empty][0]} is not under its upper bound {high[empty][0]}. Write "
+                "box(lower, upper), with -jnp.inf or jnp.inf for an open side."
+            )
 
 
 def _checked(name: str, strength: Any) -> Any:

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -49,6 +50,22 @@ def train(optimizer, fn, x0, steps, *, exact=False, state=None, iterate=eval_par
 
 def last(tree):
     return jax.tree.map(lambda leaf: leaf[-1], tree)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects the names of the programs that are compiled inside."""
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def environment(**extra):

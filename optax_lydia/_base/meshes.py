@@ -10,13 +10,21 @@ def placed_like(tree: Any, model: Any) -> Any:
     """`tree`, with each leaf sharded as the same leaf of `model` is."""
 
     def place(leaf: Any, like: Any) -> Any:
-        have, want = (jax.typeof(array).sharding for array in (leaf, like))
+        have, want = map(_sharding, (leaf, like))
         if tuple(have.spec) == tuple(want.spec):
             return leaf
         mesh = have.mesh if want.mesh.empty else want.mesh
         return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, want.spec))
 
     return jax.tree.map(place, tree, model)
+
+
+def replicated(leaf: Any) -> Any:
+    """`leaf`, whole on each device."""
+    have = _sharding(leaf)
+    if not any(have.spec):
+        return leaf
+    return jax.sharding.reshard(leaf, jax.NamedSharding(have.mesh, jax.P()))
 
 
 def automatically(fn: Callable[..., Any], *args: Any, like: Any) -> Any:
@@ -35,3 +43,8 @@ def automatically(fn: Callable[..., Any], *args: Any, like: Any) -> Any:
         return jax.sharding.auto_axes(
             fn, axes=mesh.explicit_axes, out_sharding=shardings
         )(*args)
+
+
+def _sharding(leaf: Any) -> Any:
+    is_type = isinstance(leaf, jax.core.ShapedArray)
+    return (leaf if is_type else jax.typeof(leaf)).sharding

@@ -29,7 +29,30 @@ def is_numeric(leaf: Any) -> bool:
 
 def is_floating(leaf: Any) -> bool:
     """Whether a leaf is a real or complex number or array, which can be trained."""
-    return is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    dtype = getattr(leaf, "dtype", type(leaf))
+    return is_numeric(leaf) and jnp.issubdtype(dtype, jnp.inexact)
+
+
+def split(tree: Any, chosen: Any) -> tuple[Any, Any]:
+    """The chosen leaves and the others, each with `None` in the places of the other.
+
+    `chosen` is a test of a leaf, or a tree of booleans.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    is_test = callable(chosen) and jax.tree_util.all_leaves([chosen])
+    flags = list(map(chosen, leaves)) if is_test else jax.tree.leaves(chosen)
+    pairs = list(zip(leaves, flags, strict=True))
+    return (
+        structure.unflatten(leaf if flag else None for leaf, flag in pairs),
+        structure.unflatten(None if flag else leaf for leaf, flag in pairs),
+    )
+
+
+def merge(first: Any, second: Any) -> Any:
+    """Undoes `split`."""
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, first, second, is_leaf=lambda a: a is None
+    )
 
 
 def scalar_dtype(tree: Any) -> jnp.dtype:

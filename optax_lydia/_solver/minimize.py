@@ -1,8 +1,10 @@
 """The public solver."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, overload
 
 import chex
 import jax
@@ -12,9 +14,14 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia._base import checks, trees
-from optax_lydia._solver import implicit, loop
-from optax_lydia._solver.closure import Closure
+from optax_lydia._base import checks, inputs, tracing, trees
+from optax_lydia._base.separable import Separable
+from optax_lydia._base.status import Status
+from optax_lydia._solver import implicit, inertial, loop, quasi_newton
+from optax_lydia._solver.objective import Objective
+from optax_lydia._solver.space import Space
+
+Prox = Callable[[Any, Any], Any]
 
 
 class Solution(NamedTuple):
@@ -35,37 +42,55 @@ class Solution(NamedTuple):
     status: Array
 
 
+@overload
 def minimize(
-    fn: Callable[..., ArrayLike],
+    fn: Callable[..., Any], x0: Any, *, has_aux: Literal[False] = False, **options: Any
+) -> Solution: ...
+
+
+@overload
+def minimize(
+    fn: Callable[..., Any], x0: Any, *, has_aux: Literal[True], **options: Any
+) -> tuple[Solution, Any]: ...
+
+
+def minimize(  # type: ignore[misc]  # The overloads abbreviate these keywords.
+    fn: Callable[..., Any],
     x0: Any,
     *,
     args: tuple[Any, ...] = (),
     learning_rate: ArrayLike | None = None,
-    prox: Callable[[Any, Any], Any] | None = None,
-    tol: ArrayLike = 1e-6,
+    prox: Prox | None = None,
+    tol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
-) -> Solution:
-    """Minimizes a smooth convex function, plus a nonsmooth term if there is a `prox`.
+    has_aux: bool = False,
+) -> Solution | tuple[Solution, Any]:
+    """Minimizes a smooth function, plus a convex term or constraint if there is a `prox`.
 
-    This is accelerated proximal gradient descent with the momentum of `lydia_free` and
-    a step size that it finds itself. It works under `jit` and `vmap`, and a failure
-    sets the status instead of raising. `params` and `value` can be differentiated with
-    respect to `args` and to whatever `fn` and `prox` close over, by implicit
-    differentiation. That is valid at a converged and unique solution.
+    It learns the curvature as it goes, so columns of data need no scaling. That is
+    L-BFGS, also under `prox.l1`, `prox.elastic_net` and `prox.box`. Under any other
+    `prox`, or with a `learning_rate`, it takes proximal gradient steps with the momentum
+    of `lydia_free`. On a nonconvex function it goes to a stationary point.
+
+    It works under `jit` and `vmap`, and a failure sets the status instead of raising.
+    The result can be differentiated with respect to `args` and to whatever `fn` and
+    `prox` close over. A derivative that cannot be trusted is NaN.
 
     Args:
         fn: The function, `fn(x, *args) -> scalar`.
-        x0: The start, any pytree of floating-point arrays.
-        args: A tuple of data for `fn`. It is traced.
+        x0: The start, any pytree. Leaves that are not floating point stay as they are.
+        args: A tuple of data for `fn`. Its arrays and data frames are traced.
         learning_rate: A fixed step size, or None to adapt it.
         prox: The proximal operator `(x, step_size) -> x` of a convex term or
             constraint. `optax_lydia.prox` has the common ones.
         tol: The bound on the norm of the gradient, or of the gradient mapping under
-            `prox`. It is absolute, so it scales with `fn`.
+            `prox`. It is absolute, so it scales with `fn`. Without it, the solver
+            stops at 1e-6, or sooner if only rounding is left.
         max_steps: The most iterations.
+        has_aux: Whether `fn` returns `(loss, aux)`.
 
     Returns:
-        A `Solution`.
+        A `Solution`, or with `has_aux` the pair of it and `aux` at its `params`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -77,55 +102,116 @@ def minimize(
         >>> print(solution.params.round(3), Status(solution.status).name)
         [2. 0.] CONVERGED
     """
-    x0 = checks.float_tree("The start x0", x0)
+    start, data = inputs.start("The start x0", x0), inputs.data(args)
     if learning_rate is not None:
         checks.check_number("learning_rate", learning_rate, least=0, strict=True)
-    checks.check_number("tol", tol, least=0)
+    if tol is not None:
+        checks.check_number("tol", tol, least=0)
     if checks.is_concrete(max_steps):
         max_steps = checks.check_count("max_steps", max_steps)
-    if prox is not None and not isinstance(prox, Partial):
-        if not callable(prox):
-            raise TypeError(
-                "prox must be a function (x, step_size) -> x, like prox.l1(0.1)."
-            )
-        prox = Partial(checks.hashable(prox))
-    args = checks.check_args(args)
-    return _minimize(checks.hashable(fn), x0, args, learning_rate, prox, tol, max_steps)
+    checks.check_prox(prox)
+
+    user = inputs.on_parts(fn, start, data)
+    given, extras = _trace_loss(user, start.arrays, data.arrays, has_aux)
+    x, wide = start.arrays, None
+    if Space.of(widened := _widened(x)) != Space.of(x):
+        # Short steps would round to none in a narrow dtype. But fn may insist on it.
+        with contextlib.suppress(TypeError, ValueError):
+            wide, x = _trace_loss(user, widened, data.arrays, has_aux)[0], widened
+    if prox is not None and not (isinstance(prox, Separable) and Space.of(x).is_real):
+        prox = _trace_prox(prox, x)
+    settings = (learning_rate, tol, max_steps)
+    solution, aux = tracing.compiled(
+        _minimize, given, wide, start.arrays, data.arrays, prox, *settings
+    )
+    solution = solution._replace(params=start.whole(solution.params))
+    return (solution, trees.merge(aux, extras)) if has_aux else solution
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _minimize(
-    fn: Callable[..., Any],
+    given: tracing.Traced,
+    wide: tracing.Traced | None,
     x0: Any,
-    args: tuple[Any, ...],
+    data: Any,
+    prox: Any,
     learning_rate: Array | None,
-    prox: loop.Prox | None,
-    tol: Array,
+    tol: Array | None,
     max_steps: Array,
-) -> Solution:
-    def checked(x: Any) -> Array:
-        value = fn(x, *args)
-        checks.check_loss("The loss", value)
-        return jnp.asarray(value)
+) -> tuple[Solution, Any]:
+    x = x0 if wide is None else _widened(x0)
+    space, term = Space.of(x), None
+    if isinstance(prox, Separable):
+        fields = (getattr(prox, field.name) for field in dataclasses.fields(prox))
+        term = Separable(*(None if f is None else space.spread(f) for f in fields))
+    loss = Partial(_value, wide or given, data)
+    objective = Objective(space, loss, term, None if term else prox)
 
-    loss = Closure.of(checked, x0)
-    operator = None if prox is None else _traced_prox(prox, x0)
     # No derivative goes through the loop, so its steps need no memory.
-    fixed = jax.lax.stop_gradient((loss, x0, operator, learning_rate, tol, max_steps))
-    state = loop.run(*fixed)
-    params = implicit.differentiable(loss, operator, state.best.params, state.best.size)
-    evaluations = 2 * state.steps + 2
-    return Solution(params, loss(params), state.steps, evaluations, state.status)
+    fixed, x, learning_rate, tol, max_steps = jax.lax.stop_gradient(
+        (objective, space.vector(x), learning_rate, tol, max_steps)
+    )
+    # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
+    first = fixed.evaluate(fixed.project(x, jnp.asarray(jnp.finfo(x.dtype).tiny)))
+    if learning_rate is None and fixed.prox is None:
+        step = functools.partial(quasi_newton.step, fixed)
+        start = quasi_newton.start(fixed, first)
+    else:
+        step = functools.partial(inertial.step, fixed, learning_rate is None)
+        start = inertial.start(fixed, first, learning_rate)
+    progress = loop.run(fixed, step, start, tol, max_steps)
+
+    found = space.tree(implicit.differentiable(objective, progress))
+    params, status = optax.tree.cast_like(found, x0), progress.status
+    if wide is not None and tol is not None:
+        rounded = fixed.evaluate(space.vector(jax.lax.stop_gradient(params)))
+        residual = inertial.rate(fixed, rounded, progress.best.metric).residual
+        missed = (status == Status.CONVERGED) & ~(residual <= tol)
+        status = jnp.where(missed, jnp.int32(Status.MAX_STEPS), status)
+    value, aux = given(params, data)
+    calls = progress.calls + (2 if wide is not None and tol is not None else 1)
+    return Solution(params, value, progress.steps, calls, status), aux
 
 
-def _traced_prox(prox: loop.Prox, x0: Any) -> Closure:
+def _value(fn: tracing.Traced, data: Any, x: Any) -> Array:
+    return fn(x, data)[0]
+
+
+def _widened(x: Any) -> Any:
+    dtype = trees.scalar_dtype(x)
+    return jax.tree.map(lambda leaf: leaf.astype(trees.promote(leaf, dtype)), x)
+
+
+def _trace_loss(
+    fn: Callable[..., Any], x: Any, data: Any, has_aux: bool
+) -> tuple[tracing.Traced, Any]:
+    """The loss with the arrays of its `aux`, and the other leaves of `aux`."""
+    extras = None
+
+    def checked(x: Any, data: Any) -> tuple[Array, Any]:
+        nonlocal extras
+        result = fn(x, data)
+        is_pair = isinstance(result, tuple | list) and len(result) == 2
+        if is_pair != has_aux:
+            raise TypeError(
+                f"fn returns a {type(result).__name__}, but has_aux={has_aux}. Return a "
+                "real scalar, or pass has_aux=True and return a pair (loss, aux)."
+            )
+        value, aux = result if has_aux else (result, None)
+        checks.check_loss("The loss", value)
+        aux, extras = trees.split(aux, trees.is_numeric)
+        return jnp.asarray(value), aux
+
+    return tracing.trace(checked, x, data), extras
+
+
+def _trace_prox(prox: Prox, x0: Any) -> tracing.Traced:
     def checked(x: Any, step_size: Array) -> Any:
         result = prox(x, step_size)
         chex.assert_trees_all_equal_shapes(x, result)
         return optax.tree.cast_like(result, x)
 
     try:
-        return Closure.of(checked, x0, jnp.ones((), trees.scalar_dtype(x0)))
+        return tracing.trace(checked, x0, jnp.ones((), trees.scalar_dtype(x0)))
     except (AssertionError, TypeError, ValueError) as error:
         raise ValueError(
             "prox(x, step_size) must return a tree shaped like x. Call the functions of "

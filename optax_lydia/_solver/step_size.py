@@ -1,4 +1,4 @@
-"""The solver's step-size rule: judge one trial step, and propose the next size.
+"""The step size of the inertial steps: judge one trial step, and propose the next size.
 
 The rule reads gradients and not differences of losses, which drown in rounding near the
 minimum. A step goes from the look-ahead point y to x' = y - s G, where the force G is
@@ -12,32 +12,18 @@ negative. So F falls by at least the sum of (s/4)‖G‖², and G tends to 0 if 
 below. A step without momentum always passes once s ≤ 3/(4L), so s stays away from 0.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from optax_lydia._base import safe, trees
+from optax_lydia._base import safe
+from optax_lydia._solver.objective import Point
+from optax_lydia._solver.space import dot, norm
 
 # The factors by which the size may change: after an accepted step, after a rejected
 # one, and until the first rejection, since the first guess can be off by many orders.
 _ACCEPTED, _REJECTED, _SEARCHING = (0.5, 2.0), (0.1, 0.5), (0.5, 4.0)
-
-
-class Point(NamedTuple):
-    """A point where the function has been evaluated."""
-
-    params: Any
-    value: Array
-    gradient: Any
-
-    @property
-    def is_finite(self) -> Array:
-        """Whether the point lies inside the function's domain."""
-        return jnp.isfinite(self.value) & jnp.isfinite(
-            trees.squared_norm(self.gradient)
-        )
 
 
 class Search(NamedTuple):
@@ -48,10 +34,11 @@ class Search(NamedTuple):
     settled: Array  # whether a step has been rejected yet
 
 
-def first_guess(start: Point) -> Array:
+def first_guess(gradient: Array) -> Array:
     """The size that moves a distance of 1, whatever the scale of the function."""
-    norm = jnp.sqrt(trees.squared_norm(start.gradient))
-    return safe.ratio(jnp.ones_like(norm), norm, otherwise=1.0)
+    length = norm(gradient)
+    size = safe.ratio(jnp.ones_like(length), length, otherwise=1.0)
+    return jnp.maximum(size, jnp.finfo(size.dtype).tiny)
 
 
 def judge(
@@ -59,20 +46,22 @@ def judge(
 ) -> tuple[Array, Array, Search]:
     """Whether to accept the step, whether to drop the momentum, and the next state.
 
-    `slope` is ⟨G, x' - x⟩. The loss at `origin` is not read, so XLA never computes it.
+    `slope` is ⟨G, x' - x⟩.
     """
-    step = optax.tree.sub(trial.params, origin.params)
-    change = optax.tree.sub(trial.gradient, origin.gradient)
-    bend, work = trees.inner(change, step), trees.squared_norm(step) / search.size
+    step, change = trial.x - origin.x, trial.gradient - origin.gradient
+    bend, work = dot(change, step), dot(step, step) / search.size
     margin = search.margin - slope - bend - work / 4
     # A negative bend means that the momentum has left the region where f is convex.
     sound = trial.is_finite & jnp.isfinite(bend) & (margin >= 0)
     sound &= (bend >= 0) | ~has_momentum
     accepted = sound & (bend <= work)
 
-    # The secant's inverse curvature. For a convex function it is at least 1/L.
-    secant = safe.ratio(jnp.abs(bend), trees.squared_norm(change), otherwise=jnp.inf)
-    wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant / search.size, 0)
+    # The secant's inverse curvature, over s. For a convex function it is at least 1/(sL).
+    scaled = search.size * change
+    secant = safe.ratio(
+        jnp.abs(dot(scaled, step)), dot(scaled, scaled), otherwise=jnp.inf
+    )
+    wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant, 0)
     factor = jnp.select(
         [~accepted, search.settled],
         [jnp.clip(wanted, *_REJECTED), jnp.clip(wanted, *_ACCEPTED)],

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from optax import projections
 
 from optax_lydia import Status, minimize, problems, prox
-from tests.helpers import bowl
+from tests.helpers import bowl, compilations
 
 CENTRE = np.array([1.0, -2.0, 0.3])
 
@@ -22,7 +22,7 @@ def test_a_start_at_the_solution_stays_there():
     assert (solution.status, solution.steps) == (Status.CONVERGED, 0)
     np.testing.assert_array_equal(solution.params, CENTRE)
     sparse = minimize(shifted, np.zeros(3), prox=prox.l1(100.0))
-    assert (sparse.status, sparse.steps) == (Status.CONVERGED, 1)
+    assert (sparse.status, sparse.steps) == (Status.CONVERGED, 0)
     np.testing.assert_array_equal(sparse.params, 0)
 
 
@@ -61,7 +61,7 @@ def test_float32_does_not_claim_a_tolerance_that_it_cannot_reach(strength, float
 
 @pytest.mark.parametrize("bounded", [False, True])
 def test_the_scale_of_the_function_does_not_matter(bounded):
-    operator = prox.projection(projections.projection_non_negative) if bounded else None
+    operator = prox.box(0.0, np.inf) if bounded else None
     solutions = [
         minimize(shifted, np.ones(3), args=(scale,), prox=operator, tol=1e-9 * scale)
         for scale in (1e-8, 1.0, 1e8)
@@ -135,10 +135,7 @@ def test_running_out_of_steps_returns_a_feasible_point():
 
 
 def test_pytrees_with_strengths_per_leaf_and_no_recompiling():
-    traces = []
-
     def fn(x, target):
-        traces.append(None)
         return jnp.sum((x["w"] - target) ** 2) / 2 + (x["b"] - 0.5) ** 2
 
     def solve(target, strength):
@@ -149,10 +146,11 @@ def test_pytrees_with_strengths_per_leaf_and_no_recompiling():
         ).params
 
     solve([1.0, 2.0], 0.1)
-    count = len(traces)
+    with compilations() as names:
+        found = solve([3.0, 0.5], 1.0)
     expected = {"w": np.array([2, 0], "float32"), "b": 0.5}
-    chex.assert_trees_all_close(solve([3.0, 0.5], 1.0), expected, atol=1e-4)
-    assert len(traces) == count
+    chex.assert_trees_all_close(found, expected, atol=1e-4)
+    assert not names
 
 
 @pytest.mark.parametrize(
@@ -170,6 +168,14 @@ def test_pytrees_with_strengths_per_leaf_and_no_recompiling():
             "labels",
         ),
         (lambda: prox.l1(-1.0), "strength"),
+        (
+            lambda: prox.box(1.0, 0.0),
+            "lower bound 1.0 is not under its upper bound 0.0",
+        ),
+        (lambda: prox.box({"a": [0, 2], "b": 0}, {"a": 1, "b": 3}), r"\['a'\]\[1\]"),
+        (lambda: prox.box(np.nan, 1.0), "empty"),
+        (lambda: minimize(lambda x: (bowl(x), x), np.ones(3)), "has_aux=True"),
+        (lambda: minimize(bowl, np.ones(3), has_aux=True), "pair"),
     ],
 )
 def test_bad_input_names_its_cause(call, words):

@@ -1,0 +1,85 @@
+"""Proximal gradient steps with the momentum of `lydia_free`.
+
+They need nothing of a `prox` but its result, and they can keep to a given step size.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optax_lydia._optimizers import formulas
+from optax_lydia._solver import step_size
+from optax_lydia._solver.loop import Rated, Report
+from optax_lydia._solver.objective import Objective, Point
+from optax_lydia._solver.space import dot, norm
+
+
+class State(NamedTuple):
+    """What one iteration hands to the next."""
+
+    x: Array
+    velocity: Array  # x_k - x_{k-1}
+    momentum: Array
+    lost: Array  # the energy lost so far
+    search: step_size.Search
+
+
+def start(
+    objective: Objective, first: Point, learning_rate: Array | None
+) -> tuple[State, Report]:
+    """At rest, with the given step size or a guess."""
+    zero = jnp.zeros_like(first.value)
+    guess = step_size.first_guess(first.gradient)
+    size = guess if learning_rate is None else jnp.asarray(learning_rate, zero.dtype)
+    rated = rate(objective, first, size)
+    if learning_rate is None:
+        # A gradient mapping is small for any long step, so a guessed size proves nothing.
+        rated = rated._replace(residual=jnp.full_like(zero, jnp.inf))
+    search = step_size.Search(size, zero, jnp.array(False))
+    state = State(first.x, jnp.zeros_like(first.x), zero, zero, search)
+    sound = first.is_finite & (size > 0)
+    return state, Report(rated, sound, ~sound, first.calls)
+
+
+def step(
+    objective: Objective, adaptive: bool, state: State, k: Array
+) -> tuple[State, Report]:
+    """One trial, from the look-ahead point."""
+    size, has_momentum = state.search.size, state.momentum > 0
+    origin = objective.evaluate(state.x + state.momentum * state.velocity)
+    trial = objective.evaluate(_descend(objective, origin, size))
+    # The rule in units of time in which s = 1, so that no gradient is squared.
+    velocity, push = trial.x - state.x, origin.x - trial.x
+    sums = formulas.Sums(dot(velocity, velocity), dot(push, velocity), dot(push, push))
+    lost, _, momentum = formulas.free_rule(state.lost * size, sums, jnp.ones_like(size))
+    if adaptive:
+        accepted, halt, search = step_size.judge(
+            state.search, origin, trial, sums.slope / size, has_momentum
+        )
+        stuck = ~(search.size >= jnp.finfo(size.dtype).tiny)
+    else:
+        accepted, halt, search = trial.is_finite, ~trial.is_finite, state.search
+        stuck = halt & ~has_momentum
+    moved = State(trial.x, velocity, momentum, lost / size, search)
+    kept = state._replace(momentum=jnp.where(halt, 0, state.momentum), search=search)
+    report = Report(
+        rate(objective, trial, size), accepted, stuck, origin.calls + trial.calls
+    )
+    return optax.tree.where(accepted, moved, kept), report
+
+
+def rate(objective: Objective, point: Point, size: Array) -> Rated:
+    """By the gradient, or by the gradient mapping at this step size."""
+    if objective.prox is None:
+        residual = norm(objective.steepest(point.x, point.gradient)[0])
+        return Rated(point, point.value + objective.penalty(point.x), residual, size)
+    # A step under the spacing of the floats would pass for a fixed point.
+    spacing = jnp.finfo(size.dtype).eps / 2 * norm(point.x)
+    moved = jnp.maximum(norm(point.x - _descend(objective, point, size)), spacing)
+    return Rated(point, jnp.zeros_like(size), moved / size, size)
+
+
+def _descend(objective: Objective, point: Point, size: Array) -> Array:
+    return objective.project(point.x - size * point.gradient, size)

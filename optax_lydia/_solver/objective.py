@@ -1,0 +1,110 @@
+"""What the solver minimizes, as functions of its one vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optax_lydia._base import branching
+from optax_lydia._base.separable import Separable, clip
+from optax_lydia._solver.space import Space
+
+
+class Point(NamedTuple):
+    """A point where the smooth part has been evaluated."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    calls: Array  # of the user's function, to get these
+
+    @property
+    def is_finite(self) -> Array:
+        """Whether the point lies inside the function's domain."""
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+
+
+class Objective(NamedTuple):
+    """The user's loss, with an open term, an opaque `prox` or neither. It is a pytree.
+
+    An open term is a `Separable` of vectors, whose value and active set are known.
+    """
+
+    space: Space
+    loss: Callable[[Any], Array]
+    term: Separable | None
+    prox: Callable[[Any, Array], Any] | None
+
+    def smooth(self, x: Array) -> Array:
+        """The loss."""
+        return self.loss(self.space.tree(x)).astype(x.dtype)
+
+    def evaluate(self, x: Array) -> Point:
+        """The loss and its gradient. A NaN in the gradient is read just beside x.
+
+        That mends 0/0, as `xlogy` has it on a bound, and `norm` at 0.
+        """
+        eps = jnp.finfo(x.dtype).eps
+
+        def is_wanted(point: Point) -> Array:
+            broken = jnp.isfinite(point.value) & jnp.isnan(point.gradient).any()
+            return broken & (point.calls < 3)
+
+        # One loop for x and both of its sides, so that the loss is compiled once.
+        def look(old: Point) -> Point:
+            first, missing = old.calls == 0, jnp.isnan(old.gradient)
+            side = jnp.array([0, 4, -4], x.dtype)[jnp.minimum(old.calls, 2)]
+            near = jnp.where(missing, x + side * eps * jnp.maximum(jnp.abs(x), eps), x)
+            value, gradient = jax.value_and_grad(self.smooth)(near)
+            usable = missing & is_wanted(old) & (first | jnp.isfinite(value))
+            return Point(
+                x,
+                jnp.where(first, value, old.value),
+                jnp.where(usable, gradient, old.gradient),
+                old.calls + is_wanted(old).astype(jnp.int32),
+            )
+
+        unknown = Point(
+            x, jnp.zeros((), x.dtype), jnp.full_like(x, jnp.nan), jnp.int32(0)
+        )
+        return jax.lax.while_loop(
+            lambda p: branching.anywhere(is_wanted(p)), look, unknown
+        )
+
+    def project(self, x: Array, size: Array) -> Array:
+        """The proximal operator of whichever term there is."""
+        if self.prox is not None:
+            return self.space.vector(self.prox(self.space.tree(x), size))
+        return x if self.term is None else self.term(x, size)
+
+    def penalty(self, x: Array) -> Array:
+        """The open term's value at a feasible point."""
+        total, term = jnp.zeros_like(x), self.term or Separable()
+        if term.l1 is not None:
+            total += term.l1 * jnp.abs(x)
+        if term.l2 is not None:
+            total += term.l2 / 2 * x * x
+        return jnp.sum(total)
+
+    def steepest(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """The shortest subgradient under the open term, and which entries are free."""
+        free, term = jnp.ones_like(x, bool), self.term or Separable()
+        if term.l2 is not None:
+            gradient += term.l2 * x
+        if term.l1 is not None:
+            free = (x != 0) | ~(jnp.abs(gradient) < term.l1)
+            gradient += term.l1 * jnp.where(x == 0, -jnp.sign(gradient), jnp.sign(x))
+        if term.lower is not None:
+            held_down, held_up = gradient > 0, gradient < 0
+            free = ~(((x <= term.lower) & held_down) | ((x >= term.upper) & held_up))
+        return jnp.where(free, gradient, 0), free
+
+    def on_face(self, trial: Array, x: Array, steepest: Array) -> Array:
+        """`trial`, clipped to the box or to the orthant where the term is smooth."""
+        term = self.term or Separable()
+        if term.l1 is not None:
+            side = jnp.where(x == 0, -jnp.sign(steepest), jnp.sign(x))
+            trial = jnp.where((side * trial <= 0) & (term.l1 > 0), 0, trial)
+        return trial if term.lower is None else clip(trial, term.lower, term.upper)
