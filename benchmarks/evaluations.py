@@ -11,8 +11,8 @@ from sklearn.linear_model import ElasticNet
 
 from benchmarks import suites
 from benchmarks.common import geometric_mean, print_table, start
-from optax_lydia import Problem, Status, minimize, prox
 from benchmarks.nonconvex import FUNCTIONS
+from optax_lydia import Problem, Status, minimize, prox
 
 GAP, CAP = 1e-8, 20_000
 # SciPy's own tests would stop it before the gap is reached.

@@ -1,5 +1,6 @@
 """The paper's differential equation, x'' + γ x' + ∇f(x) = 0, for any damping γ."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,9 +12,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia._base import checks, trees
+from optax_lydia._base import checks, inputs, tracing, trees
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
+from optax_lydia._base.tracing import Traced
 from optax_lydia._optimizers import formulas
 from optax_lydia.problems import Problem
 
@@ -119,10 +121,12 @@ def solve(
         >>> print(f"{path.x[-1]:.3f} {path.energy[-1]:.3f}")
         -1.000 0.500
     """
-    diffrax = require("ode", "ode.solve")
-    problem = _prepared(problem)
-    dtype = trees.scalar_dtype(problem.x0)
-    start = (problem.x0, _first_velocity(v0, problem.x0))
+    require("ode", "ode.solve")
+    _check(problem)
+    parts, args = inputs.start("The start x0", problem.x0), inputs.data(problem.args)
+    x0, data = trees.widen(parts.arrays), jax.tree.map(jnp.asarray, args.arrays)
+    dtype = trees.scalar_dtype(x0)
+    start = (x0, _first_velocity(v0, x0))
     if not callable(damping):
         raise TypeError(
             "damping must be a function (t, x, v, energy) -> γ. For a fixed number, "
@@ -131,8 +135,43 @@ def solve(
     checks.check_number("rtol", rtol, least=0)
     checks.check_number("atol", atol, least=0)
     ts, elapsed, valid = _times(ts, dtype, getattr(damping, "func", None) is _vanishing)
+    loss = tracing.trace(
+        lambda x: inputs.on_parts(problem.fn, parts, args)(x, data), x0
+    )
+    checks.check_loss("The loss", loss.returns)
+    gamma = tracing.trace(
+        lambda t, x, v, energy: damping(t, parts.whole(x), parts.whole(v), energy),
+        *(ts[0], *start, ts[0]),
+    )
+    system = _System(loss, gamma, jnp.asarray(problem.f_min), ts[0])
+    control = _Control(checks.check_count("max_steps", max_steps), rtol, atol)
+    x, v, *rest = tracing.compiled(_integrate, system, start, elapsed, valid, control)
+    return Trajectory(ts, parts.whole(x), parts.whole(v), *rest)
 
+
+class _System(NamedTuple):
+    loss: Traced
+    damping: Traced
+    f_min: Array
+    t0: Array
+    calm_speed: Array | None = None  # squared; a motion under it has not blown up
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Control:
+    max_steps: int = dataclasses.field(metadata={"static": True})
+    rtol: float
+    atol: float
+
+
+def _integrate(
+    system: _System, start: Any, elapsed: Array, valid: Array, control: _Control
+) -> tuple[Any, ...]:
+    diffrax, dtype = require("ode", "ode.solve"), elapsed.dtype
     limits = jnp.finfo(dtype)
+    # With friction, the speed never exceeds what the first energy can give it.
+    calm = 4 * _measure(system, *start)[1] + trees.squared_norm(start[0])
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
         diffrax.Dopri8(),
@@ -141,22 +180,22 @@ def solve(
         t1=elapsed[-1],
         dt0=None,
         y0=start,
-        args=(problem, damping, ts[0]),
+        args=system._replace(calm_speed=calm),
         saveat=diffrax.SaveAt(ts=elapsed),
         stepsize_controller=diffrax.PIDController(
-            rtol=jnp.maximum(rtol, 8 * limits.eps).astype(dtype),
-            atol=jnp.maximum(atol, limits.eps**1.5).astype(dtype),
+            rtol=jnp.maximum(control.rtol, 8 * limits.eps).astype(dtype),
+            atol=jnp.maximum(control.atol, limits.eps**1.5).astype(dtype),
             dtmin=float(limits.eps) ** 3,
             force_dtmin=False,
         ),
         event=diffrax.Event(_has_blown_up),
-        max_steps=checks.check_count("max_steps", max_steps),
+        max_steps=control.max_steps,
         throw=False,
     )
     x, v = jax.tree.map(
         lambda leaf: jnp.where(valid & jnp.isfinite(leaf), leaf, jnp.nan), solution.ys
     )
-    gap, energy = jax.vmap(_measure, in_axes=(None, 0, 0))(problem, x, v)
+    gap, energy = jax.vmap(_measure, in_axes=(None, 0, 0))(system, x, v)
     finished = solution.result == diffrax.RESULTS.successful
     status = jnp.select(
         [
@@ -166,19 +205,20 @@ def solve(
         [jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_STEPS)],
         jnp.int32(Status.DIVERGED),
     )
-    return Trajectory(ts, x, v, gap, energy, status)
+    return x, v, gap, energy, status
 
 
-def _measure(problem: Problem, x: Any, v: Any) -> tuple[Array, Array]:
-    gap = formulas.gap(problem.fn(x, *problem.args), problem.f_min)
+def _measure(system: _System, x: Any, v: Any) -> tuple[Array, Array]:
+    gap = formulas.gap(system.loss(x), system.f_min)
     energy = formulas.energy(gap, trees.squared_norm(v))
     return gap.astype(energy.dtype), energy
 
 
-def _field(elapsed: Array, state: tuple[Any, Any], args: Any) -> tuple[Any, Any]:
-    (x, v), (problem, damping, t0) = state, args
-    gamma = damping(t0 + elapsed, x, v, _measure(problem, x, v)[1])
-    _, gradient = trees.value_and_gradient(problem.fn, x, *problem.args)
+def _field(elapsed: Array, state: tuple[Any, Any], system: _System) -> tuple[Any, Any]:
+    x, v = state
+    t = (system.t0 + elapsed).astype(system.t0.dtype)
+    gamma = system.damping(t, x, v, _measure(system, x, v)[1])
+    _, gradient = trees.value_and_gradient(system.loss.__call__, x)
     return v, trees.add_scaled(trees.scaled(-1.0, gradient), -gamma, v)
 
 
@@ -186,28 +226,34 @@ def _has_blown_up(t: Array, y: tuple[Any, Any], args: Any, **kwargs: Any) -> Arr
     """Whether the motion is not finite, or too fast for the floats near t to resolve."""
     x, v, a = map(trees.squared_norm, (y[0], *_field(t, y, args)))
     instant = (64 * jnp.finfo(x.dtype).eps * t) ** 2
-    return ~jnp.isfinite(v + a) | ((instant * v > x) & (instant * a > v))
+    unresolved = (instant * v > x) & (instant * a > v)
+    return ~jnp.isfinite(v + a) | (unresolved & (v > args.calm_speed))
 
 
-def _prepared(problem: Problem) -> Problem:
-    """The problem with arrays for leaves, so that Diffrax traces them all."""
+def _check(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError("ode.solve needs a Problem(fn, x0), or problems.get(name).")
-    x0 = trees.widen(checks.float_tree("The start x0", problem.x0))
-    args = jax.tree.map(jnp.asarray, checks.check_args(problem.args))
-    fn = checks.hashable(problem.fn)
-    checks.check_loss("The loss", jax.eval_shape(fn, x0, *args))
+    if problem.x0 is None or problem.init is not None or problem.takes_key:
+        raise ValueError(
+            "ode.solve follows one fixed function from one start. Give the problem x0, "
+            "and neither init nor takes_key."
+        )
+    if problem.f_min is None:
+        raise ValueError(
+            "ode.solve needs f_min for the energy. Set it to the minimum or a lower bound."
+        )
     checks.check_number("f_min", problem.f_min)
-    return Problem(fn, x0, jnp.asarray(problem.f_min), args=args)
 
 
 def _first_velocity(v0: Any, x0: Any) -> Any:
     if v0 is None:
         return optax.tree.zeros_like(x0)
+
+    def like(x: Array | None, v: Any) -> Array | None:
+        return x if x is None else jnp.broadcast_to(jnp.asarray(v, x.dtype), x.shape)
+
     try:
-        return jax.tree.map(
-            lambda x, v: jnp.broadcast_to(jnp.asarray(v, x.dtype), x.shape), x0, v0
-        )
+        return jax.tree.map(like, x0, v0, is_leaf=lambda x: x is None)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"v0 must have the structure and shapes of x0. {error}"

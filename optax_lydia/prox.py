@@ -1,8 +1,8 @@
 """Proximal operators for `minimize`: each function returns an `(x, step_size) -> x`.
 
-A strength or a bound is a number, an array that broadcasts to each leaf, or a prefix tree of those,
-such as `{"weights": 0.1, "bias": 0.0}`. The operators are pytrees, so a strength can be
-vmapped and differentiated, and a new one does not recompile.
+A strength or a bound is a number, an array that broadcasts to each leaf, or a prefix
+tree of those, such as `{"weights": 0.1, "bias": 0.0}`. The operators are pytrees, so a
+strength can be vmapped and differentiated, and a new one does not recompile.
 """
 
 import itertools

@@ -48,6 +48,11 @@ def train(optimizer, fn, x0, steps, *, exact=False, state=None, iterate=eval_par
     return jax.lax.scan(step, start, length=steps)[1]
 
 
+def inertia(state):
+    """The LydiaState of any of our optimizers."""
+    return getattr(state, "inertia", state)
+
+
 def last(tree):
     return jax.tree.map(lambda leaf: leaf[-1], tree)
 
@@ -69,8 +74,8 @@ def compilations():
 
 
 def environment(**extra):
-    """For a child process, without the settings that a developer may have exported."""
-    kept = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    """For a child process, without the JAX settings that a developer may have exported."""
+    kept = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     return {**kept, "JAX_PLATFORMS": "cpu", "MPLBACKEND": "agg", **extra}
 
 

@@ -7,13 +7,14 @@ import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from optax_lydia import lydia, lydia_free, minimize, problems, prox
-from optax_lydia._sweep import kernel, methods
-from tests.helpers import bowl
+from optax_lydia import lydia, lydia_adam, lydia_free, lydia_soap, minimize, prox, sweep
+from optax_lydia._sweep import program
+from tests.helpers import bowl, inertia
+from tests.sweep.models import NETWORK
 
 pytestmark = pytest.mark.usefixtures("float32")
 platforms = pytest.mark.parametrize("platform", ["cuda", "tpu"])
-both = pytest.mark.parametrize("make", [lydia, lydia_free])
+diagonal = pytest.mark.parametrize("make", [lydia, lydia_free, lydia_adam])
 
 
 def lowered(fn, platform, *args):
@@ -38,26 +39,41 @@ def stepper(optimizer):
 
 
 @platforms
-@both
+@diagonal
 def test_update_lowers_and_its_sums_use_no_matrix_product(make, platform):
-    optimizer = make(0.1, restart=True, weight_decay=0.1)
+    optimizer = make(0.1, weight_decay=0.1)
     params = {"w": jnp.ones((512, 512), "bfloat16"), "b": jnp.ones(3)}
     text = lowered(stepper(optimizer), platform, params, optimizer.init(params), params)
     assert "stablehlo.reduce" in text
     assert "dot_general" not in text
+    assert "stablehlo.case" not in text  # The CPU's tricks stay there.
 
 
 @platforms
-@pytest.mark.parametrize(("tuned", "batch_size"), [(True, None), (False, 16)])
-def test_sweep_kernel_lowers_without_a_host_callback(platform, tuned, batch_size):
-    problem = problems.get("wine_softmax")
-    recipe = kernel.Recipe(
-        problem.fn, methods.NAMED["lydia"], tuned, batch_size, unroll=2
-    )
-    blocks = kernel.Blocks(jnp.ones((2, 4)), {}, jnp.zeros(2, int), jnp.ones(2, bool))
-    shared = kernel.Shared(problem.x0, problem.args, 0.0, jnp.arange(5))
-    program = kernel.program(recipe, tuple(jax.devices()))
-    assert "stablehlo.while" in lowered(program, platform, blocks, shared)
+def test_soap_lowers(platform):
+    optimizer, params = lydia_soap(0.1), {"w": jnp.ones((3, 3, 4, 8)), "b": jnp.ones(3)}
+    text = lowered(stepper(optimizer), platform, params, optimizer.init(params), params)
+    assert "dot_general" in text
+
+
+@platforms
+@pytest.mark.parametrize(
+    ("problem", "method", "batch_size"),
+    [("quartic", "lydia", None), (NETWORK, "lydia_adam", 16)],
+)
+def test_sweep_kernel_lowers_without_a_host_callback(
+    platform, problem, method, batch_size, monkeypatch
+):
+    def lower(spread, blocks, shared):
+        def whole(blocks, shared):
+            progress = program.begin_blocks(spread, blocks, shared)
+            return program.run_blocks(progress, spread, blocks, shared, 5).curves
+
+        raise InterruptedError(lowered(whole, platform, blocks, shared))
+
+    monkeypatch.setattr(program, "compiled", lower)
+    with pytest.raises(InterruptedError, match=r"stablehlo\.while"):
+        sweep(problem, [0.1, 0.2], methods=method, num_steps=5, batch_size=batch_size)
 
 
 @platforms
@@ -68,7 +84,7 @@ def test_solver_lowers(platform):
     assert "stablehlo.while" in text
 
 
-@both
+@diagonal
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_type):
     mesh = jax.make_mesh((2,), ("model",), (axis_type,))
@@ -89,7 +105,7 @@ def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_
     }
     optimizer, params = make(0.1), jax.device_put(whole, shardings)
     step = jax.jit(stepper(optimizer))
-    expected = step(whole, optimizer.init(whole), whole)[1].energy
+    expected = step(whole, optimizer.init(whole), whole)[1]
     with jax.set_mesh(mesh):
         state = optimizer.init(params)
         text = step.lower(params, state, params).compile().as_text()
@@ -99,6 +115,6 @@ def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_
         op in text for op in ("all-gather", "all-to-all", "collective-permute")
     )
     for name, sharding in shardings.items():
-        for prev in (state.prev_params[name], new.prev_params[name]):
+        for prev in (inertia(state).prev_params[name], inertia(new).prev_params[name]):
             assert prev.sharding.is_equivalent_to(sharding, prev.ndim)
-    np.testing.assert_allclose(new.energy, expected, rtol=1e-5)
+    np.testing.assert_allclose(inertia(new).energy, inertia(expected).energy, rtol=1e-5)

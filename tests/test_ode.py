@@ -73,6 +73,20 @@ def test_failed_solves_get_a_status_and_leave_their_batch_alone():
     assert np.isnan(batch.x[1:, -1]).all()
 
 
+@pytest.mark.parametrize("shift", [0.0, -5.0])
+def test_a_motion_that_has_come_to_rest_has_not_diverged(shift, float32):
+    path = ode.solve(
+        Problem(lambda x: x**2 / 2 + shift, 1.0), [0, 2e5], ode.constant(1.0)
+    )
+    assert path.status == Status.CONVERGED and abs(path.x[-1]) < 1e-6
+
+
+@pytest.mark.parametrize("fields", [{"x0": 1.0, "f_min": None}, {"init": jnp.ones}])
+def test_a_problem_for_sweeps_alone_is_refused(fields):
+    with pytest.raises(ValueError, match=list(fields)[-1]):
+        ode.solve(Problem(jnp.square, **fields), TS)
+
+
 def test_running_out_of_steps_keeps_the_path_so_far():
     path = ode.solve(QUARTIC, TS, max_steps=20)
     assert path.status == Status.MAX_STEPS

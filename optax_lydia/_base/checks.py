@@ -1,8 +1,10 @@
 """Checks of arguments that several entry points share."""
 
 import difflib
+import inspect
 import operator
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -15,6 +17,14 @@ MAX_COUNT = int(np.iinfo(np.int32).max)
 def is_concrete(value: Any) -> bool:
     """Whether the value can be read now, that is, no transformation traces it."""
     return not isinstance(value, jax.core.Tracer)
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("optax_lydia."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def unknown_name(
@@ -79,55 +89,6 @@ def check_number(
             f"{name} must be finite{bound if np.isfinite(least) else ''}, "
             f"but is {number:g}."
         )
-
-
-def float_tree(name: str, tree: Any) -> Any:
-    """A starting point as strongly typed arrays, which a loop can carry."""
-
-    def convert(leaf: Any) -> jax.Array:
-        array = jnp.asarray(leaf)
-        if not jnp.issubdtype(array.dtype, jnp.inexact):
-            raise TypeError(
-                f"{name} must be floating point, but has a leaf of dtype {array.dtype}. "
-                "Write 1.0 rather than 1, or use .astype(float)."
-            )
-        return array.astype(array.dtype) if array.weak_type else array
-
-    if not jax.tree.leaves(tree):
-        raise ValueError(f"{name} is empty. Give an array or a pytree of arrays.")
-    return jax.tree.map(convert, tree)
-
-
-def hashable(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """A callable that can key a compilation cache, by identity if need be."""
-    try:
-        hash(fn)
-    except TypeError:
-        return _ByIdentity(fn)
-    return fn
-
-
-class _ByIdentity:
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn = fn
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.fn(*args, **kwargs)
-
-    def __hash__(self) -> int:
-        return id(self.fn)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.fn is self.fn
-
-
-def check_args(args: Any) -> tuple[Any, ...]:
-    """Refuses data that `fn(x, *args)` would unpack row by row."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"args must be a tuple, but is a {type(args).__name__}. Write args=(data,)."
-        )
-    return tuple(args)
 
 
 def check_prox(prox: Any) -> None:

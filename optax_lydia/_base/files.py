@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -26,18 +27,40 @@ def newer_format(path: PathLike, found: int, known: int) -> ValueError:
 
 @contextlib.contextmanager
 def writing(path: PathLike, overwrite: bool, text: bool = False) -> Iterator[IO[Any]]:
-    """Opens a temporary file that takes the place of `path` once it is whole."""
+    """Opens a temporary file that takes the place of `path` once it is whole.
+
+    A link is followed, and the old file's mode is kept. A pipe or a device cannot be
+    replaced, and is written to as it is.
+    """
     path = Path(path)
     if not overwrite:
         check_free(path, "Choose another path, or pass overwrite=True.")
+    options: dict[str, Any] = {"encoding": "utf-8", "newline": ""} if text else {}
+    kind = "" if text else "b"
+    if path.exists() and not path.is_file():
+        with open(path, f"w{kind}", **options) as file:
+            yield file
+        return
+    path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    options: dict[str, Any] = {"encoding": "utf-8", "newline": ""} if text else {}
     try:
-        with open(temporary, "x" if text else "xb", **options) as file:
+        with open(temporary, f"x{kind}", **options) as file:
+            if path.exists():
+                _take_over_access(path, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _take_over_access(old: Path, new: Path) -> None:
+    status = old.stat()
+    # Only root may give a file away, and Windows has no owners of this kind.
+    for owner in (-1, status.st_uid):
+        with contextlib.suppress(AttributeError, OSError):
+            os.chown(new, owner, status.st_gid)
+    with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+        shutil.copymode(old, new)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optax_lydia._base import trees
@@ -34,7 +33,7 @@ def start(name: str, tree: Any) -> Parts:
             f"{name} must be floating point, but has no such leaf. Write 1.0 rather "
             "than 1, or use .astype(float)."
         )
-    return Parts(jax.tree.map(_strong, arrays), rest)
+    return Parts(jax.tree.map(trees.strong, arrays), rest)
 
 
 def data(args: Any) -> Parts:
@@ -96,8 +95,3 @@ def _from_table(name: str, leaf: Any) -> Any:
 
 def _floats(values: np.ndarray) -> np.ndarray:
     return values.astype(object).astype(float)
-
-
-def _strong(leaf: Any) -> jax.Array:
-    array = jnp.asarray(leaf)
-    return array.astype(array.dtype) if array.weak_type else array

@@ -1,7 +1,7 @@
 """Taking the arrays out of a jaxpr, and telling whether two jaxprs compute the same."""
 
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -29,6 +29,15 @@ def has_rules(jaxpr: Any) -> bool:
         equation.primitive.name in _WITH_RULES or any(map(has_rules, _inner(equation)))
         for equation in jaxpr.eqns
     )
+
+
+def downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
+    """The ids of the variables that may depend on some of the jaxpr's inputs."""
+    reached = set(map(id, sources))
+    for equation in jaxpr.eqns:
+        if any(id(variable) in reached for variable in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return reached
 
 
 def signature(closed: Any) -> Hashable:

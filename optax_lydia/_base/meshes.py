@@ -6,6 +6,16 @@ from typing import Any
 import jax
 
 
+def active() -> bool:
+    """Whether the user has set a mesh, with `jax.set_mesh`."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+def is_on_mesh(leaf: Any) -> bool:
+    """Whether a mesh is a part of the array's type."""
+    return not _sharding(leaf).mesh.empty
+
+
 def placed_like(tree: Any, model: Any) -> Any:
     """`tree`, with each leaf sharded as the same leaf of `model` is."""
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from optax_lydia._base import jaxprs, trees
 
@@ -38,14 +39,21 @@ class Traced:
     def __call__(self, *args: Any) -> Any:
         inputs = (*self.captured, *jax.tree.leaves(args))
         leaves = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
-        return jax.tree.unflatten(self.program.result, leaves)
+        # A constant or an argument that is passed through may be a Python or NumPy value.
+        return jax.tree.unflatten(self.program.result, map(jnp.asarray, leaves))
+
+    @property
+    def types(self) -> Any:
+        """The types of the result, to trace another function with."""
+        avals = (atom.aval for atom in self.program.jaxpr.outvars)
+        return jax.tree.unflatten(self.program.result, avals)
 
     @property
     def returns(self) -> Any:
         """The shapes and dtypes of the result."""
-        avals = (atom.aval for atom in self.program.jaxpr.outvars)
-        shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
-        return jax.tree.unflatten(self.program.result, shapes)
+        return jax.tree.map(
+            lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype), self.types
+        )
 
 
 def trace(fn: Callable[..., Any], *example: Any, differentiated: bool = True) -> Traced:

@@ -61,6 +61,12 @@ def scalar_dtype(tree: Any) -> jnp.dtype:
     return jnp.finfo(promote(jnp.float32, *(leaf.dtype for leaf in leaves))).dtype
 
 
+def strong(leaf: Any) -> jax.Array:
+    """An array whose dtype does not yield to another's, so that a loop can carry it."""
+    array = jnp.asarray(leaf)
+    return array.astype(array.dtype) if jax.typeof(array).weak_type else array
+
+
 def widen(tree: Any) -> Any:
     """Casts the leaves that are narrower than float32 up to it."""
     return jax.tree.map(lambda x: x.astype(promote(x.dtype, jnp.float32)), tree)

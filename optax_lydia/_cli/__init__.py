@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 import threading
+import warnings
 from collections.abc import Sequence
 
 from optax_lydia._base import platform
@@ -33,13 +34,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         [re.sub(r"^(?=-(\.?\d|inf))", " ", word) for word in words]
     )
     try:
-        _VERBS[options.verb].run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _VERBS[options.verb].run(options)
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         if os.environ.get("OPTAX_LYDIA_TRACEBACK"):
             raise
         print(f"optax-lydia: error: {error}", file=sys.stderr)
         return 2
     return 0
+
+
+def _show_warning(message: Warning | str, *origin: object, **more: object) -> None:
+    print(f"optax-lydia: warning: {message}", file=sys.stderr)
 
 
 def console() -> None:

@@ -5,11 +5,14 @@ import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from optax_lydia._base import files
-from optax_lydia._sweep.plan import check_result_size
+from optax_lydia._sweep.axes import check_result_size
+
+_WORDS = {"true": True, "false": False, "none": None}
 
 
 def add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
@@ -51,6 +54,19 @@ def numbers(flag: str, words: Iterable[str]) -> np.ndarray:
     """Plain numbers and log-spaced LOW:HIGH:COUNT ranges, in the order given."""
     parts = [_numbers(flag, item) for word in split(words) for item in word.split()]
     return np.concatenate([np.empty(0), *parts])
+
+
+def values(flag: str, words: Iterable[str]) -> list[Any]:
+    """`numbers`, with whole ones kept whole, and true, false, none or any other word."""
+    found: list[Any] = []
+    for item in (item for word in split(words) for item in word.split()):
+        if re.fullmatch(r"[-+]?\d{1,15}", item):
+            found.append(int(item))
+        elif item.isidentifier() and item.lower() not in ("nan", "inf", "infinity"):
+            found.append(_WORDS.get(item.lower(), item))
+        else:
+            found += _numbers(flag, item).tolist()
+    return found
 
 
 def _numbers(flag: str, item: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Finding the problems and methods that a command line names."""
 
 import dataclasses
+import functools
 import inspect
 import runpy
 import sys
@@ -28,7 +29,7 @@ class Finder:
         if not _names_a_file(word):
             return problems.get(word)
         path, name, found = self._from_file(word)
-        if inspect.isfunction(found) and _needs_no_arguments(found):
+        if _needs_no_arguments(found):
             found = _users_code(path, found)
         if not isinstance(found, Problem):
             raise TypeError(
@@ -45,10 +46,19 @@ class Finder:
             return word, word
         known = optax_optimizers()
         name = word.removeprefix("optax.").removeprefix("contrib.")
+        if name not in known and _is_a_part(name):
+            raise ValueError(
+                f"Optax's {name} is no optimizer that a step size alone can build. Use it "
+                "in a function of the step size, and name that as file.py:factory."
+            )
         if name not in known:
             error = unknown_name("method", word, NAMED, also=known)
             raise ValueError(f"{error} Optax's optimizers work too, such as adam.")
         return name, known[name]
+
+    def schedule(self, word: str) -> Any:
+        """A name that the library knows, or file.py:name."""
+        return self._from_file(word)[2] if _names_a_file(word) else word
 
     def _from_file(self, word: str) -> tuple[Path, str, Any]:
         file, _, name = word.rpartition(":")
@@ -78,34 +88,52 @@ class Finder:
 
 def optax_optimizers() -> dict[str, Callable[..., Any]]:
     """The functions of Optax that make an optimizer from a learning rate."""
-    members = {**vars(optax.contrib), **vars(optax)}
     return {
         name: member
-        for name, member in members.items()
-        if inspect.isfunction(member)
-        and not name.startswith("scale_by")
-        and next(iter(inspect.signature(member).parameters), "") == "learning_rate"
+        for name, member in _exports().items()
+        if not name.startswith("scale_by")
+        and next(iter(inspect.signature(member).parameters), "").endswith(
+            "learning_rate"
+        )
     }
+
+
+def _exports() -> dict[str, Callable[..., Any]]:
+    return {
+        name: member
+        for name, member in {**vars(optax.contrib), **vars(optax)}.items()
+        if inspect.isfunction(member) or isinstance(member, functools.partial)
+    }
+
+
+def _is_a_part(name: str) -> bool:
+    return name in _exports() or name == "MultiSteps"
 
 
 def _names_a_file(word: str) -> bool:
     return ":" in word or word.endswith(".py")
 
 
-def _needs_no_arguments(fn: Callable[..., Any]) -> bool:
-    return all(
-        p.default is not p.empty for p in inspect.signature(fn).parameters.values()
-    )
+def _needs_no_arguments(found: Any) -> bool:
+    try:
+        inspect.signature(found).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _users_code(path: Path, action: Callable[[], Any]) -> Any:
     """Runs code from the user's file, and reports a failure as one line."""
+    # A file that parses its command line must not see ours.
+    ours, sys.argv = sys.argv, [str(path)]
     try:
         return action()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         where = f"{path}, line {lines[-1]}," if lines else path
         raise ValueError(
             f"{where} raised {type(error).__name__}: {error}. Fix it, then try again."
         ) from error
+    finally:
+        sys.argv = ours

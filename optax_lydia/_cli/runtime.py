@@ -8,7 +8,7 @@ import sys
 import jax
 import numpy as np
 
-from optax_lydia._base import platform
+from optax_lydia._base import limits
 
 
 def add_distributed_flags(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +60,7 @@ def use_all_cores() -> None:
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         # It is too late for this where `main` is called from a running JAX program.
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", platform.cores())
+            jax.config.update("jax_num_cpu_devices", limits.cores())
 
 
 def set_precision(float32: bool = False) -> None:

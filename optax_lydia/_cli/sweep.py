@@ -2,30 +2,21 @@
 
 import argparse
 import json
-import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from optax_lydia._base.checks import check_number
+from optax_lydia._base import checks
 from optax_lydia._base.extras import require
-from optax_lydia._cli import flags, runtime
-from optax_lydia._cli.names import Finder
+from optax_lydia._cli import flags, runtime, sweep_plan
+from optax_lydia._results import params
 from optax_lydia._results.result import SweepResult
-from optax_lydia._sweep import checkpoint, hosts
-from optax_lydia._sweep import run as runner
-from optax_lydia._sweep.plan import Plan, make_plan
-from optax_lydia.problems import Problem
+from optax_lydia._sweep import collect, fingerprint, hosts, migration
+from optax_lydia._sweep.checkpoint import Checkpoint
+from optax_lydia._sweep.plan import Plan
 
-_METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"
-_RESULT, _TABLE, _PICTURE, _PIECES = (
-    "sweep.npz",
-    "sweep.csv",
-    "sweep.png",
-    "sweep.partial",
-)
-_SIZES_PER_DECADE = 6
+_RESULT, _TABLE, _PICTURE = "sweep.npz", "sweep.csv", "sweep.png"
+_PARAMS, _PIECES = "best_params.npz", "sweep.partial"
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -40,9 +31,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--methods",
         nargs="+",
-        default=[_METHODS],
         metavar="METHOD",
-        help=f"built-in or Optax names, or file.py:factory (default: {_METHODS})",
+        help="built-in or Optax names, or file.py:factory (default: "
+        f"{sweep_plan.METHODS}; for a model {sweep_plan.MODEL_METHODS})",
     )
     add(
         "--step-sizes",
@@ -54,9 +45,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--record",
         type=int,
-        default=200,
         metavar="N",
-        help="steps to keep (default: 200)",
+        help="steps to keep (default: 200; with metrics 21)",
     )
     add(
         "--tol", type=float, default=1e-6, help="share of the first gap (default: 1e-6)"
@@ -67,10 +57,24 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME=VALUES",
-        help="a further argument to sweep, such as weight_decay=0,1e-3",
+        help="a further argument to sweep, such as weight_decay=0,1e-3 or nesterov=true,false",
     )
     add("--batch-size", type=int, metavar="N", help="train on shuffled minibatches")
-    add("--seeds", type=int, metavar="N", help="repeat with this many shufflings")
+    add("--seeds", type=int, metavar="N", help="repeat with this many seeds")
+    add(
+        "--schedule",
+        metavar="NAME",
+        help="what multiplies the step size: warmup_decay, or file.py:schedule",
+    )
+    add(
+        "--lowest", metavar="METRIC", help="rank by the last value of a metric, or loss"
+    )
+    add("--highest", metavar="METRIC", help="the same, where higher is better")
+    add(
+        "--keep-params",
+        action="store_true",
+        help=f"write {_PARAMS} (always, for a problem with init, takes_key or metrics)",
+    )
     flags.add_precision(parser)
     add(
         "--max-memory",
@@ -92,106 +96,82 @@ def run(options: argparse.Namespace) -> None:
     runtime.use_all_cores()
     runtime.join_cluster(options)
     runtime.set_precision(options.float32)
-    plan = _plan(options)
-    fingerprint = checkpoint.fingerprint(plan)
-    hosts.check_agreement(json.dumps(fingerprint))
-    pieces = checkpoint.Checkpoint(options.out / _PIECES)
-    finished = hosts.on_first(lambda: _prepare(options, pieces, fingerprint))
+    plan = sweep_plan.from_options(options)
+    options.keep_params |= any(sweep_plan.is_model(p.source) for p in plan.problems)
+    current = fingerprint.fingerprint(plan)
+    hosts.check_agreement(json.dumps([current, options.keep_params]))
+    pieces = Checkpoint(options.out / _PIECES)
+    finished = hosts.on_first(lambda: _prepare(options, plan, pieces, current))
     if hosts.from_first(np.array(bool(finished))):
         return
-    result = runner.run(plan, not options.quiet, pieces)
-    result.settings["fingerprint"] = fingerprint
+    result = collect.run(plan, not options.quiet, options.keep_params, pieces)
+    result.settings["fingerprint"] = current
     hosts.on_first(lambda: _finish(options, result, pieces))
 
 
-def _plan(options: argparse.Namespace) -> Plan:
-    sizes = (
-        flags.numbers("--step-sizes", options.step_sizes)
-        if options.step_sizes
-        else None
-    )
-    grid = {}
-    for word in options.grid:
-        name, _, values = word.partition("=")
-        if not name or not values or name in grid:
-            raise ValueError(
-                f"--grid {word} is malformed. Write NAME=VALUES once for each name, such "
-                "as weight_decay=0,1e-3."
-            )
-        grid[name] = flags.numbers(f"--grid {name}", [values])
-    finder, methods = Finder(), {}
-    for word in dict.fromkeys(flags.split(options.methods)):
-        label, method = finder.method(word)
-        methods[word if label in methods else label] = method
-    problems = [finder.problem(word) for word in options.problems]
-    return make_plan(
-        problems,
-        _default_step_sizes(problems) if sizes is None else sizes,
-        methods=methods,
-        num_steps=options.steps,
-        record=options.record,
-        tol=options.tol,
-        grid=grid,
-        batch_size=options.batch_size,
-        seeds=options.seeds,
-        max_memory=options.max_memory,
-    )
-
-
-def step_size_decades(problem: Problem) -> tuple[int, int]:
-    """The powers of ten that the default step sizes lie between."""
-    if problem.smoothness is None:
-        return -4, 1
-    check_number(
-        f"smoothness of {problem.label!r}", problem.smoothness, least=0, strict=True
-    )
-    # 1/L is safe everywhere, but the curvature along a run is often far under L.
-    centre = -math.log10(problem.smoothness)
-    return round(centre - 2), math.ceil(centre + 2)
-
-
-def _default_step_sizes(problems: Iterable[Problem]) -> np.ndarray:
-    lows, highs = zip(*map(step_size_decades, problems), strict=True)
-    low, high = min(lows), max(highs)
-    return np.logspace(low, high, (high - low) * _SIZES_PER_DECADE + 1)
-
-
 def _prepare(
-    options: argparse.Namespace,
-    pieces: checkpoint.Checkpoint,
-    fingerprint: dict[str, Any],
+    options: argparse.Namespace, plan: Plan, pieces: Checkpoint, current: dict[str, Any]
 ) -> bool:
     """Readies the output folder, and returns whether the sweep is there already."""
-    if options.resume and pieces.has_pieces():
-        checkpoint.check_same(pieces.fingerprint(), fingerprint)
+    if options.resume and pieces.has_work():
+        _resume(plan, pieces, current)
         return False
     if options.resume and not options.overwrite and (options.out / _RESULT).exists():
-        result = SweepResult.load(options.out / _RESULT)
-        checkpoint.check_same(result.settings.get("fingerprint", {}), fingerprint)
-        print(
-            f"{result}\n\nNothing was left to do: {options.out / _RESULT} is complete."
-        )
+        _report_complete(options, plan, current)
         return True
-    if pieces.has_pieces() and not options.overwrite:
+    if pieces.has_work() and not options.overwrite:
         raise FileExistsError(
             f"{options.out} holds an interrupted sweep. Add --resume to finish it, or "
             "--overwrite to start anew."
         )
-    flags.claim_output(options, (_RESULT, _TABLE, _PICTURE))
-    pieces.start(fingerprint)
+    flags.claim_output(
+        options, (_RESULT, _TABLE, _PICTURE, *[_PARAMS] * options.keep_params)
+    )
+    pieces.start(current)
     return False
 
 
-def _finish(
-    options: argparse.Namespace, result: SweepResult, pieces: checkpoint.Checkpoint
+def _resume(plan: Plan, pieces: Checkpoint, current: dict[str, Any]) -> None:
+    saved, stale = migration.of_fingerprint(pieces.fingerprint(), plan, current)
+    fingerprint.check_same(saved, current)
+    for label in stale:
+        checks.warn(f"The method {label!r} has changed since its runs. They run again.")
+        pieces.forget(list(plan.methods).index(label))
+    pieces.describe(saved)
+
+
+def _report_complete(
+    options: argparse.Namespace, plan: Plan, current: dict[str, Any]
 ) -> None:
-    writers: dict[str, Any] = {_RESULT: result.save, _TABLE: result.to_csv}
-    if not options.no_plot:
-        writers[_PICTURE] = result.plot
-    for name, write in writers.items():
-        write(options.out / name, overwrite=True)
+    result = SweepResult.load(options.out / _RESULT)
+    stored = result.settings.get("fingerprint", {})
+    saved, stale = migration.of_fingerprint(stored, plan, current)
+    fingerprint.check_same(saved, current)
+    for label in stale:
+        checks.warn(
+            f"The method {label!r} has changed since. --overwrite runs it anew."
+        )
+    if options.keep_params and not (options.out / _PARAMS).exists():
+        checks.warn(f"That sweep kept no {_PARAMS}. Add --overwrite to run it anew.")
+    print(f"{result}\n\nNothing was left to do: {options.out / _RESULT} is complete.")
+
+
+def _finish(
+    options: argparse.Namespace, result: SweepResult, pieces: Checkpoint
+) -> None:
+    out, written = options.out, [_RESULT, _TABLE]
+    result.save(out / _RESULT, overwrite=True)
+    result.to_csv(out / _TABLE, overwrite=True)
+    if result.best_params is not None:
+        params.save(result.best_params, out / _PARAMS)
+        written.append(_PARAMS)
+    elif options.overwrite:
+        # It would belong to the sweep that this one has replaced, as would the picture.
+        (out / _PARAMS).unlink(missing_ok=True)
     if options.no_plot:
-        # It would show the sweep that this one has replaced.
-        (options.out / _PICTURE).unlink(missing_ok=True)
+        (out / _PICTURE).unlink(missing_ok=True)
+    else:
+        result.plot(out / _PICTURE, overwrite=True)
+        written.append(_PICTURE)
     pieces.remove()
-    print(f"{result}\n\nWrote {', '.join(str(options.out / name) for name in writers)}")
+    print(f"{result}\n\nWrote {', '.join(str(out / name) for name in written)}")

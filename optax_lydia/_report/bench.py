@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from optax_lydia import problems
-from optax_lydia._base import platform
+from optax_lydia._base import limits, platform
 from optax_lydia._report import timing
 from optax_lydia._report.bench_report import Report, Row
 from optax_lydia._sweep.run import sweep
@@ -39,7 +39,7 @@ def _check_models(sizes: Sequence[int], dtypes: Sequence[str]) -> None:
     for name in dtypes:
         if jax.dtypes.canonicalize_dtype(name) != jnp.dtype(name):
             raise ValueError(f"This run has no {name}. Drop it from --dtypes.")
-        limit = platform.device_memory() // (_COPIES * jnp.dtype(name).itemsize)
+        limit = limits.device_memory() // (_COPIES * jnp.dtype(name).itemsize)
         if max(sizes, default=0) > limit:
             raise ValueError(
                 f"The device's memory limits a {name} model to {limit:,} parameters "

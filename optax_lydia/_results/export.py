@@ -9,7 +9,7 @@ import numpy as np
 from optax_lydia._base import files
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
-from optax_lydia._results.runs import Runs, axes
+from optax_lydia._results.runs import Runs, axes, curves, last_values
 
 
 def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
@@ -20,19 +20,17 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
         itertools.product(*labels.values()),
         strict=True,
     )
-    steps = result.steps.tolist()
+    steps, named = result.steps.tolist(), curves(result)
     with files.writing(path, overwrite, text=True) as file:
         writer = csv.writer(file)
-        writer.writerow([*map(_as_text, labels), "status", "step", "gap", "energy"])
+        writer.writerow(map(_as_text, [*labels, "status", "step", *named]))
         for index, settings in runs:
             head = [*map(_as_text, settings), Status(int(result.status[index])).name]
-            gap, energy = (
+            columns = (
                 np.where(np.isnan(curve[index]), "", curve[index].astype(str)).tolist()
-                for curve in (result.gap, result.energy)
+                for curve in named.values()
             )
-            writer.writerows(
-                [*head, *row] for row in zip(steps, gap, energy, strict=True)
-            )
+            writer.writerows([*head, *row] for row in zip(steps, *columns, strict=True))
 
 
 def _as_text(cell: Any) -> Any:
@@ -47,16 +45,15 @@ def to_xarray(result: Runs) -> Any:
     xarray = require("xarray", "to_xarray")
     labels = axes(result)
     dims = tuple(labels)
-    settings = {
-        name: result.settings[name] for name in ("num_steps", "tol", "batch_size")
-    }
+    reported = ("num_steps", "tol", "batch_size", "schedule", "lowest", "highest")
+    settings = {name: result.settings.get(name) for name in reported}
     return xarray.Dataset(
         {
-            "gap": ((*dims, "step"), result.gap),
-            "energy": ((*dims, "step"), result.energy),
             "status": (dims, result.status),
-            "last_gap": (dims, result.last_gap),
             "first_gap": ("problem", result.first_gap),
+            "first_loss": (dims, result.first_loss),
+            **{f"last_{name}": (dims, v) for name, v in last_values(result).items()},
+            **{name: ((*dims, "step"), v) for name, v in curves(result).items()},
         },
         coords={**labels, "step": result.steps},
         attrs={

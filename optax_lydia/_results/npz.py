@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import chex
 import numpy as np
 
 from optax_lydia._base import files
@@ -12,7 +13,7 @@ from optax_lydia._results.runs import Runs
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _ARRAYS = (
     "gap",
@@ -24,17 +25,22 @@ _ARRAYS = (
     "first_gap",
     "last_gap",
 )
+_LOSSES = ("loss", "first_loss", "last_loss")  # since version 2
 _METADATA = ("problems", "methods", "settings", "versions", "device")
 
 
 def save(result: Runs, path: files.PathLike, overwrite: bool) -> None:
     """Writes the arrays as they are, and the rest as one JSON string."""
     metadata = {name: getattr(result, name) for name in _METADATA}
-    arrays = {name: getattr(result, name) for name in _ARRAYS}
-    arrays |= {f"grid_{i}": values for i, values in enumerate(result.grid.values())}
+    arrays = {name: getattr(result, name) for name in (*_ARRAYS, *_LOSSES)}
+    for field in ("grid", "metrics", "last_metrics"):
+        for i, values in enumerate(getattr(result, field).values()):
+            arrays[f"{field}_{i}"] = values
     if result.seeds is not None:
         arrays["seeds"] = result.seeds
-    arrays["metadata"] = json.dumps({**metadata, "grid": list(result.grid)})
+    arrays["metadata"] = json.dumps(
+        {**metadata, "grid": list(result.grid), "metrics": list(result.metrics)}
+    )
     with files.writing(path, overwrite) as file:
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
@@ -50,7 +56,7 @@ def load(build: Callable[..., T], path: files.PathLike) -> T:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
                 version = int(arrays["format_version"])
                 if version <= FORMAT_VERSION:
-                    return build(**_fields(arrays))
+                    return build(**_fields(arrays, version))
         # Damage surfaces in zipfile, zlib, NumPy's header parser, json or chex.
         except Exception as error:
             raise ValueError(
@@ -60,13 +66,24 @@ def load(build: Callable[..., T], path: files.PathLike) -> T:
     raise files.newer_format(path, version, FORMAT_VERSION)
 
 
-def _fields(arrays: Any) -> dict[str, Any]:
+def _fields(arrays: Any, version: int) -> dict[str, Any]:
     metadata = json.loads(str(arrays["metadata"]))
-    return {
+
+    def named(field: str, names: list[str]) -> dict[str, np.ndarray]:
+        return {name: arrays[f"{field}_{i}"] for i, name in enumerate(names)}
+
+    fields = {
         **{name: arrays[name] for name in _ARRAYS},
         **{name: metadata[name] for name in _METADATA},
         "problems": tuple(metadata["problems"]),
         "methods": tuple(metadata["methods"]),
-        "grid": {name: arrays[f"grid_{i}"] for i, name in enumerate(metadata["grid"])},
+        "grid": named("grid", metadata["grid"]),
         "seeds": arrays.get("seeds"),
     }
+    if version >= 2:
+        fields |= {name: arrays[name] for name in _LOSSES}
+        fields |= {
+            f: named(f, metadata["metrics"]) for f in ("metrics", "last_metrics")
+        }
+        chex.assert_equal_shape([fields["loss"], fields["gap"]])
+    return fields

@@ -1,6 +1,6 @@
 """A sweep's result as a picture."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,20 +8,44 @@ from optax_lydia._base import drawing, text
 from optax_lydia._base.files import PathLike
 from optax_lydia._base.status import Status
 from optax_lydia._results import ranking
-from optax_lydia._results.runs import Runs
+from optax_lydia._results.runs import Runs, by_seed, curves, last_values
+from optax_lydia._results.status import rounding_floor
 
 _LINE_STYLES = ("-", "--", ":", "-.")
+_LABELS = {"gap": "gap, f(x) - f_min"}
+
+
+class _Scale(NamedTuple):
+    """How one quantity of one problem is drawn. Values are cut off at its ends."""
+
+    kind: str
+    low: float = -np.inf
+    high: float = np.inf
+
+    def draw(self, axis: Any, x: np.ndarray, seeds: np.ndarray, **style: Any) -> None:
+        """The median over the first axis, and the range."""
+        y = np.clip(np.where(np.isinf(seeds), np.nan, seeds), self.low, self.high)
+        axis.plot(x, np.median(y, axis=0), linewidth=1.3, **style)
+        if len(y) > 1:
+            band = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
+            axis.fill_between(x, y.min(axis=0), y.max(axis=0), **band)
 
 
 def plot(result: Runs, path: PathLike | None, overwrite: bool) -> Any:
-    """One row for each problem: gap, energy, and last gap against the step size."""
-    figure, axes = drawing.panels(len(result.problems), 3)
+    """A row for each problem: the best runs' curves, then the score of every step size."""
+    shown = [_curves_of(result, i) for i in range(len(result.problems))]
+    figure, axes = drawing.panels(len(shown), 1 + max(map(len, shown)))
     styles = [
         {"color": f"C{j % 10}", "linestyle": _LINE_STYLES[j // 10 % len(_LINE_STYLES)]}
         for j in range(len(result.methods))
     ]
-    for i, row in enumerate(axes):
-        _draw_problem(result, i, row, styles)
+    for i, (row, names) in enumerate(zip(axes, shown, strict=True)):
+        best = [ranking.best(result, i, j) for j in range(len(styles))]
+        for axis, name in zip(row, names, strict=False):
+            _draw_runs(result, i, name, axis, best, styles)
+        _draw_scores(result, i, row[len(names)], best, styles)
+        for axis in row[len(names) + 1 :]:
+            axis.remove()
     blank = axes[0, 0].plot
     handles = [blank([], [], **style)[0] for style in styles]
     handles += blank([], [], "kx")
@@ -29,74 +53,96 @@ def plot(result: Runs, path: PathLike | None, overwrite: bool) -> Any:
     if result.seeds is not None:
         handles += blank([], [], color="k", alpha=0.2, linewidth=8)
         labels.append(f"range of {len(result.seeds)} seeds")
-    columns = min(len(labels), 8)
+    columns = min(len(labels), 8, 3 * axes.shape[1] - 1)
     drawing.legend(figure, handles, labels, loc="outside upper center", ncols=columns)
     if path is not None:
         drawing.save(figure, path, overwrite)
     return figure
 
 
-def _draw_problem(result: Runs, i: int, row: Any, styles: list[Any]) -> None:
-    # Zero has no place on a log axis, so what is at or under rounding is drawn here.
-    first = float(result.first_gap[i]) or 1.0
-    floor = (
-        float(ranking.rounding_floor(abs(result.f_min[i]) + first, result.dtype)) / 32
+def _curves_of(result: Runs, i: int) -> list[str]:
+    metrics = [name for name, v in result.metrics.items() if not np.isnan(v[i]).all()]
+    if ranking.knows_minimum(result, i) and not metrics:
+        return ["gap", "energy"]
+    return ["gap" if ranking.criterion(result, i)[0] == "gap" else "loss", *metrics]
+
+
+def _scale(result: Runs, i: int, name: str, last: bool = False) -> _Scale:
+    if name in ("gap", "energy"):
+        # Zero has no place on a log axis, so what is at or under rounding is drawn there.
+        first = float(result.first_gap[i]) or 1.0
+        floor = rounding_floor(abs(result.f_min[i]) + first, result.dtype) / 32
+        return _Scale("log", float(floor), 1e4 * first)
+    values = (last_values if last else curves)(result)[name][i]
+    calm = values[result.status[i] != Status.DIVERGED]
+    calm = calm[np.isfinite(calm)].astype(float)
+    # What spans decades gets a log axis, unless it is a score like an accuracy.
+    is_score = ranking.criterion(result, i) == (name, -1) or (
+        name != "loss" and calm.size and calm.max() <= 1 and np.median(calm) > 0.5
     )
-    order = np.argsort(result.step_sizes)
+    if calm.size and calm.min() > 0 and calm.max() > 10 * calm.min() and not is_score:
+        return _Scale("log", high=1e4 * calm.max())
+    return _Scale("linear", -1e30, 1e30)
 
-    def draw(axis: Any, x: np.ndarray, by_seed: np.ndarray, **style: Any) -> None:
-        y = np.clip(by_seed, floor, 1e4 * first)
-        axis.plot(x, np.median(y, axis=0), linewidth=1.3, **style)
-        if len(y) > 1:
-            band = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
-            axis.fill_between(x, y.min(axis=0), y.max(axis=0), **band)
 
+def _where(result: Runs, i: int, j: int, best: ranking.Best | None) -> tuple[int, ...]:
+    # Where every run diverged, the smallest step size shows how.
+    smallest = int(np.argmin(result.step_sizes))
+    return best.where if best else (i, j, smallest, *[0] * len(result.grid))
+
+
+def _draw_runs(
+    result: Runs, i: int, name: str, axis: Any, best: list[Any], styles: list[Any]
+) -> None:
+    scale, steps = _scale(result, i, name), result.steps
     for j, style in enumerate(styles):
-        best = ranking.best(result, i, j)
-        # Where every run diverged, the smallest step size shows how.
-        where = best.where if best else (i, j, order[0], *[0] * len(result.grid))
-        for axis, curves in zip(row, (result.gap, result.energy), strict=False):
-            by_seed = np.atleast_2d(curves[where])
-            draw(axis, result.steps, by_seed, **style)
-            finite = np.flatnonzero(np.isfinite(by_seed).all(axis=0))
-            if not best and len(finite):
-                end = finite[-1:]
-                draw(axis, result.steps[end], by_seed[:, end], marker="x", **style)
+        where = _where(result, i, j, best[j])
+        seeds = by_seed(result, curves(result)[name])[where]
+        scale.draw(axis, steps, seeds, **style)
+        end = np.flatnonzero(np.isfinite(seeds).all(axis=0))[-1:]
+        if np.any(result.status[where] == Status.DIVERGED) and len(end):
+            scale.draw(axis, steps[end], seeds[:, end], marker="x", **style)
+    axis.set(xlabel="step", yscale=scale.kind)
+    gaps = np.diff(steps)
+    if name in ("gap", "energy") or (len(gaps) and gaps.max() > 4 * gaps.min()):
+        axis.set_xscale("symlog", linthresh=1, linscale=0.4)
+        axis.set_xlim(0, 1.2 * max(steps[-1], 1))
+    _name(axis, _LABELS.get(name, name), f"{result.problems[i]}: best runs")
 
-        line = (i, j, order, *where[3:])
-        sizes = result.step_sizes[order]
-        diverged = (result.status[line] == Status.DIVERGED).reshape(len(order), -1)
-        last = np.where(diverged, np.nan, result.last_gap[line].reshape(diverged.shape))
-        draw(row[2], sizes, last.T, marker=".", **style)
+
+def _draw_scores(
+    result: Runs, i: int, axis: Any, best: list[Any], styles: list[Any]
+) -> None:
+    name, order = ranking.criterion(result, i)[0], np.argsort(result.step_sizes)
+    scale, sizes = _scale(result, i, name, last=True), result.step_sizes[order]
+    for j, style in enumerate(styles):
+        line = (i, j, order, *_where(result, i, j, best[j])[3:])
+        diverged = by_seed(result, result.status)[line] == Status.DIVERGED
+        last = by_seed(result, last_values(result)[name])[line]
+        scale.draw(axis, sizes, np.where(diverged, np.nan, last).T, marker=".", **style)
         failed = sizes[diverged.any(axis=1)]
-        row[2].plot(
+        axis.plot(
             failed,
             np.full(len(failed), 0.975 - 0.2 * j / max(len(styles), 6)),
             "x",
             color=style["color"],
             markersize=4,
-            transform=row[2].get_xaxis_transform(),
+            transform=axis.get_xaxis_transform(),
         )
+    axis.set(yscale=scale.kind, xlabel="step size")
+    axis.set_xscale("log")
+    axis.set_xlim(sizes[0] / 1.3, sizes[-1] * 1.3)
+    lost = result.status[i] == Status.DIVERGED
+    low, high = axis.get_ylim()
+    if lost.any() and (low > 0 or scale.kind != "log"):
+        # Room for the marks of diverged runs, above the curves.
+        is_log = scale.kind == "log"
+        top = high * (high / low) ** 0.25 if is_log else high + (high - low) / 4
+        axis.set_ylim(low, top)
+    runs = "at the best grid values" if result.grid else "all runs"
+    _name(axis, f"last {name}", f"{result.problems[i]}: {runs}")
 
-    for axis, label in zip(
-        row, ("gap, f(x) - f_min", "energy", "last gap"), strict=True
-    ):
-        axis.set(yscale="log", ylabel=label)
-    for axis in row[:2]:
-        axis.set_xscale("symlog", linthresh=1, linscale=0.4)
-        axis.set(xlabel="step", xlim=(0, 1.2 * max(result.steps[-1], 1)))
-    sizes = result.step_sizes
-    row[2].set(
-        xscale="log", xlabel="step size", xlim=(sizes.min() / 1.3, sizes.max() * 1.3)
-    )
-    # Room for the marks of diverged runs, above the curves.
-    low, high = row[2].get_ylim()
-    row[2].set_ylim(low, high * (high / low) ** 0.25)
-    name = text.printable(result.problems[i])
-    titles = (
-        "best runs",
-        "best runs",
-        "at the best grid values" if result.grid else "all runs",
-    )
-    for axis, title in zip(row, titles, strict=True):
-        axis.set_title(f"{name}: {title}", fontsize=11, parse_math=False)
+
+def _name(axis: Any, label: str, title: str) -> None:
+    axis.set_ylabel(text.printable(label), parse_math=False)
+    axis.set_title(text.printable(title), fontsize=11, parse_math=False)

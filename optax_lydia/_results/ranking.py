@@ -1,75 +1,89 @@
-"""Judging runs from their curves: the status, the best settings, the rate."""
+"""Judging runs from their curves: the best settings, and the rate."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from optax_lydia._base.status import Status
-from optax_lydia._results.runs import Runs
-
-_BLOW_UP = 10
+from optax_lydia._results.runs import Runs, by_seed, last_values
+from optax_lydia._results.status import rounding_floor
 
 
 class Best(NamedTuple):
     """The best settings of one method on one problem."""
 
     where: tuple[int, ...]  # the problem, method, step size and grid values, as indices
-    settings: dict[
-        str, float
-    ]  # the step size, and the grid values that the method takes
+    settings: dict[str, Any]  # the step size, and the grid values that the method takes
     steps: float  # to the tolerance, or infinity; the median over the seeds
-    last_gaps: np.ndarray  # one for each seed
+    seed: int  # the index of the seed that did best with them
 
 
-def rounding_floor(scale: ArrayLike, dtype: Any) -> np.ndarray:
-    """The size under which a difference of losses of this scale is rounding."""
-    return 32 * float(np.finfo(dtype).eps) * np.abs(scale)
+def knows_minimum(result: Runs, problem: int) -> bool:
+    """Whether there is an `f_min`, and no run has shown it to be false."""
+    refuted = result.problems[problem] in result.settings.get("under_f_min", ())
+    return not (refuted or np.isnan(result.f_min[problem]))
 
 
-def status(
-    last_gap: np.ndarray, first_gap: np.ndarray, f_min: np.ndarray, tol: float
-) -> np.ndarray:
-    """The status of each run. The first axis of every argument is the problem."""
-    floor = _per_problem(rounding_floor(f_min, last_gap.dtype), last_gap)
-    first = _per_problem(first_gap, last_gap)
-    # A run that starts at the minimum cannot do better than rounding.
-    converged = last_gap <= np.where(first <= floor, floor, tol * first)
-    bounded = last_gap <= np.maximum(_BLOW_UP * first, floor)
-    choices = [Status.DIVERGED, Status.CONVERGED]
-    return np.select([~bounded, converged], choices, Status.MAX_STEPS).astype(np.int8)
+def criterion(result: Runs, problem: int) -> tuple[str, int]:
+    """The name of the curve that ranks the runs, and -1 if higher is better, or 1."""
+    if (name := result.settings.get("highest")) is not None:
+        return name, -1
+    if (name := result.settings.get("lowest")) is not None:
+        return name, 1
+    return "gap" if knows_minimum(result, problem) else "loss", 1
 
 
 def best(result: Runs, problem: int, method: int) -> Best | None:
-    """The settings that reach the tolerance first, or None if every run diverged."""
-    gap, last, codes = (
-        array[problem, method] for array in (result.gap, result.last_gap, result.status)
+    """The best settings, or None if each has a seed that diverged or scored NaN."""
+
+    def own(values: np.ndarray) -> np.ndarray:
+        return by_seed(result, values)[problem, method]
+
+    name, sign = criterion(result, problem)
+    score, arrival = (
+        sign * own(last_values(result)[name]),
+        _arrival(result, problem, method),
     )
-    if result.seeds is None:
-        gap, last, codes = gap[..., None, :], last[..., None], codes[..., None]
-    usable = (codes != Status.DIVERGED).all(axis=-1)
+    keys = np.array(
+        [score, arrival] if name == "gap" else [own(result.last_loss), score]
+    )
+    with np.errstate(invalid="ignore", over="ignore"):
+        medians = np.median(keys, axis=-1)
+    usable = (own(result.status) != Status.DIVERGED).all(axis=-1)
+    usable &= ~np.isnan(medians).any(axis=0)
     if not usable.any():
         return None
-    target = result.settings["tol"] * result.first_gap[problem]
-    under = gap <= target
-    at_end = np.where(last <= target, result.settings["num_steps"], np.inf)
-    arrival = np.where(under.any(axis=-1), result.steps[under.argmax(axis=-1)], at_end)
-    steps = np.where(usable, np.median(arrival, axis=-1), np.inf)
-    tie_break = np.where(usable, np.median(np.nan_to_num(last), axis=-1), np.inf)
-    first = np.lexsort((tie_break.ravel(), steps.ravel()))[0]
-    size, *others = index = tuple(map(int, np.unravel_index(first, steps.shape)))
+    first = np.flatnonzero(usable)[np.lexsort(medians[:, usable])[0]]
+    size, *others = index = tuple(map(int, np.unravel_index(first, usable.shape)))
     settings = {"step_size": float(result.step_sizes[size])}
-    for (name, values), position in zip(result.grid.items(), others, strict=True):
-        if name in result.settings["varied"][result.methods[method]]:
-            settings[name] = float(values[position])
-    return Best((problem, method, *index), settings, float(steps[index]), last[index])
+    for (argument, values), position in zip(result.grid.items(), others, strict=True):
+        if argument in result.settings["varied"][result.methods[method]]:
+            settings[argument] = values[position].item()
+    steps, seed = np.median(arrival[index]), np.lexsort(keys[:, *index])[0]
+    return Best((problem, method, *index), settings, float(steps), int(seed))
+
+
+def _arrival(result: Runs, problem: int, method: int) -> np.ndarray:
+    """The recorded step from which each run stays under the tolerance, or infinity."""
+    gap, last, first = (
+        by_seed(result, values)[problem, method]
+        for values in (result.gap, result.last_gap, result.first_loss)
+    )
+    if not knows_minimum(result, problem):
+        return np.full(last.shape, np.inf)
+    rounded = float(last.dtype.type(result.f_min[problem]))
+    target = result.settings["tol"] * np.maximum(first - rounded, 0)
+    under = np.concatenate([gap, last[..., None]], axis=-1) <= target[..., None]
+    stays = np.logical_and.accumulate(under[..., ::-1], axis=-1).sum(axis=-1)
+    return np.r_[result.steps, result.settings["num_steps"], np.inf][-1 - stays]
 
 
 def rates(result: Runs, curves: np.ndarray, decades: float) -> np.ndarray:
     """Least-squares slopes of log curve against log step, over the last usable part."""
     floor = rounding_floor(np.abs(result.f_min) + result.first_gap, curves.dtype)
-    usable = (curves > _per_problem(floor, curves)) & (result.steps > 0)
-    usable &= (result.status != Status.DIVERGED)[..., None]
+    floor[[not knows_minimum(result, i) for i in range(len(floor))]] = np.inf
+    usable = curves > np.expand_dims(floor, tuple(range(1, curves.ndim)))
+    usable &= (result.status != Status.DIVERGED)[..., None] & (result.steps > 0)
     end = np.max(np.where(usable, result.steps, 0), axis=-1, keepdims=True)
     usable &= result.steps >= end / 10**decades
     count = usable.sum(axis=-1, keepdims=True)
@@ -78,7 +92,3 @@ def rates(result: Runs, curves: np.ndarray, decades: float) -> np.ndarray:
     y = np.log(np.where(usable, curves, 1), dtype=float)
     spread = np.where(count[..., 0] >= 3, np.sum(x * x, axis=-1), np.nan)
     return np.sum(x * y, axis=-1) / spread
-
-
-def _per_problem(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    return np.expand_dims(values, tuple(range(1, like.ndim)))

@@ -6,11 +6,14 @@ from typing import Any
 import chex
 import numpy as np
 
-# The names of the result's own axes and columns, which a grid argument cannot have.
+# The names of the result's own axes and columns, which no grid argument or metric has.
 RESERVED = (
     *("problem", "method", "step_size", "seed", "status", "step", "steps"),
     *("gap", "energy", "last_gap", "first_gap"),
+    *("loss", "last_loss", "first_loss"),
 )
+
+_UNSET: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,17 +35,58 @@ class Runs:
     settings: dict[str, Any]
     versions: dict[str, str]
     device: str
+    # Without them, as in a file of version 1, the losses follow from the gaps.
+    loss: np.ndarray = _UNSET
+    first_loss: np.ndarray = _UNSET
+    last_loss: np.ndarray = _UNSET
+    metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    last_metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    best_params: dict[str, dict[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         runs = tuple(map(len, axes(self).values()))
         chex.assert_shape([self.gap, self.energy], (*runs, len(self.steps)))
         chex.assert_shape([self.status, self.last_gap], runs)
         chex.assert_shape([self.f_min, self.first_gap], runs[:1])
+        # A result that was cut down with dataclasses.replace may have kept the old ones.
+        if np.shape(self.loss) != self.gap.shape and not self.metrics:
+            self._derive_losses()
+        chex.assert_shape([self.loss, *self.metrics.values()], self.gap.shape)
+        chex.assert_shape([self.first_loss, *last_values(self).values()], runs)
+
+    def _derive_losses(self) -> None:
+        others = tuple(range(1, self.status.ndim))
+        f_min = np.expand_dims(self.f_min, others).astype(self.gap.dtype)
+        first = np.expand_dims(self.first_gap, others) + f_min
+        object.__setattr__(self, "loss", self.gap + f_min[..., None])
+        object.__setattr__(self, "last_loss", self.last_gap + f_min)
+        object.__setattr__(self, "first_loss", first + np.zeros(self.status.shape))
 
     @property
     def dtype(self) -> str:
         """The precision that the sweep ran in."""
         return str(self.gap.dtype)
+
+
+def curves(result: Runs) -> dict[str, np.ndarray]:
+    """Every array of run x record, by its name."""
+    return {
+        "gap": result.gap,
+        "energy": result.energy,
+        "loss": result.loss,
+    } | result.metrics
+
+
+def last_values(result: Runs) -> dict[str, np.ndarray]:
+    """The value of each curve that can rank runs, after all steps."""
+    return {"gap": result.last_gap, "loss": result.last_loss} | result.last_metrics
+
+
+def by_seed(result: Runs, values: np.ndarray) -> np.ndarray:
+    """An array over the runs, with an axis for the seeds even if there are none."""
+    if result.seeds is None:
+        return np.expand_dims(values, result.status.ndim)
+    return values
 
 
 def axes(result: Runs) -> dict[str, list[Any]]:

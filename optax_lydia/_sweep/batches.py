@@ -4,18 +4,54 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+_SAMPLE_ROWS = 8192
 
-def count_rows(args: Any) -> set[int]:
-    """The lengths of the arrays in `args`. Scalars are settings, not data."""
-    return {jnp.shape(leaf)[0] for leaf in jax.tree.leaves(args) if jnp.ndim(leaf)}
+
+def check_rows(label: str, args: Any, batch_size: int) -> None:
+    """Refuses data that a batch cannot be drawn from."""
+    rows = _lengths(args)
+    if len(rows) != 1:
+        found = f"arrays of lengths {sorted(rows)}" if rows else "no arrays"
+        raise ValueError(
+            f"A batch_size draws rows from the arrays in args, but {label!r} has {found} "
+            "there. Put the data in args, with one row for each example."
+        )
+    if batch_size > min(rows):
+        raise ValueError(
+            f"batch_size = {batch_size} is more than the {min(rows)} rows of {label!r}. "
+            "Lower it, or drop it to use all rows."
+        )
+
+
+def count_rows(args: Any) -> int:
+    """The rows of data that has been checked."""
+    (rows,) = _lengths(args)
+    return rows
+
+
+def take(args: Any, rows: Array) -> Any:
+    """These rows of every array."""
+    return jax.tree.map(lambda leaf: leaf[rows] if jnp.ndim(leaf) else leaf, args)
+
+
+def example(args: Any, batch_size: int) -> Any:
+    """The types of a batch."""
+    return jax.eval_shape(take, args, jax.ShapeDtypeStruct((batch_size,), jnp.int32))
+
+
+def sample(args: Any, batch_size: int) -> np.ndarray:
+    """The rows of some batches, each spread evenly over the data, which may be sorted."""
+    rows = count_rows(args)
+    count = max(min(rows, _SAMPLE_ROWS) // batch_size, 1) * batch_size
+    return (np.arange(count) * rows // count).reshape(batch_size, -1).T.astype(np.int32)
 
 
 def first_order(args: Any) -> Array:
     """A placeholder for the order of the rows. Step 0 shuffles it."""
-    (rows,) = count_rows(args)
-    return jnp.arange(rows, dtype=jnp.int32)
+    return jnp.arange(count_rows(args), dtype=jnp.int32)
 
 
 def draw(
@@ -30,6 +66,9 @@ def draw(
 
     order = jax.lax.cond(position == 0, shuffle, lambda: order)
     rows = jax.lax.dynamic_slice_in_dim(order, position * batch_size, batch_size)
-    return jax.tree.map(
-        lambda leaf: leaf[rows] if jnp.ndim(leaf) else leaf, args
-    ), order
+    return take(args, rows), order
+
+
+def _lengths(args: Any) -> set[int]:
+    """Scalars are settings, not data."""
+    return {jnp.shape(leaf)[0] for leaf in jax.tree.leaves(args) if jnp.ndim(leaf)}

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,18 @@ def own_share(array: np.ndarray) -> np.ndarray:
     return np.split(array, jax.process_count())[jax.process_index()]
 
 
-def gather(share: jax.Array) -> np.ndarray:
-    """Every host's share, joined along the first axis."""
+def gather(share: jax.Array) -> Any:
+    """Every host's share, joined along the first axis, as a NumPy array or as keys."""
+    if jnp.issubdtype(share.dtype, jax.dtypes.prng_key):
+        data = gather(jax.random.key_data(share))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(share))
     local = np.asarray(share.block_until_ready())
     if jax.process_count() == 1:
         return local
     return np.asarray(multihost_utils.process_allgather(local, tiled=True))
 
 
-def from_first(array: np.ndarray) -> np.ndarray:
+def from_first(array: Any) -> np.ndarray:
     """The first host's array."""
     if jax.process_count() == 1:
         return array

@@ -1,148 +1,153 @@
-"""The compiled program: blocks of vmapped runs, spread over the local devices."""
+"""What a block of vmapped runs computes: its start, and its way on to some step."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
-from optax_lydia._sweep import batches, steppers
-from optax_lydia._sweep.methods import Method
+from optax_lydia._sweep import batches
+from optax_lydia._sweep.steppers import Run, Stepper
+from optax_lydia._sweep.workload import Moment, Workload
 
 
-class Recipe(NamedTuple):
-    """What a program is compiled for. Everything else is traced."""
+class Block(NamedTuple):
+    """Runs that are vmapped. They share a seed, and so their start and their batches."""
 
-    fn: Callable[..., Any]
-    method: Method
-    tuned: bool
-    batch_size: int | None
-    unroll: int = 1
-
-
-class Blocks(NamedTuple):
-    """The settings of the runs. A block is vmapped, and shares a seed and so its data."""
-
-    step_size: Any  # block x run
-    grid: dict[str, Any]  # block x run
-    seed: Any  # block
-    wanted: Any  # block; false for padding, which takes no steps
+    runs: Run
+    seed: Any
+    first_loss: Any
+    wanted: Any  # false for padding, which takes no steps
 
 
 class Shared(NamedTuple):
-    """The inputs that all runs have in common."""
+    """The inputs that all blocks have in common."""
 
-    x0: Any
-    args: Any
-    f_min: Any
+    work: Workload
+    stepper: Stepper
     steps: Any  # the recorded ones, in order
 
 
-def program(
-    recipe: Recipe, devices: tuple[Any, ...]
-) -> Callable[[Blocks, Shared], Array]:
-    """The uncompiled program. It returns block x (gap, energy) x run x record."""
+class Loop(NamedTuple):
+    """What every step changes."""
 
-    def run_blocks(blocks: Blocks, shared: Shared) -> Array:
-        curves = jax.lax.map(lambda block: _run_block(recipe, block, shared), blocks)
-        (count, runs), records = blocks.step_size.shape, len(shared.steps)
-        dims = chex.Dimensions(B=count, K=records, Q=2, R=runs)
-        chex.assert_shape(curves, dims["BQRK"])
-        return curves
+    carry: Any  # the stepper's, for each run
+    order: Array | None  # of the rows in this epoch
+    total: Array | None  # of each run's losses since the last record
 
-    if len(devices) == 1:
-        return run_blocks
-    # Each device leaves its loops when its own runs are done, so none communicates.
-    return jax.shard_map(
-        run_blocks,
-        mesh=_mesh(devices),
-        in_specs=(PartitionSpec("blocks"), PartitionSpec()),
-        out_specs=PartitionSpec("blocks"),
-        check_vma=False,
+
+class Progress(NamedTuple):
+    """Where a block stands. It is all that the block needs to go on."""
+
+    step: Array
+    index: Array  # of the next record
+    alive: Array  # for each run
+    riders: Any
+    loop: Loop
+    curves: Array  # (gap, energy, loss, *metrics) x run x record
+
+
+def begin(block: Block, shared: Shared) -> Progress:
+    """The block before its first step."""
+    work, sizes = shared.work, block.runs.step_size
+    x0, riders = work.start(block.seed)
+    moment = work.whole_moment(block.seed, 0, riders)
+    loop = Loop(
+        jax.vmap(lambda run: shared.stepper.init(run, x0, moment))(block.runs),
+        batches.first_order(work.data) if work.batch_size else None,
+        jnp.zeros_like(sizes) if work.averaged else None,
     )
+    count = 3 + (len(work.metrics.returns) if work.metrics else 0)
+    curves = jnp.full((count, len(sizes), len(shared.steps)), jnp.nan, sizes.dtype)
+    zero = jnp.zeros((), jnp.int32)
+    alive = jnp.broadcast_to(block.wanted, sizes.shape)
+    return Progress(zero, zero, alive, riders, loop, curves)
 
 
-@functools.lru_cache(maxsize=256)
-def compiled(
-    recipe: Recipe, devices: tuple[Any, ...]
-) -> Callable[[Blocks, Shared], Array]:
-    """`program` under jit, kept for the next sweep of the same function and method."""
-    # XLA stops at 256-bit vectors by default. CPUs without wider ones ignore this.
-    options = (
-        {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else {}
-    )
-    return jax.jit(program(recipe, devices), compiler_options=options)
+def advance(
+    block: Block, progress: Progress, shared: Shared, until: Array, unroll: int
+) -> Progress:
+    """The block at step `until`, or where its last run stopped being finite."""
+    work, stepper, steps = shared
 
-
-def place(shared: Shared, devices: tuple[Any, ...]) -> Shared:
-    """Copies the user's arrays to each device, once for all pieces."""
-    everywhere = NamedSharding(_mesh(devices), PartitionSpec())
-    x0, args = jax.device_put((shared.x0, shared.args), everywhere)
-    return shared._replace(x0=x0, args=args)
-
-
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("blocks",))
-
-
-def _run_block(recipe: Recipe, block: Blocks, shared: Shared) -> Array:
-    make = steppers.tuned if recipe.tuned else steppers.general
-
-    def each(action: Callable[..., Any], *carry: Any) -> Any:
-        def one(step_size: Array, grid: dict[str, Array], *carry: Any) -> Any:
-            return action(make(recipe.method, step_size, shared.f_min, grid), *carry)
-
-        return jax.vmap(one)(block.step_size, block.grid, *carry)
-
-    def loss_on(args: Any) -> steppers.Loss:
-        return lambda x: recipe.fn(x, *args)
-
-    def step(k: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        (carry, order), args = state, shared.args
-        if recipe.batch_size:
-            args, order = batches.draw(args, recipe.batch_size, block.seed, k, order)
-        return each(lambda run, carry: run.step(carry, loss_on(args)), carry), order
-
-    def measure(carry: Any) -> Array:
-        x, previous = each(lambda run, carry: run.read(carry), carry)
-        velocity = trees.add_scaled(trees.widen(x), -1.0, previous)
-        value = jax.vmap(loss_on(shared.args))(x)
-        gap = formulas.gap(value, shared.f_min).astype(block.step_size.dtype)
-        squared_step = jax.vmap(trees.squared_norm)(velocity)
-        energy = formulas.energy(gap, squared_step, formulas.mass(block.step_size))
-        finite = jnp.isfinite(value) & jnp.isfinite(energy)
-        return jnp.where(finite, jnp.stack([gap, energy]), jnp.nan)
+    def step(k: Array, loop: Loop) -> Loop:
+        batch, order = work.data, loop.order
+        if order is not None and work.batch_size:
+            batch, order = batches.draw(batch, work.batch_size, block.seed, k, order)
+        moment = work.moment(block.seed, k, progress.riders, batch)
+        each = jax.vmap(stepper.step, in_axes=(0, 0, None))
+        carry, value = each(block.runs, loop.carry, moment)
+        if loop.total is None:
+            return Loop(carry, order, None)
+        return Loop(carry, order, loop.total + value.astype(loop.total.dtype))
 
     # Writing the history at every step is slow, so the inner loop runs between records.
-    def advance(progress: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, alive, state, curves = progress
-        start = jnp.where(index == 0, 0, shared.steps[index - 1])
-        state = _loop(start, shared.steps[index], step, state, recipe.unroll)
-        point = jnp.where(alive, measure(state[0]), jnp.nan)
-        return index + 1, ~jnp.isnan(point[0]), state, curves.at[index].set(point)
+    def stretch(old: Progress) -> Progress:
+        due = steps[old.index]
+        stop, before = jnp.minimum(due, until), None
+        if not stepper.remembers:
+            # The step before a record is a stretch of its own, which starts at x_{k-1}.
+            stop = jnp.where(old.step < due - 1, jnp.minimum(stop, due - 1), stop)
+            before = jax.vmap(stepper.read)(old.loop.carry)[0]
+        new = old._replace(
+            step=stop, loop=_loop(old.step, stop, step, old.loop, unroll)
+        )
+        is_due = stop == due
+        point = jax.lax.cond(
+            is_due,
+            lambda: jnp.where(old.alive, _measure(block, new, shared, before), jnp.nan),
+            lambda: jnp.full_like(old.curves[..., 0], jnp.nan),
+        )
+        total = jax.tree.map(lambda total: jnp.where(is_due, 0, total), new.loop.total)
+        return new._replace(
+            index=old.index + is_due.astype(jnp.int32),
+            alive=jnp.where(is_due, ~jnp.isnan(point[0]), old.alive),
+            loop=new.loop._replace(total=total),
+            curves=old.curves.at[..., old.index].set(point),
+        )
 
-    def unfinished(progress: tuple[Any, ...]) -> Array:
-        index, alive, *_ = progress
-        return (index < len(shared.steps)) & jnp.any(alive)
+    def unfinished(progress: Progress) -> Array:
+        return (progress.step < until) & jnp.any(progress.alive)
 
-    runs = len(block.step_size)
-    progress = (
-        jnp.zeros((), jnp.int32),
-        jnp.broadcast_to(block.wanted, runs),
-        (
-            each(lambda run: run.init(shared.x0, loss_on(shared.args))),
-            batches.first_order(shared.args) if recipe.batch_size else None,
-        ),
-        jnp.full((len(shared.steps), 2, runs), jnp.nan, block.step_size.dtype),
+    return jax.lax.while_loop(unfinished, stretch, progress)
+
+
+def iterates(block: Block, progress: Progress, shared: Shared) -> tuple[Any, Any]:
+    """x_k of each run, and the arrays that ride along."""
+    return jax.vmap(shared.stepper.read)(progress.loop.carry)[0], progress.riders
+
+
+def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
+    """One record: (gap, energy, loss, *metrics) x run, all NaN for a run that is lost."""
+    work, sizes = shared.work, block.runs.step_size
+    x, previous = jax.vmap(shared.stepper.read)(at.loop.carry)
+    moment = work.whole_moment(block.seed, at.step, at.riders)
+    value = _loss(block, at, shared.steps, moment, x)
+    gap = formulas.gap(value, work.f_min).astype(sizes.dtype)
+    velocity = trees.add_scaled(
+        trees.widen(x), -1.0, previous if before is None else before
     )
-    return jnp.moveaxis(jax.lax.while_loop(unfinished, advance, progress)[-1], 0, -1)
+    mass = formulas.mass(moment.scheduled(sizes, jnp.maximum(at.step - 1, 0)))
+    energy = formulas.energy(gap, jax.vmap(trees.squared_norm)(velocity), mass)
+    metrics = (
+        jax.vmap(work.metrics.__call__, (0, None))(x, at.riders) if work.metrics else []
+    )
+    point = jnp.stack([gap, energy, value.astype(sizes.dtype), *metrics])
+    dims = chex.Dimensions(Q=len(at.curves), R=len(sizes))
+    chex.assert_shape(point, dims["QR"])
+    return jnp.where(jnp.isfinite(point[2]) & jnp.isfinite(energy), point, jnp.nan)
+
+
+def _loss(block: Block, at: Progress, steps: Array, moment: Moment, x: Any) -> Array:
+    if at.loop.total is None:
+        return jax.vmap(moment.value)(x)
+    taken = at.step - jnp.where(at.index == 0, 0, steps[at.index - 1])
+    mean = at.loop.total / jnp.maximum(taken, 1).astype(at.loop.total.dtype)
+    return jnp.where(taken == 0, block.first_loss, mean)
 
 
 def _loop(

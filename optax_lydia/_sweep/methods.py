@@ -8,29 +8,48 @@ from typing import Any, NamedTuple
 import optax
 from jax.typing import ArrayLike
 
-from optax_lydia._base.checks import check_number, hashable, unknown_name
+from optax_lydia._base.checks import check_number, unknown_name
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.nag import nag
 from optax_lydia._optimizers.preconditioned import lydia_adam, lydia_soap
+from optax_lydia._sweep.steppers import Tuned
 
 Factory = Callable[..., Any]
 
+# The optimizers that take the minimum of the loss, and what they call it.
+_TAKE_F_MIN: list[tuple[Factory, str]] = [
+    (lydia, "f_min"),
+    (optax.polyak_sgd, "f_min"),
+    (optax.contrib.momo, "lower_bound"),
+    (optax.contrib.momo_adam, "lower_bound"),
+]
+_UNFIT: list[tuple[Factory, str]] = [
+    (optax.contrib.dpsgd, "it needs a gradient for each example, and not their mean"),
+    (optax.contrib.sophia, "it needs the loss as obj_fn=, for Hessian-vector products"),
+]
+
 
 class Method(NamedTuple):
-    """How to build and call one optimizer. It keys the cache of compiled programs."""
+    """How to build one optimizer, and how to step it."""
 
     factory: Factory
     about: str = ""
     name: str | None = None  # None for a user's factory
-    needs_f_min: bool = False
     gets_value_fn: bool = True
+    tuned: Tuned | None = None  # a faster stepper than the plain loop, where it applies
+
+    @property
+    def f_min_as(self) -> str | None:
+        """The factory's keyword for the minimum, unless its owner has set that."""
+        keyword = _look_up(self.factory, _TAKE_F_MIN)
+        return None if keyword in getattr(self.factory, "keywords", ()) else keyword
 
     def build(
-        self, step_size: ArrayLike, f_min: ArrayLike, grid: dict[str, Any]
+        self, step_size: Any, f_min: ArrayLike, grid: dict[str, Any]
     ) -> optax.GradientTransformationExtraArgs:
         """The optimizer for one run."""
-        options = {"f_min": f_min, **grid} if self.needs_f_min else grid
+        options = {self.f_min_as: f_min, **grid} if self.f_min_as else grid
         optimizer = self.factory(step_size, **options)
         if isinstance(optimizer, optax.MultiSteps):
             return optax.GradientTransformationExtraArgs(
@@ -45,8 +64,7 @@ class Method(NamedTuple):
 
     def takes(self, argument: str) -> bool:
         """Whether a grid can vary this argument of the factory."""
-        factory = getattr(self.factory, "fn", self.factory)
-        first, *others = inspect.signature(factory).parameters.values()
+        first, *others = inspect.signature(self.factory).parameters.values()
         return argument != first.name and any(
             argument == parameter.name or parameter.kind is parameter.VAR_KEYWORD
             for parameter in (first, *others)
@@ -74,24 +92,42 @@ def _gd(
     )
 
 
-def _lydia(about: str, gets_value_fn: bool = True, **options: Any) -> Method:
-    factory = functools.partial(lydia, **options)
-    return Method(factory, about, needs_f_min=True, gets_value_fn=gets_value_fn)
+def _lydia(about: str, **options: Any) -> Method:
+    return Method(functools.partial(lydia, **options), about)
+
+
+def _look_up(factory: Factory, table: list[tuple[Factory, str]]) -> str | None:
+    fn = factory.func if isinstance(factory, functools.partial) else factory
+    return next((entry for known, entry in table if known is fn), None)
 
 
 NAMED = {
     name: method._replace(name=name)
     for name, method in {
-        "lydia": _lydia("the paper's Algorithm 1, exactly"),
-        "lydia_restart": _lydia("Algorithm 1 with gradient restarts", restart=True),
-        "lydia_one_eval": _lydia("Algorithm 1 with a bound for its second loss", False),
+        "lydia": Method(
+            lydia,
+            "the paper's Algorithm 1, exactly",
+            tuned=Tuned(free=False, restart=False),
+        ),
+        "lydia_restart": Method(
+            functools.partial(lydia, restart=True),
+            "Algorithm 1 with gradient restarts",
+            tuned=Tuned(free=False, restart=True),
+        ),
+        "lydia_one_eval": Method(
+            lydia, "Algorithm 1 with a bound for its second loss", gets_value_fn=False
+        ),
         "lydia_heavy_ball": _lydia(
             "the gradient at x_k: nesterov=False", nesterov=False
         ),
         "lydia_unnormalized": _lydia(
             "m = 1 - sqrt(s E): normalize=False", normalize=False
         ),
-        "lydia_free": Method(lydia_free, "LYDIA without the minimum or the loss"),
+        "lydia_free": Method(
+            lydia_free,
+            "LYDIA without the minimum or the loss",
+            tuned=Tuned(free=True, restart=True),
+        ),
         "lydia_adam": Method(lydia_adam, "LYDIA in Adam's metric, for networks"),
         "lydia_soap": Method(lydia_soap, "LYDIA in SOAP's metric, for networks"),
         "nag": Method(nag, "Nesterov's method, m = k / (k + a) with a = 3.1"),
@@ -116,4 +152,10 @@ def resolve(method: str | Factory) -> Method:
             f"A method must be a name or a factory, but got a {type(method).__name__}. "
             "Pass a function of the step size: optax.adam, not optax.adam(0.1)."
         )
-    return Method(hashable(method))
+    if reason := _look_up(method, _UNFIT):
+        name = getattr(method, "func", method).__name__
+        raise ValueError(
+            f"A sweep cannot run {name}: {reason}. Choose another method, or train with "
+            "it in a loop of your own."
+        )
+    return Method(method)

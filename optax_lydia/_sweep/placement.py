@@ -1,6 +1,5 @@
 """How many runs go into a block, and how many blocks into one call of the program."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia._base import platform, trees
-from optax_lydia.problems import Problem
+from optax_lydia._base import checks, jaxprs, limits, meshes
+from optax_lydia._sweep.program import Memory, Program, Spread
+from optax_lydia._sweep.ready import Ready
 
 # A CPU block should touch at least this many bytes a step, or the loop's own overhead
 # dominates, and at most this many, so that it stays near the cache.
@@ -24,8 +24,8 @@ _CPU_BLOCKS = 16
 # Bytes that a CPU core gets through in some seconds, and an accelerator's lead on it.
 _PIECE_BYTES = 2**37
 _ACCELERATOR_SPEEDUP = 50
-# Copies of the parameters to allow for the state of an optimizer.
-_STATE_COPIES = 8
+# How often a step passes over the parameters. It guides speed, and not memory.
+_PASSES = 8
 
 
 class Layout(NamedTuple):
@@ -33,8 +33,13 @@ class Layout(NamedTuple):
 
     runs_per_block: int
     depth: int
-    devices: tuple[Any, ...]
-    unroll: int
+    spread: Spread
+    first_stride: int  # steps that should take well under a second
+
+    @property
+    def blocks_per_host(self) -> int:
+        """The length of the stack that this host's program takes."""
+        return self.depth * max(len(self.spread.devices), 1)
 
     def deal(
         self, order: np.ndarray, done: np.ndarray
@@ -48,81 +53,117 @@ class Layout(NamedTuple):
         padded = np.pad(order, (0, -len(order) % self.runs_per_block), mode="edge")
         runs = padded.reshape(-1, self.runs_per_block)
         block, seed = np.nonzero(~done[runs].all(axis=1))
-        lanes = len(self.devices) * jax.process_count()
-        slots = np.arange(self.depth * lanes).reshape(self.depth, lanes).T.ravel()
+        count = self.blocks_per_host * jax.process_count()
+        slots = np.arange(count).reshape(self.depth, -1).T.ravel()
         for start in range(0, len(block), len(slots)):
             chosen = np.minimum(start + slots, len(block) - 1)
             yield runs[block[chosen]], seed[chosen], start + slots < len(block)
 
 
+class Job(NamedTuple):
+    """What there is to place."""
+
+    problem: Ready
+    runs: int
+    seeds: int
+    num_steps: int
+    unrolls: bool
+
+
+def fit(
+    job: Job, max_memory: int | None, compile_for: Callable[[Layout], Program]
+) -> tuple[Layout, Program]:
+    """The fastest layout whose compiled program stays within the memory."""
+    budget = max_memory or limits.memory_per_device() // 2
+    chosen = layout(job)
+    while True:
+        size, depth = chosen.runs_per_block, chosen.depth
+        try:
+            program = compile_for(chosen)
+        except jax.errors.JaxRuntimeError as error:
+            # An accelerator's compiler refuses what is over the device's memory.
+            if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
+                raise
+            chosen = layout(job, size // 2, 1)
+            continue
+        memory = program.memory()
+        if memory is None or sum(memory) <= budget:
+            return chosen, program
+        if size == depth == 1:
+            checks.warn(
+                f"One run of {job.problem.label!r} needs {sum(memory):,} bytes, which is "
+                f"over the limit of {budget:,}. The runs go one at a time. Raise "
+                "max_memory, or lower batch_size or record."
+            )
+            return chosen, program
+        chosen = layout(job, *_within(budget, memory, size, depth))
+
+
 def layout(
-    problem: Problem,
-    *,
-    runs: int,
-    seeds: int,
-    num_steps: int,
-    record_bytes: int,
-    max_memory: int | None,
+    job: Job, most_runs: float = math.inf, most_depth: float = math.inf
 ) -> Layout:
-    """Splits `runs` x `seeds` runs by the size of their work and by the memory."""
-    leaves, structure = jax.tree.flatten((problem.x0, problem.args))
-    run_bytes, data_bytes = _footprint(
-        problem.fn, structure, tuple(map(jax.typeof, leaves))
-    )
+    """Splits runs x seeds by the size of their work."""
+    run_bytes, data_bytes = _traffic(job.problem)
     # Every run reads all the data, but a matrix product does so cheaply.
     step_bytes = run_bytes + data_bytes // 4
-    devices = tuple(jax.local_devices())
-    on_cpu = devices[0].platform == "cpu"
+    total, on_cpu = job.runs * job.seeds, jax.default_backend() == "cpu"
     if on_cpu:
         parts = _CPU_BLOCKS * math.ceil(jax.device_count() / _CPU_BLOCKS)
-        least = max(_LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, runs // 2))
+        least = max(
+            _LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2)
+        )
         most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
-        size = min(max(math.ceil(runs * seeds / parts), least), most)
+        size = min(max(math.ceil(total / parts), least), most)
     else:
-        size = math.ceil(runs * seeds / jax.device_count())
+        size = math.ceil(total / jax.device_count())
+    blocks = math.ceil(job.runs / min(size, most_runs))
+    size = math.ceil(job.runs / blocks)
 
-    # Half of the budget is for the running block, and half for the piece's curves.
-    budget = ((max_memory or platform.device_memory() // 2) - data_bytes) // 2
-    size = max(1, min(size, budget // max(run_bytes, record_bytes)))
-    blocks = math.ceil(runs / size)
-    size = math.ceil(runs / blocks)
-
-    blocks_per_host = math.ceil(blocks * seeds / jax.process_count())
-    devices = devices[:blocks_per_host]
+    per_host = math.ceil(blocks * job.seeds / jax.process_count())
+    leaves = jax.tree.leaves(job.problem.work)
+    is_bound = meshes.active() or any(map(meshes.is_on_mesh, leaves))
+    devices = () if is_bound else tuple(jax.local_devices()[:per_host])
     work = _PIECE_BYTES * (1 if on_cpu else _ACCELERATOR_SPEEDUP)
-    deepest = min(
-        work // (size * step_bytes * num_steps), budget // (size * record_bytes)
-    )
-    depth = math.ceil(blocks_per_host / len(devices))
+    deepest = min(work // (size * step_bytes * job.num_steps), most_depth)
+    depth = math.ceil(per_host / max(len(devices), 1))
     depth = math.ceil(depth / math.ceil(depth / max(1, deepest)))
     # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at
     # once also spread the loop's overhead, which only a cheap function notices.
-    return Layout(size, depth, devices, 4 if step_bytes < _CHEAP_STEP_BYTES else 2)
+    unroll = (4 if step_bytes < _CHEAP_STEP_BYTES else 2) if job.unrolls else 1
+    block_bytes = max(size * step_bytes, _LEAST_BLOCK_BYTES)
+    stride = max(work // 16 // (depth * block_bytes), 1)
+    return Layout(size, depth, Spread(devices, unroll), stride)
 
 
-@functools.lru_cache(maxsize=256)
-def _footprint(
-    fn: Callable[..., Any], structure: Any, types: tuple[Any, ...]
-) -> tuple[int, int]:
-    """Upper estimates of the bytes that one run needs, and of those that all share."""
-    x0, args = jax.tree.unflatten(structure, types)
-    gradient = functools.partial(trees.value_and_gradient, fn)
-    jaxpr = jax.make_jaxpr(gradient)(x0, *args).jaxpr
-    parameters = jaxpr.invars[: len(jax.tree.leaves(x0))]
-    own = {id(variable) for variable in parameters}
-    total = _STATE_COPIES * _bytes(parameters)
-    for equation in jaxpr.eqns:
-        if any(id(variable) in own for variable in equation.invars):
-            own.update(map(id, equation.outvars))
-            total += _written(equation)
-    return max(total, 1), _bytes([*jaxpr.invars[len(parameters) :], *jaxpr.constvars])
+def _within(budget: int, memory: Memory, size: int, depth: int) -> tuple[int, int]:
+    """A smaller size and depth, which should fit."""
+    room = budget - memory.shared
+    held, scratch = memory.held / (size * depth), memory.scratch / size
+    if depth > 1 and size * (held + scratch) <= room:
+        return size, min(int((room / size - scratch) / held), depth - 1)
+    return max(min(int(room / (held + scratch)), size - 1), 1), 1
+
+
+def _traffic(problem: Ready) -> tuple[int, int]:
+    """Rough counts of the bytes that one run's step writes, and of the data it reads."""
+    loss = problem.work.loss
+    jaxpr, skipped = loss.program.jaxpr, len(loss.captured)
+    parameters = jaxpr.invars[skipped : skipped + len(jax.tree.leaves(problem.x))]
+    own = jaxprs.downstream(jaxpr, parameters)
+    forward = sum(
+        _written(equation)
+        for equation in jaxpr.eqns
+        if any(id(variable) in own for variable in equation.outvars)
+    )
+    run_bytes = _PASSES * _bytes(parameters) + 2 * forward
+    return max(run_bytes, 1), _bytes(jaxpr.invars) - _bytes(parameters)
 
 
 def _written(equation: Any) -> int:
     """The bytes that an equation writes, those of its inner programs included."""
     inner = [value for value in equation.params.values() if hasattr(value, "eqns")]
     nested = sum(_written(part) for jaxpr in inner for part in jaxpr.eqns)
-    return max(nested, _bytes(equation.outvars))
+    return max(nested * equation.params.get("length", 1), _bytes(equation.outvars))
 
 
 def _bytes(variables: Any) -> int:

@@ -7,31 +7,55 @@ from typing import Any
 
 import numpy as np
 
-from optax_lydia._base import checks, platform
+from optax_lydia._base import checks
 from optax_lydia._results.runs import RESERVED
+from optax_lydia._sweep import axes, batches, schedules
+from optax_lydia._sweep.axes import Axis
+from optax_lydia._sweep.first_loss import first_loss
 from optax_lydia._sweep.methods import Factory, Method, resolve
-from optax_lydia._sweep.problem_checks import check_problem
+from optax_lydia._sweep.ready import Ready, prepare
+from optax_lydia._sweep.variants import Variant, variants
 from optax_lydia.problems import Problem
 
 Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]
 Methods = str | Iterable[str | Factory] | Mapping[str, str | Factory]
+
+# A gradient costs about this many evaluations of the loss.
+_GRADIENT_COST = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """A sweep that can run."""
 
-    problems: dict[str, Problem]
+    problems: list[Ready]
     methods: dict[str, Method]
-    first_gap: np.ndarray
+    variants: list[list[list[Variant]]]  # for each problem and method
+    first_loss: np.ndarray  # problem x seed
     step_sizes: np.ndarray
-    grid: dict[str, np.ndarray]
+    grid: dict[str, Axis]
     seeds: np.ndarray | None
-    batch_size: int | None
     steps: np.ndarray
-    num_steps: int
-    tol: float
     max_memory: int | None
+    settings: dict[str, Any]  # as the result reports them
+
+    @property
+    def run_seeds(self) -> np.ndarray:
+        """The seeds that are run, also where the result has no axis for them."""
+        return _or_seed_0(self.seeds)
+
+    @property
+    def measured_steps(self) -> np.ndarray:
+        """The recorded steps and the last one, which decides the status."""
+        return np.union1d(self.steps, self.settings["num_steps"]).astype(np.int32)
+
+    def own_axes(self, method: Method) -> tuple[int, ...]:
+        """The step sizes and the grid, with length 1 for an argument that it lacks."""
+        sizes = (
+            len(axis.values) if method.takes(name) else 1
+            for name, axis in self.grid.items()
+        )
+        return (len(self.step_sizes), *sizes)
 
 
 def make_plan(
@@ -46,147 +70,106 @@ def make_plan(
     batch_size: int | None,
     seeds: int | Iterable[int] | None,
     max_memory: int | None,
+    schedule: Any,
+    lowest: str | None,
+    highest: str | None,
 ) -> Plan:
     """Checks the arguments of `sweep`, the cheap ones first."""
     num_steps = checks.check_count("num_steps", num_steps)
     checks.check_number("tol", tol, least=0)
     if max_memory is not None:
         checks.check_number("max_memory", float(max_memory), least=1)
-    sizes = _numbers("step_sizes", step_sizes)
+    if batch_size is not None:
+        batch_size = checks.check_count("batch_size", batch_size)
+    sizes = axes.numbers("step_sizes", step_sizes)
+    values = {name: axes.grid_axis(name, given) for name, given in (grid or {}).items()}
+    chosen = {
+        label: resolve(method)
+        for label, method in axes.labelled("methods", methods).items()
+    }
+    factor = schedules.traced(schedule, num_steps)
+    ready = [
+        prepare(label, problem, batch_size, factor)
+        for label, problem in axes.labelled("problems", problems).items()
+    ]
+    _check_step_sizes(sizes, ready)
+    _check_grid(values, chosen, ready)
+    _check_factories(chosen, sizes, values)
+    _check_ranking(lowest, highest, ready)
+
+    if record is None:
+        record = axes.default_record(num_steps, all(p.work.metrics for p in ready))
+    record, seeds = axes.listed(record), axes.listed(seeds)
+    runs = (
+        len(ready)
+        * len(chosen)
+        * len(sizes)
+        * (1 if seeds is None else axes.count(seeds))
+    )
+    axes.check_result_size(
+        runs * math.prod(len(axis.values) for axis in values.values()),
+        min(axes.count(record), num_steps + 1),
+        curves=3 + len({name for problem in ready for name in problem.metric_names}),
+    )
+    steps, seed_list = axes.recorded_steps(record, num_steps), axes.seed_list(seeds)
+    if seeds is not None:
+        _check_randomness(ready)
+
+    def programs(problem: Ready, may_tune: bool = True) -> list[list[Variant]]:
+        return [
+            variants(name, method, problem, sizes, values, may_tune)
+            for name, method in chosen.items()
+        ]
+
+    traced = [programs(problem) for problem in ready]
+    first = np.array([first_loss(problem, _or_seed_0(seed_list)) for problem in ready])
+    for i, problem in enumerate(ready):
+        _warn_of_costly_records(problem, len(steps), num_steps)
+        gap = first[i].min() - float(problem.work.f_min)
+        if problem.f_min is not None and gap <= np.finfo(problem.dtype).tiny:
+            traced[i] = programs(problem, may_tune=False)
+    settings = {
+        "num_steps": num_steps,
+        "tol": float(tol),
+        "batch_size": batch_size,
+        "schedule": schedules.label(schedule),
+        "lowest": lowest,
+        "highest": highest,
+        "varied": {
+            label: list(filter(method.takes, values))
+            for label, method in chosen.items()
+        },
+    }
+    limit = None if max_memory is None else int(max_memory)
+    return Plan(
+        ready, chosen, traced, first, sizes, values, seed_list, steps, limit, settings
+    )
+
+
+def _or_seed_0(seeds: np.ndarray | None) -> np.ndarray:
+    return np.zeros(1, np.int32) if seeds is None else seeds
+
+
+def _check_step_sizes(sizes: np.ndarray, problems: list[Ready]) -> None:
     if sizes.min() <= 0:
         raise ValueError(
             f"Step sizes must be positive, but step_sizes has {sizes.min():g}. Remove it."
         )
-    axes = (
-        {name: _numbers(f"grid[{name!r}]", grid[name]) for name in grid} if grid else {}
-    )
-    if batch_size is not None:
-        batch_size = checks.check_count("batch_size", batch_size)
-    elif seeds is not None:
-        raise ValueError(
-            "Seeds only shuffle minibatches. Set a batch_size, or drop seeds."
-        )
-    chosen = {
-        label: resolve(method)
-        for label, method in _labelled("methods", methods).items()
-    }
-    _check_factories(chosen, sizes, axes)
-    given = _labelled("problems", problems)
-
-    runs = len(given) * len(chosen) * len(sizes) * math.prod(map(len, axes.values()))
-    runs *= _length(seeds) if seeds is not None else 1
-    check_result_size(runs, min(_length(record), num_steps + 1))
-    steps, seed_list = _recorded_steps(record, num_steps), _seed_list(seeds)
-
-    checked = {
-        label: check_problem(label, problem, batch_size, sizes)
-        for label, problem in given.items()
-    }
-    return Plan(
-        problems={label: problem for label, (problem, _) in checked.items()},
-        methods=chosen,
-        first_gap=np.array([gap for _, gap in checked.values()]),
-        step_sizes=sizes,
-        grid=axes,
-        seeds=seed_list,
-        batch_size=batch_size,
-        steps=steps,
-        num_steps=num_steps,
-        tol=float(tol),
-        max_memory=None if max_memory is None else int(max_memory),
-    )
+    for limits in (np.finfo(problem.dtype) for problem in problems):
+        if sizes.min() < float(limits.tiny) or sizes.max() > float(limits.max):
+            raise ValueError(
+                f"Step sizes must lie between {limits.tiny:.1e} and {limits.max:.1e} in "
+                f"{limits.dtype}. Narrow step_sizes."
+            )
 
 
-def check_result_size(runs: int, records: int) -> None:
-    """Refuses a result that would not leave room to work with it."""
-    needed, limit = 16 * runs * (records + 2), platform.host_memory() // 4
-    if needed > limit:
-        raise ValueError(
-            f"The result of {runs:,} runs with {records:,} records each would need "
-            f"{needed / 2**30:,.1f} GiB. The limit is {limit / 2**30:.1f} GiB, a quarter "
-            "of this machine's memory. Lower record, or sweep fewer values at a time."
-        )
-
-
-def _length(count_or_values: Any) -> int:
-    if isinstance(count_or_values, int | np.integer):
-        return int(count_or_values)
-    return int(np.size(count_or_values))
-
-
-def _labelled(kind: str, items: Any) -> dict[str, Any]:
-    """One item, a list or a mapping, as a mapping with distinct labels."""
-    if isinstance(items, Mapping):
-        pairs = [(str(label), item) for label, item in items.items()]
-    else:
-        single = isinstance(items, str) or not isinstance(items, Iterable)
-        pairs = [(_label(item), item) for item in ([items] if single else items)]
-    if not pairs:
-        raise ValueError(f"There are no {kind} to sweep. Give at least one.")
-    labelled: dict[str, Any] = {}
-    for label, item in pairs:
-        distinct, copy = label, 1
-        while distinct in labelled:
-            copy += 1
-            distinct = f"{label} ({copy})"
-        labelled[distinct] = item
-    return labelled
-
-
-def _label(item: Any) -> str:
-    if isinstance(item, str):
-        return item
-    return (
-        item.label if isinstance(item, Problem) else getattr(item, "__name__", "method")
-    )
-
-
-def _numbers(name: str, values: Any) -> np.ndarray:
-    array = np.atleast_1d(np.asarray(values))
-    if array.size == 0:
-        raise ValueError(f"{name} is empty. Give at least one value.")
-    if array.ndim > 1 or array.dtype.kind not in "iuf":
-        raise ValueError(
-            f"{name} must be a flat list of numbers, such as [0.01, 0.1], but is "
-            f"{array.dtype} of shape {array.shape}. Sweep other options as methods."
-        )
-    if not np.isfinite(array).all():
-        bad = array[~np.isfinite(array)][0]
-        raise ValueError(f"{name} must be finite, but has {bad}. Remove it.")
-    return array.astype(float)
-
-
-def _recorded_steps(record: Any, num_steps: int) -> np.ndarray:
-    if np.ndim(record) == 0:
-        count = min(checks.check_count("record", record, least=2), num_steps + 1)
-        spaced = np.geomspace(num_steps, 1, count - 1)[::-1].round()
-        # The first steps cannot lie closer together than 1.
-        return np.r_[0, np.maximum(spaced, np.arange(1, count))].astype(np.int32)
-    steps = np.unique(_numbers("record", record))
-    if steps[0] < 0 or steps[-1] > num_steps or np.any(steps % 1):
-        raise ValueError(
-            f"record must hold whole steps from 0 to num_steps = {num_steps}, but runs "
-            f"from {steps[0]:g} to {steps[-1]:g}."
-        )
-    return steps.astype(np.int32)
-
-
-def _seed_list(seeds: Any) -> np.ndarray | None:
-    if seeds is None:
-        return None
-    if np.ndim(seeds) == 0:
-        return np.arange(checks.check_count("seeds", seeds), dtype=np.int32)
-    values = _numbers("seeds", seeds)
-    return np.array(
-        [checks.check_count("A seed", seed, 0) for seed in values], np.int32
-    )
-
-
-def _check_factories(
-    methods: dict[str, Method], sizes: np.ndarray, grid: dict[str, np.ndarray]
+def _check_grid(
+    grid: dict[str, Axis], methods: dict[str, Method], problems: list[Ready]
 ) -> None:
+    metrics = (name for problem in problems for name in problem.metric_names)
+    taken = {*RESERVED, *metrics}
     for name in grid:
-        if name in RESERVED:
+        if name in taken:
             raise ValueError(
                 f"The grid cannot vary {name!r}, because the result uses that name. "
                 "Wrap the factory in a function that calls the argument something else."
@@ -197,14 +180,58 @@ def _check_factories(
                 f"({', '.join(methods)}) has such an argument after the step size. "
                 "Check its spelling, or add a method that takes it."
             )
+
+
+def _check_factories(
+    methods: dict[str, Method], sizes: np.ndarray, grid: dict[str, Axis]
+) -> None:
+    """Builds with the extreme values, since a factory cannot check traced ones."""
     for label, method in methods.items():
-        for pick in (np.min, np.max) if grid else (np.min,):
+        for pick in (np.argmin, np.argmax) if grid else (np.argmin,):
             values = {
-                name: float(pick(grid[name])) for name in grid if method.takes(name)
+                name: axis.values[pick(axis.labels)]
+                for name, axis in grid.items()
+                if method.takes(name)
             }
             try:
-                method.build(float(pick(sizes)), 0.0, values)
+                method.build(float(sizes[pick(sizes)]), 0.0, values)
             except Exception as error:  # The user's factory can fail in any way.
                 raise ValueError(
                     f"Cannot build the method {label!r}: {type(error).__name__}: {error}"
                 ) from error
+
+
+def _check_ranking(lowest: Any, highest: Any, problems: list[Ready]) -> None:
+    if lowest is not None and highest is not None:
+        raise ValueError(
+            "Runs are ranked by one value. Give lowest or highest, not both."
+        )
+    argument, name = ("highest", highest) if lowest is None else ("lowest", lowest)
+    for problem in () if name is None else problems:
+        if name not in (known := [*problem.metric_names, "loss"]):
+            error = checks.unknown_name("metric", name, known)
+            raise ValueError(f"{argument} does not fit {problem.label!r}. {error}")
+
+
+def _check_randomness(problems: list[Ready]) -> None:
+    works = (problem.work for problem in problems)
+    if not any(work.batch_size or work.takes_key or work.init for work in works):
+        raise ValueError(
+            "Nothing here depends on a seed. Set a batch_size, give the problem init or "
+            "takes_key, or drop seeds."
+        )
+
+
+def _warn_of_costly_records(problem: Ready, records: int, num_steps: int) -> None:
+    work = problem.work
+    if work.batch_size is None or work.averaged:
+        return
+    rows = batches.count_rows(work.data)
+    training = _GRADIENT_COST * num_steps * work.batch_size
+    if records > 2 and records * rows > training:
+        checks.warn(
+            f"The {records} records of {problem.label!r}, each on all {rows:,} rows, cost "
+            f"about {records * rows / training:.1f} times as much as its training. Lower "
+            "record, or give the problem metrics, so that its loss comes from the "
+            "minibatches."
+        )

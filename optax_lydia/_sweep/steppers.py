@@ -1,99 +1,179 @@
 """One run of one method: how it starts, how it steps, and where it stands."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
+import chex
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia._base import trees
+from optax_lydia._base import jaxprs, meshes, tracing, trees
+from optax_lydia._base.tracing import Traced
 from optax_lydia._optimizers import formulas
-from optax_lydia._optimizers.state import LydiaState, eval_params, find_states
-from optax_lydia._sweep.methods import Method
+from optax_lydia._sweep import wrappers
+from optax_lydia._sweep.workload import Moment
 
-Loss = Callable[[Any], Array]
+# (step size or schedule, f_min, grid values) -> optimizer
+Build = Callable[[Any, Any, dict[str, Any]], optax.GradientTransformationExtraArgs]
 
-TUNED = ("lydia", "lydia_restart", "lydia_free")
+
+class Run(NamedTuple):
+    """The settings that differ between the runs of a block."""
+
+    step_size: Any
+    grid: dict[str, Any]
 
 
-class Stepper(NamedTuple):
-    """Three pure functions around a carry, which the kernel vmaps."""
+class Stepper(Protocol):
+    """Three pure functions around a carry, which the kernel vmaps. It is a pytree."""
 
-    init: Callable[[Any, Loss], Any]  # (x_0, loss) -> carry
-    step: Callable[[Any, Loss], Any]  # (carry, loss) -> carry
-    read: Callable[[Any], tuple[Any, Any]]  # carry -> (x_k, x_{k-1})
+    remembers: ClassVar[bool]  # whether `read` knows x_{k-1}
+    unrolls: ClassVar[bool]  # whether several steps at once are worth compiling
+
+    def init(self, run: Run, x0: Any, moment: Moment) -> Any:
+        """The first carry."""
+
+    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
+        """The next carry, and the loss where the gradient was taken."""
+
+    def read(self, carry: Any) -> tuple[Any, Any]:
+        """x_k, and x_{k-1} or None."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class General:
+    """The plain Optax loop, for an optimizer as it was when it was traced."""
+
+    first: Traced
+    following: Traced
+    remembers: ClassVar[bool] = False
+    unrolls: ClassVar[bool] = False
+
+    def init(self, run: Run, x0: Any, moment: Moment) -> Any:
+        return self.first(run, x0, moment.f_min, moment.schedule)
+
+    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
+        return self.following(run, carry, moment)
+
+    def read(self, carry: Any) -> tuple[Any, Any]:
+        params, state = carry
+        return wrappers.iterate(state, params), None
 
 
 def general(
-    method: Method, step_size: Array, f_min: Array, grid: dict[str, Any]
-) -> Stepper:
-    """The plain Optax loop."""
-    optimizer = method.build(step_size, f_min, grid)
+    build: Build, gets_value_fn: bool, run: Run, x: Any, moment: Moment
+) -> General:
+    """Traces the loop for a run, a point and a moment like these."""
 
-    def init(x0: Any, loss: Loss) -> Any:
-        return x0, optimizer.init(x0), x0
+    def at_this_step(run: Run, moment: Moment) -> Any:
+        return moment.scheduled(run.step_size, moment.step)
 
-    def step(carry: Any, loss: Loss) -> Any:
-        params, state, _ = carry
-        value, grad = trees.value_and_gradient(loss, params)
-        extra = {"value_fn": loss} if method.gets_value_fn else {}
-        updates, new_state = optimizer.update(
-            grad, state, params, value=value, grad=grad, **extra
+    def by_its_own_count(run: Run, moment: Moment) -> Any:
+        return lambda count: moment.scheduled(run.step_size, count)
+
+    # An optimizer that is built anew for each step follows the sweep's count of steps,
+    # which under SAM or MultiSteps is not its own. But one that keeps its step size in
+    # its state, as under inject_hyperparams, has to be handed the schedule.
+    for rate in (at_this_step, by_its_own_count):
+        stepper = _traced(build, gets_value_fn, rate, run, x, moment)
+        if moment.schedule is None or _reads_step_size(stepper.following):
+            return stepper
+    raise ValueError("its updates do not depend on the schedule. Drop the schedule.")
+
+
+def _traced(
+    build: Build, gets_value_fn: bool, rate: Any, run: Run, x: Any, example: Moment
+) -> General:
+    def init(run: Run, x0: Any, f_min: Array, schedule: Traced | None) -> Any:
+        size = rate(run, example._replace(schedule=schedule))
+        optimizer = build(size if callable(size) else run.step_size, f_min, run.grid)
+        params = wrappers.first_params(optimizer, x0)
+        return jax.tree.map(trees.strong, (params, optimizer.init(params)))
+
+    def step(run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
+        optimizer = build(rate(run, moment), moment.f_min, run.grid)
+        params, state = carry
+        value, grad = trees.value_and_gradient(moment.value, wrappers.probe(params))
+        offered = {"value": value, "grad": grad}
+        offered |= {"value_fn": moment.value} if gets_value_fn else {}
+        updates, state = optimizer.update(
+            grad, state, params, **wrappers.keywords(state, moment.value, offered)
         )
-        return optax.apply_updates(params, updates), new_state, _iterate(state, params)
+        chex.assert_trees_all_equal_shapes(updates, params)
+        return _like((optax.apply_updates(params, updates), state), carry), value
 
-    def read(carry: Any) -> tuple[Any, Any]:
-        params, state, previous = carry
-        return _iterate(state, params), previous
-
-    return Stepper(init, step, read)
-
-
-def _iterate(state: optax.OptState, params: Any) -> Any:
-    """x_k, for the optimizers whose `params` is a look-ahead point."""
-    for found in find_states(state, optax.contrib.ScheduleFreeState):
-        return optax.tree.cast_like(
-            optax.contrib.schedule_free_eval_params(found, params), params
-        )
-    return eval_params(state, params) if find_states(state, LydiaState) else params
+    arguments = (run, x, example.f_min, example.schedule)
+    first = tracing.trace(init, *arguments, differentiated=False)
+    following = tracing.trace(step, run, first.types, example, differentiated=False)
+    return General(first, following)
 
 
-def tuned(
-    method: Method, step_size: Array, f_min: Array, grid: dict[str, Any]
-) -> Stepper:
-    """The methods in `TUNED` on (x_k, x_{k-1}), with divisions and guards hoisted.
+def _like(new: Any, old: Any) -> Any:
+    """A traced step size widens a narrow state, which a Python number would not."""
 
-    It equals `general` for a fixed loss that starts above `f_min`, parameters of
-    float32 or wider, and no grid.
+    def cast(new: Any, old: Array) -> Array:
+        if trees.is_floating(old):
+            return jnp.asarray(new, old.dtype)
+        return trees.strong(new)
+
+    new = meshes.placed_like(jax.tree.map(cast, new, old), old)
+    chex.assert_trees_all_equal_shapes_and_dtypes(new, old)
+    return new
+
+
+def _reads_step_size(step: Traced) -> bool:
+    jaxpr = step.program.jaxpr
+    reached = jaxprs.downstream(jaxpr, [jaxpr.invars[len(step.captured)]])
+    return any(id(variable) in reached for variable in jaxpr.outvars)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """LYDIA on (x_k, x_{k-1}), with divisions and guards hoisted out of the loop.
+
+    It equals `General` for a fixed loss that starts above `f_min`, parameters of
+    float32 or wider, and neither a grid nor a schedule.
     """
-    del grid
 
-    def gap(value: Array) -> Array:
-        return formulas.gap(value, f_min).astype(step_size.dtype)
+    free: bool  # the rule of lydia_free, and not the paper's
+    restart: bool
+    remembers: ClassVar[bool] = True
+    unrolls: ClassVar[bool] = True
 
-    def init(x0: Any, loss: Loss) -> Any:
-        zero = jnp.zeros_like(step_size)
-        memory = zero if method.name == "lydia_free" else gap(loss(x0))
-        return x0, x0, zero, memory, formulas.mass(step_size)
+    def init(self, run: Run, x0: Any, moment: Moment) -> Any:
+        zero = jnp.zeros_like(run.step_size)
+        memory = zero if self.free else _gap(x0, moment)
+        return x0, x0, zero, memory, formulas.mass(run.step_size)
 
-    def step(carry: Any, loss: Loss) -> Any:
+    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
         # `memory` is E_0, or for lydia_free the energy lost so far.
         x, previous, momentum, memory, mass = carry
         y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
-        _, gradient = trees.value_and_gradient(loss, y)
-        x, previous = trees.add_scaled(y, -step_size, gradient), x
+        value, gradient = trees.value_and_gradient(moment.value, y)
+        x, previous = trees.add_scaled(y, -run.step_size, gradient), x
         velocity = optax.tree.sub(x, previous)
         sums = formulas.Sums(
             trees.squared_norm(velocity),
             trees.inner(gradient, velocity),
             trees.squared_norm(gradient),
         )
-        if method.name == "lydia_free":
-            memory, _, momentum = formulas.free_rule(memory, sums, step_size)
+        if self.free:
+            memory, _, momentum = formulas.free_rule(
+                memory, sums, run.step_size, self.restart
+            )
         else:
-            restart = method.name == "lydia_restart"
-            _, momentum = formulas.paper_rule(gap(loss(x)), sums, mass, memory, restart)
-        return x, previous, momentum, memory, mass
+            gap = _gap(x, moment)
+            _, momentum = formulas.paper_rule(gap, sums, mass, memory, self.restart)
+        return (x, previous, momentum, memory, mass), value
 
-    return Stepper(init, step, lambda carry: carry[:2])
+    def read(self, carry: Any) -> tuple[Any, Any]:
+        return carry[:2]
+
+
+def _gap(x: Any, moment: Moment) -> Array:
+    return formulas.gap(moment.value(x), moment.f_min).astype(moment.f_min.dtype)

@@ -1,10 +1,12 @@
 """A function to minimize, with its start and its data."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -14,13 +16,16 @@ class Problem:
 
     Attributes:
         fn: The loss, `fn(x, *args) -> scalar`.
-        x0: The start, any pytree of floating-point arrays.
-        f_min: The minimum of `fn`, or a lower bound.
+        x0: The start, as any pytree. Leaves that are not floating point ride along.
+        f_min: The minimum of `fn` or a lower bound, or None if neither is known.
         name: The label in tables and plots. It defaults to the name of `fn`.
         args: A tuple of data for `fn`. It is traced, so new data of the same shape
             reuses the compiled program.
         smoothness: The Lipschitz constant L of the gradient, if it is known. The
             command line centres its default step sizes on 1/L.
+        init: `key -> pytree`, in place of `x0`. Each seed of a sweep has its own start.
+        takes_key: The loss is `fn(x, *args, key=key)`, with a fresh key at each step.
+        metrics: `params -> {name: scalar}`, which a sweep evaluates at each record.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -31,13 +36,19 @@ class Problem:
         'distance'
     """
 
-    fn: Callable[..., Any] = dataclasses.field(metadata={"static": True})
-    x0: Any
+    fn: Callable[..., Any] = dataclasses.field(metadata=_STATIC)
+    x0: Any = None
     f_min: Any = 0.0
-    name: str | None = dataclasses.field(default=None, metadata={"static": True})
+    name: str | None = dataclasses.field(default=None, metadata=_STATIC)
     args: tuple[Any, ...] = ()
-    smoothness: float | None = dataclasses.field(
-        default=None, kw_only=True, metadata={"static": True}
+    _: dataclasses.KW_ONLY
+    smoothness: float | None = dataclasses.field(default=None, metadata=_STATIC)
+    init: Callable[[jax.Array], Any] | None = dataclasses.field(
+        default=None, metadata=_STATIC
+    )
+    takes_key: bool = dataclasses.field(default=False, metadata=_STATIC)
+    metrics: Callable[[Any], Mapping[str, Any]] | None = dataclasses.field(
+        default=None, metadata=_STATIC
     )
 
     @property

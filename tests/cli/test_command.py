@@ -2,12 +2,16 @@ import sys
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 from optax_lydia import SweepResult, problems
-from optax_lydia._cli import main, runtime
+from optax_lydia._cli import main, names, runtime
+from tests.helpers import ROOT
+from tests.sweep import models
 
 USERS_FILE = """
+import argparse, functools
 import jax.numpy as jnp, optax
 from optax_lydia import Problem
 
@@ -19,6 +23,13 @@ whole_numbers = Problem(jnp.square, 1)
 
 def made():
     return Problem(jnp.square, 1.0)
+
+bound = functools.partial(Problem, jnp.square, 2.0)
+cached = functools.cache(made)
+parser = argparse.ArgumentParser()
+parser.add_argument("--steps", default=3.0, type=float)
+parsed = Problem(jnp.square, parser.parse_args().steps)
+half = optax.constant_schedule(0.5)
 
 def slow_sgd(step_size):
     return optax.sgd(step_size / 10)
@@ -61,6 +72,49 @@ def test_sweeps_built_in_and_own_problems_side_by_side(command, tmp_path):
     assert (tmp_path / "again/sweep.png").read_bytes() == (
         tmp_path / "out/sweep.png"
     ).read_bytes()
+
+
+def test_a_problem_may_come_from_any_callable_and_its_file_sees_no_flags(
+    command, monkeypatch
+):
+    line = f"sweep own.py:bound own.py:cached own.py:parsed {QUICK} --no-plot"
+    monkeypatch.setattr(sys, "argv", ["optax-lydia", *line.split()])
+    assert command(line)[0] == 0 and sys.argv[1] == "sweep"
+    assert SweepResult.load("results/sweep.npz").first_gap.tolist() == [4, 1, 9]
+
+
+def test_tunes_a_model_and_saves_its_best_parameters(command):
+    status, out, _ = command(
+        f"sweep {ROOT}/tests/sweep/models.py:NETWORK --methods sgd --batch-size 16 "
+        "--steps 40 --grid nesterov=false,true momentum=0.5 --schedule own.py:half "
+        "--highest accuracy --no-plot"
+    )
+    assert (status, "highest accuracy" in out, "custom schedule" in out) == (0, 1, 1)
+    result = SweepResult.load("results/sweep.npz")
+    assert result.loss.shape == (1, 1, 10, 2, 1, 21)
+    with np.load("results/best_params.npz", allow_pickle=False) as file:
+        found = models.metrics({name: file[f"net/sgd/{name}"] for name in "wv"})
+    assert found["accuracy"] == result.last_metrics["accuracy"].max()
+    assert found["held_out"] == pytest.approx(result.best("held_out").item())
+
+
+def test_every_optimizer_of_optax_runs_or_is_refused_by_name(command, float32):
+    known = names.optax_optimizers()
+    assert {"nadam", "nadamw", "polyak_sgd", "adam", "muon"} <= known.keys()
+    assert {
+        n for n in optax.__all__ if "adam" in n and "scale" not in n
+    } <= known.keys()
+    refused = {"sophia": "obj_fn", "dpsgd": "each example", "lookahead": "file.py"}
+    refused |= {"sam": "file.py", "mechanize": "file.py", "scale_by_adam": "file.py"}
+    for name, reason in refused.items():
+        status, _, err = command(f"sweep quartic --methods {name}")
+        assert (status, name in err, reason in err) == (2, True, True)
+    others = ",".join(sorted(known.keys() - refused.keys()))
+    line = f"sweep quartic --methods {others} --step-sizes 0.01 --steps 9 --record 2"
+    status, _, err = command(f"{line} --no-plot --quiet --float32")
+    assert status == 0, err
+    result = SweepResult.load("results/sweep.npz")
+    assert (result.last_loss < result.first_loss).all()
 
 
 def test_grid_minibatches_and_float32(command):

@@ -13,8 +13,8 @@ import pytest
 
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
-from optax_lydia._sweep.checkpoint import Checkpoint
-from tests.helpers import COMMAND, DATA, environment, run_process
+from optax_lydia._sweep.checkpoint import Checkpoint, Shelf
+from tests.helpers import COMMAND, environment, run_process
 
 PROBLEM = """
 import jax.numpy as jnp, numpy as np
@@ -24,7 +24,7 @@ fit = Problem(lambda x, b: jnp.mean((a @ x - b) ** 2), np.ones(30), args=(a[:, 0
 """
 SWEEP = [
     *("sweep", "own.py:fit", "--methods", "lydia,gd", "--step-sizes", "1e-3:3:83"),
-    *("--steps", "300", "--no-plot", "--quiet"),
+    *("--steps", "300", "--no-plot", "--quiet", "--keep-params"),
 ]
 
 
@@ -52,6 +52,11 @@ def assert_same(first, second):
     a, b = (SweepResult.load(f"{name}/sweep.npz") for name in (first, second))
     for field in ("gap", "energy", "status"):
         np.testing.assert_array_equal(getattr(a, field), getattr(b, field))
+    with (
+        np.load(f"{first}/best_params.npz") as x,
+        np.load(f"{second}/best_params.npz") as y,
+    ):
+        np.testing.assert_equal(dict(x), dict(y))
     return a.device, b.device
 
 
@@ -135,27 +140,18 @@ def test_resume_does_only_the_rest_and_gives_the_same_result(
     saved = sum(
         piece.runs.size
         for m in range(4)
-        for piece in Checkpoint(damaged.parent).load(0, m)
+        for piece in Checkpoint(damaged.parent).shelf(0, m).load()
     )
-    runs, save = [], Checkpoint.save
+    runs, save = [], Shelf.save
     monkeypatch.setattr(
-        Checkpoint, "save", lambda *args: (runs.append(args[-1].runs.size), save(*args))
+        Shelf, "save", lambda *args: (runs.append(args[-1].runs.size), save(*args))
     )
     assert main([*words, "--resume"]) == 0
     resumed = sum(runs)
     assert main([*words, "--out", "unbroken"]) == 0
     assert 0 < saved == (sum(runs) - resumed) - resumed
-    assert_same("results", "unbroken")
     assert not damaged.parent.exists()
-
-
-def test_pieces_of_format_1_open():
-    stored = Checkpoint(DATA / "sweep-v1.partial")
-    assert stored.fingerprint()["the list of problems"] == ["wine_softmax"]
-    curves, done = np.zeros((2, 4, 2, 4)), np.zeros((4, 2), bool)
-    assert sum(piece.put(curves, done) for piece in stored.load(0, 1)) == 8
-    expected = SweepResult.load(DATA / "sweep-v1.npz").gap[0, 1]
-    np.testing.assert_array_equal(curves[0], expected.reshape(4, 2, 4))
+    assert_same("results", "unbroken")
 
 
 def test_ctrl_c_does_not_wait_for_the_running_program(folder):

@@ -51,6 +51,7 @@ def test_table_counts_divergence_and_warns_at_the_ends_of_the_range():
 
     assert "1 of 3" in table([0.01, 0.15, 9.0])
     assert "warning" not in table([0.01, 0.15, 9.0])
+    assert "0.1 (end of grid)" in table([0.001, 0.01, 0.1])
     assert "upper end" in table([0.001, 0.01, 0.1])
     assert "lower end" in table([0.15, 3.0, 9.0])
     assert "Try smaller ones" in table([1.0, 3.0, 9.0])
@@ -88,6 +89,9 @@ def test_a_file_of_format_1_opens_whole(tmp_path):
         [0.5, 0.9],
     )
     np.testing.assert_allclose(stored.gap[..., 0] + stored.f_min, np.log(3))
+    np.testing.assert_allclose(stored.loss[..., 0], np.log(3))
+    np.testing.assert_allclose(stored.first_loss, np.log(3))
+    np.testing.assert_array_equal(stored.last_loss, stored.loss[..., -1])
     assert "median of 2 seeds" in str(stored)
     stored.plot(tmp_path / "picture.png")
     stored.to_csv(tmp_path / "table.csv")
@@ -136,7 +140,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     for change, words in (
         ({"gap": arrays["gap"][..., 1:]}, "damaged"),
         ({"gap": arrays["gap"].astype(object)}, "damaged"),
-        ({"format_version": 2}, "newer format version 2"),
+        ({"format_version": 3}, "newer format version 3"),
     ):
         np.savez(path, **{**arrays, **change})
         with pytest.raises(ValueError, match=words):

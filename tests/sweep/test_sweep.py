@@ -6,9 +6,18 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import Problem, Status, eval_params, lydia, lydia_free, sweep
+from optax_lydia import (
+    Problem,
+    Status,
+    eval_params,
+    lydia,
+    lydia_adam,
+    lydia_free,
+    lydia_soap,
+    sweep,
+)
 from optax_lydia._sweep import batches
-from tests.helpers import CURVATURES, bowl, train
+from tests.helpers import CURVATURES, bowl, compilations, train
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(12, 3)), RANDOM.normal(size=12)
@@ -27,6 +36,8 @@ LOOPS = {
     "lydia_heavy_ball": (lambda s: lydia(s, 1.0, nesterov=False), False),
     "lydia_unnormalized": (lambda s: lydia(s, 1.0, normalize=False), True),
     "lydia_free": (lydia_free, False),
+    "lydia_adam": (lydia_adam, False),
+    "lydia_soap": (lydia_soap, False),
     "heavy_ball": (lambda s: optax.sgd(s, momentum=0.9), False),
     "gd": (optax.sgd, False),
     "adam": (optax.adam, False),
@@ -81,18 +92,12 @@ def test_nesterovs_method_follows_its_definition(name):
 
 
 def test_new_step_sizes_data_and_step_counts_do_not_recompile():
-    traces = []
-
-    def counted(*args):
-        traces.append(None)
-        return fit(*args)
-
-    problem, methods = dataclasses.replace(OWN, fn=counted), ["lydia", optax.adam]
-    first = sweep(problem, [0.1, 0.2], methods=methods, num_steps=30, record=9)
-    count = len(traces)
-    changed = dataclasses.replace(problem, args=(2 * A, B), f_min=0.5)
-    second = sweep(changed, [0.3, 0.05], methods=methods, num_steps=70, record=9)
-    assert len(traces) == count
+    methods = ["lydia", optax.adam]
+    first = sweep(OWN, [0.1, 0.2], methods=methods, num_steps=30, record=9)
+    changed = dataclasses.replace(OWN, args=(2 * A, B), f_min=0.5)
+    with compilations() as names:
+        second = sweep(changed, [0.3, 0.05], methods=methods, num_steps=70, record=9)
+    assert not names
     assert second.gap[0, 0, 0, 0] != first.gap[0, 0, 0, 0]
 
 
@@ -142,14 +147,6 @@ def test_recorded_steps():
     )
 
 
-def test_pieces_give_the_same_result():
-    sizes = RANDOM.permutation(np.geomspace(1e-3, 1.0, 37))
-    whole = sweep(BOWL, sizes, num_steps=60)
-    pieces = sweep(BOWL, sizes, num_steps=60, max_memory=8000)
-    np.testing.assert_allclose(pieces.gap, whole.gap, rtol=1e-8, atol=1e-20)
-    np.testing.assert_array_equal(pieces.status, whole.status)
-
-
 def test_a_grid_adds_axes_and_other_methods_are_constant_along_them():
     grid = {"weight_decay": [0.0, 0.3], "momentum": [0.1, 0.5, 0.8]}
     result = sweep(
@@ -166,6 +163,7 @@ def test_a_grid_adds_axes_and_other_methods_are_constant_along_them():
     assert np.isnan(result.best("momentum")[0, 1])
 
 
+@pytest.mark.filterwarnings("ignore:.*as much as its training")
 def test_the_same_seed_gives_the_same_run():
     def run(seeds, batch_size=5):
         return sweep(
@@ -204,47 +202,6 @@ def test_unhashable_functions_repeated_labels_and_progress(capsys):
     assert result.problems == ("problem", "problem (2)")
     assert result.first_gap.tolist() == [1, 2]
     assert "100%" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        ({"problems": "flatt"}, "Did you mean 'flat'"),
-        ({"problems": []}, "no problems"),
-        ({"problems": bowl}, "Problem"),
-        ({"methods": ["lydai"]}, "Did you mean 'lydia'"),
-        ({"methods": {"a": optax.adam(0.1)}}, "not optax.adam"),
-        ({"methods": {"a": lambda s: s}}, "not an Optax"),
-        ({"step_sizes": []}, "empty"),
-        ({"step_sizes": [0.1, 0.0]}, "positive"),
-        ({"step_sizes": [-1.0]}, "positive"),
-        ({"step_sizes": [np.inf]}, "finite"),
-        ({"num_steps": 0}, "num_steps must be at least 1"),
-        ({"num_steps": 2.5}, "whole number"),
-        ({"record": [0, 11]}, "record"),
-        (
-            {"step_sizes": np.ones(10**5), "num_steps": 10**9, "record": 10**9},
-            "limit is",
-        ),
-        ({"problems": Problem(lambda x: x, np.ones(2))}, "scalar"),
-        ({"problems": Problem(jnp.log, -1.0)}, "not finite at the start"),
-        ({"problems": Problem(bowl, np.ones(3, int))}, "floating point"),
-        ({"problems": Problem(bowl, np.ones(3), f_min=8.0)}, "above its first loss"),
-        ({"problems": Problem(bowl, np.ones(2))}, "Cannot evaluate"),
-        ({"grid": {"momentun": [0.5]}}, "none of the methods"),
-        ({"grid": {"weight_decay": [-1.0]}}, "weight_decay"),
-        ({"grid": {"restart": [True, False]}}, "as methods"),
-        ({"seeds": 3}, "batch_size"),
-        ({"batch_size": 2}, "no arrays"),
-        ({"problems": OWN, "batch_size": 13}, "12 rows"),
-    ],
-)
-def test_bad_input_is_refused_before_any_program_is_compiled(
-    change, words, monkeypatch
-):
-    monkeypatch.delattr("optax_lydia._sweep.kernel.compiled")
-    with pytest.raises((TypeError, ValueError), match=words):
-        sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})
 
 
 @pytest.mark.parametrize("runs", [2, 600])

@@ -1,0 +1,144 @@
+"""Everything that decides a sweep's result, so that two sweeps are never mixed."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from optax_lydia._base import checks, platform
+from optax_lydia._base.tracing import Traced
+from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.steppers import General
+
+JAX, OPTAX = "the version of JAX", "the version of Optax"
+# These parts are digests of lowered programs, whose text changes with the versions.
+_CODE = (
+    "the function of",
+    "the init of",
+    "the metrics of",
+    "the schedule",
+    "the method",
+)
+
+
+def fingerprint(plan: Plan) -> dict[str, Any]:
+    """The parts, under the names that a refusal uses. What is not used is None."""
+    settings = plan.settings
+    grid = {
+        name: axis.labels.astype(float) if axis.is_numeric else axis.labels
+        for name, axis in plan.grid.items()
+    }
+    parts: dict[str, Any] = {
+        "the list of problems": [problem.label for problem in plan.problems],
+        "the list of methods": list(plan.methods),
+        "the number of steps": settings["num_steps"],
+        "the list of step sizes": digest(plan.step_sizes),
+        "the list of recorded steps": digest(plan.steps),
+        "the grid": [[name, digest(labels)] for name, labels in grid.items()],
+        "the tolerance": settings["tol"],
+        "the batch size": settings["batch_size"],
+        "the list of seeds": None if plan.seeds is None else plan.seeds.tolist(),
+        "the dtype": [str(problem.dtype) for problem in plan.problems],
+        "the choice of schedule": settings["schedule"],
+        "the schedule": _of_code(plan.problems[0].work.schedule),
+        "--lowest": settings["lowest"],
+        "--highest": settings["highest"],
+        JAX: platform.versions()["jax"],
+        OPTAX: platform.versions()["optax"],
+    }
+    for problem in plan.problems:
+        work, of = problem.work, f"of problem {problem.label!r}"
+        parts[f"the start {of}"] = None if work.x0 is None else digest(work.x0)
+        parts[f"the data {of}"] = digest(work.data)
+        # A minimum that is computed can differ in its last digits between machines.
+        parts[f"f_min {of}"] = (
+            None if problem.f_min is None else f"{problem.f_min:.13g}"
+        )
+        parts[f"takes_key {of}"] = work.takes_key or None
+        parts[f"the list of metrics {of}"] = list(problem.metric_names) or None
+        parts[f"the function {of}"] = lowered(
+            lambda loss, *arguments: jax.value_and_grad(loss.__call__)(*arguments),
+            *(work.loss, *_abstract((problem.x, *problem.moment.inputs))),
+            also=work.loss.captured,
+        )
+        parts[f"the init {of}"] = _of_code(work.init)
+        parts[f"the metrics {of}"] = _of_code(work.metrics)
+    for (label, method), found in zip(
+        plan.methods.items(), plan.variants[0], strict=True
+    ):
+        steppers = [v.stepper for v in found if isinstance(v.stepper, General)]
+        code = (part for s in steppers for part in (s.first, s.following))
+        parts[f"the method {label!r}"] = method.name or digest(
+            list(map(_of_code, code))
+        )
+    return parts
+
+
+def check_same(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    """Refuses to mix the runs of two different sweeps, and warns of other versions."""
+    upgrades = changed_versions(saved, current)
+    for name, value in current.items():
+        opaque = "sha256" in f"{value}{saved.get(name)}"
+        is_code = name.startswith(_CODE) and None not in (value, saved.get(name))
+        if name in (JAX, OPTAX) or (upgrades and opaque and is_code):
+            continue
+        if saved.get(name) != value:
+            change = "" if opaque else f", from {saved.get(name)} to {value}"
+            raise ValueError(
+                f"Cannot resume: {name} has changed{change}. Restore it, choose another "
+                "--out, or start anew with --overwrite."
+            )
+    if upgrades:
+        changes = (f"{n} has changed from {saved[n]} to {current[n]}" for n in upgrades)
+        checks.warn(
+            f"Since the saved runs, {' and '.join(changes)}. New runs may round "
+            "differently, and an edit to your functions would go unnoticed. For a sweep "
+            "from one version, start anew with --overwrite."
+        )
+
+
+def changed_versions(saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """The versions that are known to differ."""
+    return [
+        name for name in (JAX, OPTAX) if saved.get(name) not in (None, current[name])
+    ]
+
+
+def lowered(fn: Callable[..., Any], *args: Any, also: Any = ()) -> str:
+    """A digest of what a function computes, with the constants that it closes over."""
+    traced = jax.jit(fn).trace(*args)
+    text = np.frombuffer(traced.lower().as_text().encode(), np.uint8)
+    return digest([text, traced.jaxpr.consts, also])
+
+
+def digest(tree: Any) -> str:
+    """A short text that stands for some arrays."""
+    found = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        is_jax = isinstance(leaf, jax.Array)
+        array = np.asarray(optax.tree.unwrap_random_key_data(leaf) if is_jax else leaf)
+        found.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return f"sha256:{found.hexdigest()[:32]}"
+
+
+def _of_code(fn: Traced | None) -> str | None:
+    if fn is None:
+        return None
+    inputs = [atom.aval for atom in fn.program.jaxpr.invars[len(fn.captured) :]]
+    return lowered(
+        lambda fn, *inputs: jax.tree.leaves(fn(*inputs)),
+        *(fn, *_abstract(inputs)),
+        also=fn.captured,
+    )
+
+
+def _abstract(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(
+            leaf.shape, leaf.dtype, weak_type=getattr(leaf, "weak_type", False)
+        ),
+        tree,
+    )

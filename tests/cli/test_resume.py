@@ -1,0 +1,117 @@
+"""--resume from the middle of a run, from older formats, and after an upgrade."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from optax_lydia import SweepResult
+from optax_lydia._cli import main
+from optax_lydia._sweep import migration, pieces, placement
+from optax_lydia._sweep.checkpoint import Piece, Shelf
+from optax_lydia._sweep.program import Program
+from tests.helpers import DATA, ROOT
+
+MODEL = f"""sweep {ROOT}/tests/sweep/models.py:NETWORK --methods lydia_adam --seeds 2
+    --step-sizes 0.01,0.1 --steps 30 --record 3 --batch-size 16 --schedule warmup_decay
+    --lowest held_out --no-plot --quiet""".split()
+WINE = [
+    "sweep",
+    "wine_softmax",
+    "--methods",
+    "lydia,heavy_ball",
+    "--step-sizes",
+    "0.01,0.1",
+    "--steps",
+    "20",
+    "--record",
+    "4",
+    "--grid",
+    "momentum=0.5,0.9",
+    "--batch-size",
+    "16",
+    "--seeds",
+    "2",
+    "--no-plot",
+    "--quiet",
+]
+
+
+@pytest.fixture
+def steps(tmp_path, monkeypatch):
+    """The step from which each call of the program went on."""
+    monkeypatch.chdir(tmp_path)
+    seen, advance = [], Program.advance
+
+    def spy(self, blocks, progress, until):
+        seen.append(int(progress.step[0]))
+        return advance(self, blocks, progress, until)
+
+    monkeypatch.setattr(Program, "advance", spy)
+    return seen
+
+
+def interrupt(words, monkeypatch, at):
+    """Runs the command in single steps, and stops it once it has saved step `at`."""
+    save = Shelf.save_snapshot
+
+    def dying(self, tag, step, leaves):
+        save(self, tag, step, leaves)
+        if step == at:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        for name, value in {"STRIDE": 0, "SNAPSHOT": -1}.items():
+            patch.setattr(pieces, f"_{name}_SECONDS", value)
+        patch.setattr(pieces, "_SNAPSHOT_SHARE", np.inf)
+        patch.setattr(placement, "_PIECE_BYTES", 1)
+        patch.setattr(Shelf, "save_snapshot", dying)
+        main(words)
+
+
+def test_resumes_from_the_middle_of_a_run_to_the_same_result(
+    steps, monkeypatch, capsys
+):
+    interrupt(MODEL, monkeypatch, at=17)
+    assert main(MODEL) == 2 and "interrupted sweep" in capsys.readouterr().err
+    assert main([*MODEL, "--resume", "--lowest", "loss"]) == 2
+    steps.clear()
+    assert main([*MODEL, "--resume"]) == 0 and steps == [17]
+    assert main([*MODEL, "--out", "whole"]) == 0
+    for name in ("sweep.npz", "best_params.npz"):
+        with np.load(f"results/{name}") as resumed, np.load(f"whole/{name}") as whole:
+            np.testing.assert_equal(dict(resumed), dict(whole))
+
+
+@pytest.mark.parametrize("package", ["JAX", "Optax"])
+def test_another_version_resumes_with_a_warning(
+    package, steps, monkeypatch, capsys, tmp_path
+):
+    interrupt(MODEL, monkeypatch, at=3)
+    path = tmp_path / "results/sweep.partial/settings.json"
+    older = {f"the version of {package}": "0.0.1", "the schedule": "sha256:other text"}
+    path.write_text(json.dumps(json.loads(path.read_text()) | older))
+    assert main([*MODEL, "--resume"]) == 0
+    assert f"{package} has changed from 0.0.1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_folder_resumes_with_all_its_work(version, steps, capsys):
+    shutil.copytree(DATA / f"sweep-v{version}.partial", "results/sweep.partial")
+    assert main([*WINE, "--resume"]) == 0, capsys.readouterr().err
+    assert steps == {1: [], 2: [7]}[version]
+    found, expected = map(
+        SweepResult.load, ("results/sweep.npz", DATA / "sweep-v1.npz")
+    )
+    for field in ("gap", "energy", "loss", "status"):
+        np.testing.assert_allclose(
+            getattr(found, field), getattr(expected, field), 1e-9
+        )
+
+
+def test_a_block_of_format_1_that_may_hide_a_loss_under_f_min_is_run_again():
+    curves = np.ones((2, 2, 1, 3))
+    curves[0, 0, 0, -1] = 0
+    piece = migration.of_piece(Piece(np.array([[0], [1]]), np.zeros(2), curves), 5.0)
+    assert piece.runs.tolist() == [[1]] and piece.curves[0, 2].tolist() == [[6, 6, 6]]

@@ -1,0 +1,41 @@
+"""A small network with dropout, a start for each seed and held-out metrics."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_lydia import Problem
+
+RANDOM = np.random.default_rng(1)
+X = RANDOM.normal(size=(96, 4))
+Y = (X[:, 0] * X[:, 1] > 0).astype(float)
+
+
+def init(key):
+    first, second = jax.random.split(key)
+    return {"w": jax.random.normal(first, (4, 8)), "v": jax.random.normal(second, (8,))}
+
+
+def loss(params, x, y, key=None):
+    hidden = jnp.tanh(x @ params["w"])
+    if key is not None:
+        hidden *= jax.random.bernoulli(key, 0.9, hidden.shape) / 0.9
+    return optax.sigmoid_binary_cross_entropy(hidden @ params["v"], y).mean()
+
+
+def metrics(params):
+    right = (jnp.tanh(X[64:] @ params["w"]) @ params["v"] > 0) == Y[64:]
+    return {"held_out": loss(params, X[64:], Y[64:]), "accuracy": right.mean()}
+
+
+NETWORK = Problem(
+    loss,
+    None,
+    None,
+    "net",
+    (X[:64], Y[:64]),
+    init=init,
+    takes_key=True,
+    metrics=metrics,
+)

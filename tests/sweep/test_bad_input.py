@@ -1,0 +1,71 @@
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from optax_lydia import Problem, sweep
+from tests.helpers import bowl
+from tests.sweep.models import NETWORK
+
+BOWL = Problem(bowl, np.ones(3))
+
+
+def changed(**fields):
+    return {"problems": dataclasses.replace(BOWL, **fields)}
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"problems": "flatt"}, "Did you mean 'flat'"),
+        ({"problems": []}, "no problems"),
+        ({"problems": bowl}, "Problem"),
+        ({"methods": ["lydai"]}, "Did you mean 'lydia'"),
+        ({"methods": {"a": optax.adam(0.1)}}, "not optax.adam"),
+        ({"methods": {"a": lambda s: s}}, "not an Optax"),
+        ({"step_sizes": []}, "empty"),
+        ({"step_sizes": [0.1, 0.0]}, "positive"),
+        ({"step_sizes": [-1.0]}, "positive"),
+        ({"step_sizes": [np.inf]}, "finite"),
+        ({"num_steps": 0}, "num_steps must be at least 1"),
+        ({"num_steps": 2.5}, "whole number"),
+        ({"record": [0, 11]}, "record"),
+        (
+            {"step_sizes": np.ones(10**5), "num_steps": 10**9, "record": 10**9},
+            "limit is",
+        ),
+        ({"problems": Problem(lambda x: x, np.ones(2))}, "scalar"),
+        ({"problems": Problem(jnp.log, -1.0)}, "not finite at the start"),
+        ({"problems": Problem(bowl, np.ones(3, int))}, "floating point"),
+        ({"problems": Problem(bowl, np.ones(3), f_min=8.0)}, "above its first loss"),
+        ({"problems": Problem(bowl, np.ones(2))}, "Cannot evaluate"),
+        ({"grid": {"momentun": [0.5]}}, "none of the methods"),
+        ({"grid": {"weight_decay": [-1.0]}}, "weight_decay"),
+        ({"grid": {"loss": [1.0]}}, "result uses that name"),
+        (changed(init=jnp.ones), "both x0 and init"),
+        (changed(x0=None), "neither x0 nor init"),
+        (changed(x0=None, init=np.ones(3)), "must be a function"),
+        (changed(takes_key=True), "key=key"),
+        (changed(metrics=lambda x: {"all": x}), "metric 'all'.*scalar"),
+        (changed(metrics=bowl), "must return a dict"),
+        (changed(metrics=lambda x: {"loss": x[0]}), "held_out_loss"),
+        (changed(f_min=None), "'lydia' needs the minimum"),
+        ({"problems": NETWORK, "highest": "acuracy"}, "Did you mean 'accuracy'"),
+        ({"lowest": "loss", "highest": "loss"}, "not both"),
+        ({"schedule": "warmup"}, "Did you mean 'warmup_decay'"),
+        ({"schedule": 0.5}, "function from the step"),
+        ({"methods": [optax.contrib.dpsgd]}, "dpsgd.*each example"),
+        ({"methods": [lambda s: optax.sgd(float(s))]}, "traced step size"),
+        ({"seeds": 3}, "batch_size"),
+        ({"batch_size": 2}, "no arrays"),
+        ({"problems": NETWORK, "batch_size": 65}, "64 rows"),
+    ],
+)
+def test_bad_input_is_refused_before_any_program_is_compiled(
+    change, words, monkeypatch
+):
+    monkeypatch.delattr("optax_lydia._sweep.program.compiled")
+    with pytest.raises((TypeError, ValueError), match=words):
+        sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})

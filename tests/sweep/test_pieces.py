@@ -1,0 +1,88 @@
+"""Splitting the work: by memory, over the devices, and in time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from optax_lydia import Problem, sweep
+from optax_lydia._sweep import collect, pieces, program
+from optax_lydia._sweep.program import Program
+from tests.helpers import bowl
+
+BOWL = Problem(bowl, np.ones(3))
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The program and the blocks of each piece."""
+    seen, begin = [], Program.begin
+
+    def spy(self, blocks):
+        seen.append((self, blocks))
+        return begin(self, blocks)
+
+    monkeypatch.setattr(Program, "begin", spy)
+    return seen
+
+
+def test_pieces_give_the_same_result(calls):
+    sizes = np.random.default_rng(0).permutation(np.geomspace(1e-3, 1.0, 37))
+    whole = sweep(BOWL, sizes, num_steps=60)
+    assert len(calls) == 1
+    split = sweep(BOWL, sizes, num_steps=60, max_memory=12_000)
+    assert len(calls) > 3
+    np.testing.assert_allclose(split.gap, whole.gap, rtol=1e-8, atol=1e-20)
+    np.testing.assert_array_equal(split.status, whole.status)
+
+
+def test_the_memory_limit_counts_the_activations(calls):
+    def deep(w, x):
+        return jnp.mean(
+            jax.lax.scan(lambda h, _: (jnp.tanh(h @ w), h), x, length=20)[0]
+        )
+
+    # The parameters are 32 bytes, and what the gradient keeps of 20 layers is 320 kB.
+    problem = Problem(deep, np.eye(2), None, args=(np.ones((1000, 2)),))
+    options = {"methods": "gd", "num_steps": 2, "record": 2}
+    sizes = np.geomspace(0.01, 0.1, 16)
+    sweep(problem, sizes, **options)
+    limit = sum(calls.pop()[0].memory()) // 2
+    assert limit > 10**6
+    sweep(problem, sizes, max_memory=limit, **options)
+    assert len(calls) > 1 and all(sum(code.memory()) <= limit for code, _ in calls)
+    with pytest.warns(UserWarning, match="One run of 'deep' needs"):
+        sweep(problem, sizes[:1], max_memory=100_000, **options)
+
+
+def test_a_compiler_that_runs_out_of_memory_gets_smaller_blocks(calls, monkeypatch):
+    compiled = program.compiled
+
+    def small_device(spread, blocks, shared):
+        if blocks.runs.step_size.shape[1] > 3:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        return compiled(spread, blocks, shared)
+
+    monkeypatch.setattr(program, "compiled", small_device)
+    assert np.isfinite(sweep(BOWL, np.linspace(0.01, 0.1, 12), num_steps=5).gap).all()
+    assert len(calls) == 2
+
+
+def test_a_wide_sweep_gives_each_device_its_share_of_the_large_step_sizes(calls):
+    sweep(BOWL, np.geomspace(1e-3, 1.0, 2000), num_steps=3)
+    ((code, blocks),) = calls
+    assert code.spread.devices == tuple(jax.devices())
+    shares = [np.mean(half > 0.03) for half in np.split(blocks.runs.step_size, 2)]
+    np.testing.assert_allclose(shares, 0.5, atol=0.15)
+
+
+@pytest.mark.parametrize("method", ["lydia", "nag"])
+def test_progress_moves_within_a_run_and_changes_no_result(method, monkeypatch):
+    whole = sweep(BOWL, 1e-3, methods=method, num_steps=90, record=4)
+    moves = []
+    monkeypatch.setattr(collect.tqdm, "update", lambda _, steps: moves.append(steps))
+    monkeypatch.setattr(pieces, "_STRIDE_SECONDS", 0)
+    monkeypatch.setattr("optax_lydia._sweep.placement._PIECE_BYTES", 1)
+    halting = sweep(BOWL, 1e-3, methods=method, num_steps=90, record=4, progress=True)
+    assert sum(moves) == 90 and len(moves) > 20
+    np.testing.assert_array_equal(halting.energy, whole.energy)
