@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia._base import checks, inputs, tracing, trees
+from optax_lydia._base import checks, inputs, meshes, tracing, trees
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
 from optax_lydia._base.tracing import Traced
@@ -126,7 +126,8 @@ def solve(
     parts, args = inputs.start("The start x0", problem.x0), inputs.data(problem.args)
     x0, data = trees.widen(parts.arrays), jax.tree.map(jnp.asarray, args.arrays)
     dtype = trees.scalar_dtype(x0)
-    start = (x0, _first_velocity(v0, x0))
+    # Diffrax's buffers lose an explicit sharding.
+    x0, v0 = start = jax.tree.map(meshes.replicated, (x0, _first_velocity(v0, x0)))
     if not callable(damping):
         raise TypeError(
             "damping must be a function (t, x, v, energy) -> γ. For a fixed number, "

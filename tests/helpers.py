@@ -9,12 +9,28 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_lydia import eval_params
+from optax_lydia import (
+    eval_params,
+    lydia,
+    lydia_adam,
+    lydia_free,
+    lydia_preconditioned,
+    lydia_soap,
+)
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 COMMAND = [sys.executable, "-m", "optax_lydia"]
 CURVATURES = (1.0, 3.0, 10.0)
+
+
+def lydia_adagrad(learning_rate, weight_decay=0.0, mask=None, state_dtype=None):
+    """`lydia_preconditioned` with one of Optax's metrics."""
+    options = {"weight_decay": weight_decay, "mask": mask, "state_dtype": state_dtype}
+    return lydia_preconditioned(learning_rate, optax.scale_by_rss(), **options)
+
+
+OPTIMIZERS = [lydia, lydia_free, lydia_adam, lydia_soap, lydia_adagrad]
 
 
 def bowl(x):

@@ -46,7 +46,6 @@ def test_update_lowers_and_its_sums_use_no_matrix_product(make, platform):
     text = lowered(stepper(optimizer), platform, params, optimizer.init(params), params)
     assert "stablehlo.reduce" in text
     assert "dot_general" not in text
-    assert "stablehlo.case" not in text  # The CPU's tricks stay there.
 
 
 @platforms

@@ -16,6 +16,14 @@ def is_on_mesh(leaf: Any) -> bool:
     return not _sharding(leaf).mesh.empty
 
 
+def off_mesh(array: jax.Array) -> jax.Array:
+    """The same values on the default device."""
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        data = off_mesh(jax.random.key_data(array))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+    return jax.device_put(jax.device_get(array))
+
+
 def placed_like(tree: Any, model: Any) -> Any:
     """`tree`, with each leaf sharded as the same leaf of `model` is."""
 

@@ -58,7 +58,10 @@ def scale_by_soap(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransfo
     def init(params: optax.Params) -> SoapState:
         params = trees.widen(params)
         frames = tuple(map(frames_of, jax.tree.leaves(params)))
-        return SoapState(jnp.zeros((), jnp.int32), rms.init(params), frames)
+        # optax.tree.map_params finds what is not a parameter by an init without leaves.
+        # There it needs a leaf in the frames' place.
+        stand_in: Any = jnp.zeros(0)
+        return SoapState(jnp.zeros((), jnp.int32), rms.init(params), frames or stand_in)
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
         return meshes.automatically(
@@ -92,7 +95,7 @@ def _update(
         for u, own in zip(scaled, frames, strict=True)
     )
     age = jnp.where(due, 0, state.age) + 1
-    return structure.unflatten(back), SoapState(age, means, frames)
+    return structure.unflatten(back), SoapState(age, means, frames or state.frames)
 
 
 def _learn(rms: Rms, g: Array, frames: Frames) -> Frames:
@@ -118,7 +121,14 @@ def _renew(how: Any, nu: Array, frames: Frames) -> tuple[Array, Frames]:
 
 
 def _eigenvectors(frame: Frame) -> Array:
-    return jnp.linalg.eigh(_normalized(frame.moments))[1][:, ::-1]
+    """By falling eigenvalue. Rounding would pick those of the null space at random."""
+    moments = _normalized(frame.moments)
+    values, vectors = jnp.linalg.eigh(moments)
+    is_null = values < 32 * float(jnp.finfo(values.dtype).eps) * values[-1]
+    null = _gram(jnp.where(is_null[None], vectors, 0))
+    # Distinct negative eigenvalues there keep it as near the coordinate axes as can be.
+    weights = jnp.linspace(1, 2, len(values), dtype=values.dtype).astype(null.dtype)
+    return jnp.linalg.eigh(moments - (null * weights[None]) @ null)[1][:, ::-1]
 
 
 def _power_step(frame: Frame) -> Array:

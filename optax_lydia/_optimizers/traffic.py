@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from optax_lydia._base import trees
+from optax_lydia._base import meshes, trees
 
 # The CPU back end vectorizes a joint reduction only if it can unroll it. So it first
 # adds up a few rows, each as wide as some vector registers.
@@ -43,8 +43,11 @@ def unless_first(first: Array, later: Any, at_first: Any) -> Any:
     """`at_first` in the first step, and `later` in all others.
 
     A `where` reads both in every step, and keeps XLA from updating either in place.
-    But on an accelerator a branch would wait for the host.
+    But on an accelerator a branch would wait for the host, and under `vmap` JAX cannot
+    shard one.
     """
+    if meshes.active():
+        return _select(first, at_first, later)
     return lax.platform_dependent(first, at_first, later, cpu=_branch, default=_select)
 
 

@@ -180,7 +180,7 @@ def _as_array(leaf: Any) -> Array:
     array = jnp.asarray(leaf)
     if meshes.active() or not meshes.is_on_mesh(array):
         return array
-    return jax.device_put(array, jax.local_devices()[0])
+    return meshes.off_mesh(array)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """--resume from the middle of a run, from older formats, and after an upgrade."""
 
 import json
+import shlex
 import shutil
 
 import numpy as np
@@ -13,29 +14,15 @@ from optax_lydia._sweep.checkpoint import Piece, Shelf
 from optax_lydia._sweep.program import Program
 from tests.helpers import DATA, ROOT
 
-MODEL = f"""sweep {ROOT}/tests/sweep/models.py:NETWORK --methods lydia_adam --seeds 2
-    --step-sizes 0.01,0.1 --steps 30 --record 3 --batch-size 16 --schedule warmup_decay
-    --lowest held_out --no-plot --quiet""".split()
-WINE = [
-    "sweep",
-    "wine_softmax",
-    "--methods",
-    "lydia,heavy_ball",
-    "--step-sizes",
-    "0.01,0.1",
-    "--steps",
-    "20",
-    "--record",
-    "4",
-    "--grid",
-    "momentum=0.5,0.9",
-    "--batch-size",
-    "16",
-    "--seeds",
-    "2",
-    "--no-plot",
-    "--quiet",
-]
+MODEL = shlex.split(
+    f"sweep '{ROOT}/tests/sweep/models.py:NETWORK' --methods lydia_adam --seeds 2 "
+    "--step-sizes 0.01,0.1 --steps 30 --record 3 --batch-size 16 --schedule warmup_decay "
+    "--lowest held_out --no-plot --quiet"
+)
+WINE = shlex.split(
+    "sweep wine_softmax --methods lydia,heavy_ball --step-sizes 0.1,1 --steps 20 "
+    "--record 4 --grid momentum=0.5,0.9 --batch-size 16 --seeds 2 --no-plot --quiet"
+)
 
 
 @pytest.fixture

@@ -7,17 +7,20 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import eval_params, lydia, lydia_free
-from tests.helpers import bowl, last, train
+from optax_lydia import eval_params, lydia, lydia_adam, lydia_free, lydia_soap
+from tests.helpers import OPTIMIZERS, bowl, inertia, last, train
 
 FORMS = {
     "lydia": lydia,
     "heavy_ball": functools.partial(lydia, nesterov=False),
     "unnormalized": functools.partial(lydia, normalize=False, restart=True),
     "free": lydia_free,
+    "adam": lydia_adam,
+    "soap": lydia_soap,
 }
 every_form = pytest.mark.parametrize("make", FORMS.values(), ids=FORMS)
 both = pytest.mark.parametrize("make", [lydia, lydia_free])
+every_optimizer = pytest.mark.parametrize("make", OPTIMIZERS)
 X0 = (1.0, -2.0, 0.5)
 
 
@@ -28,7 +31,11 @@ def test_start_at_the_minimum_stays_and_follows_when_it_moves(make):
     np.testing.assert_array_equal(still.params, np.tile(x0, (5, 1)))
     chex.assert_tree_all_finite(still.state)
     moved = train(optimizer, bowl, x0, 50, exact=True, state=last(still.state))
-    np.testing.assert_allclose(moved.x, train(optimizer, bowl, x0, 50, exact=True).x)
+    assert bowl(last(moved.x)) < 0.1 * bowl(x0)
+    if make not in (lydia_adam, lydia_soap):  # A metric remembers the gradients of 0.
+        np.testing.assert_allclose(
+            moved.x, train(optimizer, bowl, x0, 50, exact=True).x
+        )
 
 
 def test_loss_under_f_min_from_the_start_is_gradient_descent():
@@ -69,7 +76,7 @@ def test_one_bad_loss_does_not_poison_the_run(make, bad, when):
     (x, state), states = jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(200))
     chex.assert_tree_all_finite(states)
     assert bowl(eval_params(state, x)) < 1e-2
-    assert states.momentum[-20:].max() > 0.9
+    assert inertia(states).momentum[-20:].max() > 0.9
 
 
 @every_form
@@ -103,11 +110,11 @@ def test_a_complex_leaf_moves_like_its_two_real_parts(make):
     np.testing.assert_allclose(whole, parts[0] + 1j * parts[1], atol=1e-12)
 
 
-@both
+@every_optimizer
 def test_a_tree_without_leaves_only_counts(make):
     optimizer = make(0.1)
     updates, state = optimizer.update({}, optimizer.init({}), {}, value=1.0)
-    assert (updates, state.count) == ({}, 1)
+    assert (updates, inertia(state).count) == ({}, 1)
 
 
 @both
@@ -158,10 +165,9 @@ def test_params_and_state_can_be_donated_together(make):
 def test_count_stops_at_the_limit_of_int32(make):
     optimizer, limit = make(0.05), np.iinfo(np.int32).max
     _, params, state = last(train(optimizer, bowl, jnp.array(X0), 3))
-    late = train(
-        optimizer, bowl, params, 5, state=state._replace(count=jnp.int32(limit - 1))
-    )
-    np.testing.assert_array_equal(late.state.count, limit)
+    old = optax.tree.set(state, count=jnp.int32(limit - 1))
+    late = train(optimizer, bowl, params, 5, state=old)
+    np.testing.assert_array_equal(inertia(late.state).count, limit)
     np.testing.assert_array_equal(
         late.x, train(optimizer, bowl, params, 5, state=state).x
     )
@@ -190,6 +196,30 @@ def test_gradient_through_a_converged_run_is_finite(make, float32):
     chex.assert_tree_all_finite(jax.vmap(jax.grad(outcome))(rates, starts))
 
 
+@pytest.mark.parametrize("make", [lydia, lydia_free, lydia_adam])
+@pytest.mark.parametrize("shape", [(7,), (65_537,), (65_536,), (256, 256)])
+def test_leaves_of_any_size_step_and_differentiate_alike(make, shape):
+    def outcome(rate, x0):
+        optimizer = make(rate)
+        return last(
+            train(optimizer, lambda x: jnp.sum(jnp.cosh(x) - 1), x0, 4).x
+        ).mean()
+
+    found, expected = (
+        jax.jit(jax.value_and_grad(outcome))(0.1, jnp.ones(s)) for s in (shape, ())
+    )
+    np.testing.assert_allclose(found, expected)
+
+
+@every_form
+def test_init_takes_shapes_in_place_of_arrays(make):
+    optimizer, x0 = make(0.05), jnp.array(X0)
+    state = optimizer.init(jax.ShapeDtypeStruct(x0.shape, x0.dtype))
+    np.testing.assert_allclose(
+        train(optimizer, bowl, x0, 9, state=state).x, train(optimizer, bowl, x0, 9).x
+    )
+
+
 def test_a_missing_loss_points_to_lydia_free():
     x, optimizer = jnp.ones(2), lydia(0.1)
     with pytest.raises(TypeError, match="lydia_free"):
@@ -198,7 +228,7 @@ def test_a_missing_loss_points_to_lydia_free():
         optimizer.update(x, optimizer.init(x), x, value=x)
 
 
-@both
+@every_optimizer
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -214,7 +244,7 @@ def test_a_bad_argument_is_named(make, options, words):
         make(**options)
 
 
-@both
+@every_optimizer
 @pytest.mark.parametrize(
     ("params", "words"),
     [

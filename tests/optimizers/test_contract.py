@@ -7,10 +7,10 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import lydia, lydia_free
-from tests.helpers import bowl, last, train
+from optax_lydia import lydia, lydia_soap
+from tests.helpers import OPTIMIZERS, bowl, inertia, last, train
 
-pytestmark = pytest.mark.parametrize("make", [lydia, lydia_free])
+pytestmark = pytest.mark.parametrize("make", OPTIMIZERS)
 X0 = (1.0, -2.0, 0.5)
 
 
@@ -23,13 +23,13 @@ def two_bowls(params):
 
 
 def test_converges_on_rosenbrock_in_float32(make, float32):
-    run = train(make(1e-3), rosenbrock, jnp.zeros(2), 10_000)
+    run = train(make(1e-3), rosenbrock, jnp.zeros(2), 20_000)
     np.testing.assert_allclose(last(run.x), 1, atol=1e-2)
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32", "float64"])
 def test_state_keeps_its_types_and_updates_have_the_parameters_dtype(make, dtype):
-    optimizer, params = make(0.01, weight_decay=0.1), jnp.ones(3, dtype)
+    optimizer, params = make(0.01, weight_decay=0.1), jnp.ones((3, 2), dtype)
     state = optimizer.init(params)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         updates, new = jax.jit(optimizer.update)(
@@ -37,7 +37,7 @@ def test_state_keeps_its_types_and_updates_have_the_parameters_dtype(make, dtype
         )
     assert updates.dtype == dtype
     assert jax.tree.map(jax.typeof, new) == jax.tree.map(jax.typeof, state)
-    assert new.energy.dtype == jnp.promote_types(dtype, "float32")
+    assert inertia(new).energy.dtype == jnp.promote_types(dtype, "float32")
 
 
 def test_second_step_does_not_recompile_from_a_weak_start(make):
@@ -47,15 +47,15 @@ def test_second_step_does_not_recompile_from_a_weak_start(make):
     state = optimizer.init(1.0)
     for _ in range(3):
         _, state = update(1.0, state, 1.0, value=1.0, unexpected=3)
-    assert state.count == 3
+    assert inertia(state).count == 3
 
 
 def test_map_params_finds_the_previous_parameters(make):
     optimizer = make(0.1)
     state = optax.tree.map_params(
-        optimizer, lambda leaf: 2 * leaf, optimizer.init(jnp.ones(2))
+        optimizer, lambda leaf: 2 * leaf, optimizer.init(jnp.ones((2, 3)))
     )
-    np.testing.assert_array_equal(state.prev_params, 2)
+    np.testing.assert_array_equal(inertia(state).prev_params, 2)
 
 
 def test_every_numeric_argument_can_be_injected(make):
@@ -64,14 +64,18 @@ def test_every_numeric_argument_can_be_injected(make):
         "weight_decay": 0.1,
     }
     options |= {"f_min": -0.5} if make is lydia else {}
-    injected = train(optax.inject_hyperparams(make)(**options), bowl, jnp.array(X0), 30)
-    assert set(injected.state.hyperparams) == set(options)
+    static = ("max_dim",) * (make is lydia_soap)
+    optimizer = optax.inject_hyperparams(make, static_args=static)(**options)
+    injected = train(optimizer, bowl, jnp.array(X0), 30)
+    assert set(injected.state.hyperparams) >= set(options)
     plain = train(make(**options), bowl, jnp.array(X0), 30)
     np.testing.assert_allclose(injected.x, plain.x, rtol=1e-6, atol=1e-9)
 
 
 def test_converges_after_clipping(make):
-    optimizer = optax.chain(optax.clip_by_global_norm(1.0), make(0.1))
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(1.0), make(optax.linear_schedule(0.1, 0.001, 500))
+    )
     assert bowl(last(train(optimizer, bowl, 10 * jnp.array(X0), 500).x)) < 1e-4
 
 

@@ -1,5 +1,7 @@
 """The real packages, unchanged. examples/flax_digits.py covers Flax's TrainState too."""
 
+import functools
+
 import chex
 import equinox as eqx
 import jax
@@ -15,32 +17,39 @@ from flax.training.train_state import TrainState
 from numpyro import distributions
 from numpyro.infer import SVI, Trace_ELBO, autoguide
 
-from optax_lydia import eval_params, lydia, lydia_free
-from tests.helpers import DATA, bowl, last, train
+from optax_lydia import eval_params, lydia, lydia_adam, lydia_free, lydia_soap
+from tests.helpers import DATA, bowl, inertia, last, train
 
-both = pytest.mark.parametrize("make", [lydia, lydia_free])
+every_optimizer = pytest.mark.parametrize(
+    "make",
+    [functools.partial(lydia, restart=True), lydia_free, lydia_adam, lydia_soap],
+    ids=["lydia", "free", "adam", "soap"],
+)
 FEATURES = np.random.default_rng(0).normal(size=(32, 3))
 WEIGHTS = np.array([1.0, -2.0, 0.5])
 TARGETS = FEATURES @ WEIGHTS
 
 
-def test_flax_train_state_works_without_a_loss():
+@pytest.mark.parametrize("make", [lydia_free, lydia_adam, lydia_soap])
+def test_flax_train_state_works_without_a_loss(make):
     def trainer(optimizer):
         return TrainState.create(apply_fn=None, params={"x": jnp.ones(3)}, tx=optimizer)
 
     def step(_, state):
         return state.apply_gradients(grads={"x": jax.grad(bowl)(state.params["x"])})
 
-    state = jax.lax.fori_loop(0, 100, step, trainer(lydia_free(0.1)))
+    state = jax.lax.fori_loop(0, 200, step, trainer(make(0.1)))
     assert bowl(eval_params(state.opt_state, state.params)["x"]) < 1e-12
     with pytest.raises(TypeError, match="lydia_free"):
         step(0, trainer(lydia(0.1)))
 
 
-@both
+@every_optimizer
 def test_flax_nnx_passes_the_loss(make):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, make(0.3, restart=True), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(
+        model, make(optax.linear_schedule(0.3, 0.0, 120)), wrt=nnx.Param
+    )
 
     @nnx.jit
     def step(model, optimizer):
@@ -49,14 +58,14 @@ def test_flax_nnx_passes_the_loss(make):
         )(model)
         optimizer.update(model, grads, value=value)
 
-    for _ in range(60):
+    for _ in range(120):
         step(model, optimizer)
     params = nnx.state(model, nnx.Param)
     nnx.update(model, eval_params(optimizer.opt_state, params))
     np.testing.assert_allclose(model.kernel[...][:, 0], WEIGHTS, atol=1e-4)
 
 
-@both
+@every_optimizer
 @pytest.mark.parametrize("filtered", [True, False])
 def test_equinox_with_none_leaves(make, filtered):
     model = eqx.nn.MLP(3, "scalar", 16, 1, jnp.tanh, key=jax.random.key(0))
@@ -81,9 +90,9 @@ def test_equinox_with_none_leaves(make, filtered):
     assert loss(eval_params(state, model)) < 0.01 * first
 
 
-@both
+@every_optimizer
 def test_optimistix_minimiser(make):
-    solver = optimistix.OptaxMinimiser(make(0.1, restart=True), rtol=1e-9, atol=1e-9)
+    solver = optimistix.OptaxMinimiser(make(0.1), rtol=1e-9, atol=1e-9)
     found = optimistix.minimise(
         lambda x, centre: bowl(x - centre),
         solver,
@@ -94,15 +103,15 @@ def test_optimistix_minimiser(make):
     np.testing.assert_allclose(found.value, WEIGHTS, atol=1e-6)
 
 
-@both
+@every_optimizer
 def test_numpyro_svi_finds_the_posterior_mode(make):
     def model():
         prior = distributions.Normal(0.0, 1.0).expand([3]).to_event(1)
         mean = FEATURES @ numpyro.sample("w", prior)
         numpyro.sample("y", distributions.Normal(mean, 1.0).to_event(1), obs=TARGETS)
 
-    svi = SVI(model, autoguide.AutoDelta(model), make(0.01, restart=True), Trace_ELBO())
-    fit = svi.run(jax.random.key(0), 200, progress_bar=False)
+    svi = SVI(model, autoguide.AutoDelta(model), make(0.01), Trace_ELBO())
+    fit = svi.run(jax.random.key(0), 600, progress_bar=False)
     mode = np.linalg.solve(FEATURES.T @ FEATURES + np.eye(3), FEATURES.T @ TARGETS)
     np.testing.assert_allclose(fit.params["w_auto_loc"], mode, atol=1e-6)
 
@@ -114,29 +123,46 @@ STORED = {
 }
 
 
-def fresh(optimizer):
-    return {"params": jnp.ones(3), "state": optimizer.init(jnp.ones(3))}
+IN_A_METRIC = {
+    "lydia_adam": lydia_adam(0.05),
+    "lydia_soap": lydia_soap(0.05, refresh=4),
+}
+MATRIX = np.array([[1.0, 0.5], [-1.0, 2.0], [0.3, 0.1]])
 
 
-@pytest.mark.parametrize("optimizer", STORED.values(), ids=STORED)
-def test_orbax_restores_a_run_exactly(optimizer, tmp_path):
-    _, params, state = last(train(optimizer, bowl, jnp.ones(3), 10))
+def fresh(optimizer, x0):
+    return {"params": jnp.array(x0), "state": optimizer.init(jnp.array(x0))}
+
+
+def loss(x):
+    return jnp.sum(jax.vmap(bowl)(x.reshape(3, -1).T))
+
+
+@pytest.mark.parametrize("name", STORED | IN_A_METRIC)
+def test_orbax_restores_a_run_exactly(name, tmp_path):
+    optimizer = (STORED | IN_A_METRIC)[name]
+    _, params, state = last(train(optimizer, loss, MATRIX, 10))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", {"params": params, "state": state})
         checkpointer.wait_until_finished()
-        back = checkpointer.restore(tmp_path / "run", fresh(optimizer))
-    resumed = train(optimizer, bowl, back["params"], 10, state=back["state"])
-    chex.assert_trees_all_equal(
-        last(resumed), last(train(optimizer, bowl, jnp.ones(3), 20))
-    )
+        back = checkpointer.restore(tmp_path / "run", fresh(optimizer, MATRIX))
+    resumed = train(optimizer, loss, back["params"], 10, state=back["state"])
+    chex.assert_trees_all_equal(last(resumed), last(train(optimizer, loss, MATRIX, 20)))
 
 
-@pytest.mark.parametrize("name", STORED)
-def test_a_state_stored_in_format_1_continues(name):
-    targets = {key: fresh(optimizer) for key, optimizer in STORED.items()}
-    back = serialization.from_bytes(targets, (DATA / "state-v1.msgpack").read_bytes())[
-        name
-    ]
-    resumed = train(STORED[name], bowl, back["params"], 10, state=back["state"])
-    unbroken = train(STORED[name], bowl, jnp.ones(3), 20)
-    chex.assert_trees_all_close(last(resumed), last(unbroken), rtol=1e-9, atol=1e-14)
+@pytest.mark.parametrize(
+    ("file", "optimizers", "x0"),
+    [("state-v1", STORED, np.ones(3)), ("state-in-a-metric-v1", IN_A_METRIC, MATRIX)],
+)
+def test_a_stored_state_continues(file, optimizers, x0):
+    targets = {name: fresh(optimizer, x0) for name, optimizer in optimizers.items()}
+    stored = serialization.from_bytes(targets, (DATA / f"{file}.msgpack").read_bytes())
+    for name, optimizer in optimizers.items():
+        back = stored[name]
+        resumed = last(train(optimizer, loss, back["params"], 10, state=back["state"]))
+        unbroken = last(train(optimizer, loss, x0, 20))
+        chex.assert_trees_all_close(
+            *((run.x, run.params, inertia(run.state)) for run in (resumed, unbroken)),
+            rtol=1e-9,
+            atol=1e-14,
+        )
