@@ -13,7 +13,7 @@ from sklearn.linear_model import lasso_path
 from benchmarks import solver_peers as peers
 from benchmarks import suites
 from benchmarks.common import geometric_mean, print_table, start
-from optax_lydia import Problem
+from optax_lydia import Problem, Status, minimize
 from optax_lydia._report.timing import Timing, race
 from optax_lydia.problems._data import load
 
@@ -26,7 +26,7 @@ SOLVERS: dict[str, Any] = {
 
 
 def solve_each(problem: Problem) -> np.ndarray:
-    """Steps, evaluations and milliseconds of each solver, to a relative gradient norm."""
+    """The milliseconds of each solver, to a relative gradient norm."""
 
     def solve(solver: Any, x0: Any, args: Any, **known: Any) -> peers.Outcome:
         return solver(lambda x: problem.fn(x, *args), x0, tol, **known)
@@ -34,10 +34,8 @@ def solve_each(problem: Problem) -> np.ndarray:
     def gradient_norm(x: Any) -> float:
         return float(optax.tree.norm(jax.grad(problem.fn)(x, *problem.args)))
 
-    tol, inputs = (
-        TOL * gradient_norm(problem.x0),
-        jax.device_put((problem.x0, problem.args)),
-    )
+    tol = TOL * gradient_norm(problem.x0)
+    inputs = jax.device_put((problem.x0, problem.args))
     compiled = jax.jit(solve, static_argnums=0)
     jobs = {
         name: functools.partial(compiled, fn, *inputs) for name, fn in SOLVERS.items()
@@ -49,27 +47,33 @@ def solve_each(problem: Problem) -> np.ndarray:
         assert (
             gradient_norm(ended.params) <= 1.01 * tol or ended.steps == peers.MAX_STEPS
         ), name
-    return np.array([[*t.result[1:], 1e3 * t.median] for t in timings.values()], float)
+    return np.array([1e3 * timing.median for timing in timings.values()])
 
 
-def suite_rows(suite: list[Problem]) -> Iterator[list[str]]:
-    """One row for each problem, then the means."""
+def suite_rows() -> Iterator[list[str]]:
+    """The geometric mean of the milliseconds over each suite."""
+    for name, suite in (("the twelve", suites.twelve()), ("raw", suites.raw_set())):
+        mean = geometric_mean(np.array(list(map(solve_each, suite))))
+        yield [name, *(f"{ms:.2f}" for ms in mean)]
 
-    def cells(measured: np.ndarray) -> list[str]:
-        return [
-            f"{steps:,.0f} / {calls:,.0f} / {ms:,.2f}" for steps, calls, ms in measured
+
+def memory_rows() -> Iterator[list[str]]:
+    """What the compiled solver needs for a quadratic, in copies of the parameters."""
+
+    def solve(curvatures: jax.Array) -> Any:
+        return minimize(lambda x: curvatures @ (x - 1) ** 2, jnp.zeros_like(curvatures))
+
+    for size in (10**4, 10**5, 10**6):
+        curvatures = jnp.geomspace(1.0, 100.0, size)
+        program = jax.jit(solve).lower(curvatures).compile()
+        found, memory = program(curvatures), program.memory_analysis()
+        assert memory is not None and found.status == Status.CONVERGED
+        scratch = memory.temp_size_in_bytes
+        yield [
+            f"{size:,}",
+            f"{scratch / 1e6:,.0f}",
+            f"{scratch / curvatures.nbytes:.0f}",
         ]
-
-    measured = []
-    for problem in suite:
-        measured.append(solve_each(problem))
-        yield [problem.label, *cells(measured[-1])]
-    mean = geometric_mean(np.array(measured))
-    yield ["**geometric mean**", *cells(mean)]
-    yield [
-        "**relative to JAXopt**",
-        *(" / ".join(f"{r:.2f}" for r in row) for row in mean / mean[1]),
-    ]
 
 
 def path_rows(
@@ -180,9 +184,8 @@ def all_paths() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     start()
-    print("Each cell: steps / evaluations / milliseconds\n")
-    print_table(["the twelve", *SOLVERS], suite_rows(suites.twelve()))
-    print_table(["held out", *SOLVERS], suite_rows(suites.held_out()))
+    print_table(["ms for one fit", *SOLVERS], suite_rows())
+    print_table(["parameters", "MB", "copies"], memory_rows())
     header = [
         "path of 64 fits",
         "solver",

@@ -1,45 +1,19 @@
 """Steps to a relative gap of 1e-8 at s = 1/L: python -m benchmarks.steps"""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import optax
 
 from benchmarks import suites
 from benchmarks.common import geometric_mean, print_table, start
-from optax_lydia import Problem, lydia_free, sweep
-from optax_lydia._optimizers.settings import Settings
-from optax_lydia._optimizers.step import Step
+from optax_lydia import Problem, sweep
 
 CAP = 20_000
-
-
-def linear_rule(learning_rate: Any) -> optax.GradientTransformation:
-    """An alternative to lydia_free, without the square root: m = 1 - e / (D + e)."""
-    rule = lydia_free(learning_rate)
-
-    def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        step = Step.begin(Settings(learning_rate), grads, state, params)
-        new: Any = rule.update(grads, state, params)[1]
-        momentum = 1 - (1 - new.momentum) ** 2
-        updates, prev = step.finish_nesterov(momentum)
-        return updates, step.next_state(prev, new.E0, new.energy, momentum)
-
-    return optax.GradientTransformation(rule.init, update)
-
-
-METHODS: dict[str, Any] = {
-    **{
-        name: name
-        for name in ("nag", "nag_restart", "lydia", "lydia_restart", "lydia_free")
-    },
-    "linear rule": linear_rule,
-}
+METHODS = ("nag", "nag_restart", "lydia", "lydia_restart", "lydia_free")
 
 
 def count_steps(problem: Problem) -> np.ndarray:
-    """The first step under the tolerance for each method, or `CAP`."""
+    """The step from which each method stays under the tolerance, or `CAP`."""
     assert problem.smoothness is not None
     step_size = 1 / problem.smoothness
     result = sweep(

@@ -9,7 +9,7 @@ from flax.training.train_state import TrainState
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
-from optax_lydia import eval_params, lydia_free
+from optax_lydia import eval_params, lydia_adam
 
 images, labels = load_digits(return_X_y=True)
 train_x, test_x, train_y, test_y = train_test_split(images / 16, labels, random_state=0)
@@ -18,7 +18,7 @@ model = nn.Sequential([nn.Dense(32), nn.relu, nn.Dense(10)])
 state = TrainState.create(
     apply_fn=model.apply,
     params=model.init(jax.random.key(0), train_x[:1]),
-    tx=lydia_free(0.3),
+    tx=lydia_adam(optax.linear_schedule(0.01, 0.0, 200)),
 )
 
 

@@ -82,18 +82,11 @@ def test_a_wheel_outside_the_checkout_sweeps_a_users_file(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index"]
     run_process([*pip, "--no-build-isolation", "--target", tmp_path / "site", ROOT])
     assert (tmp_path / "site/optax_lydia/py.typed").exists()
-    shutil.copy(ROOT / "examples/own_problem.py", tmp_path)
+    shutil.copy(ROOT / "examples/digits_network.py", tmp_path)
     script = tmp_path / "site/bin/optax-lydia"
-    words = [
-        "sweep",
-        "own_problem.py:robust_fit",
-        "--methods",
-        "lydia",
-        "--steps",
-        "50",
-    ]
+    words = ["sweep", "digits_network.py:digits", "--methods", "adamw", "--steps", "20"]
     out = run_process([script, *words], cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
-    assert "robust_fit" in out and (tmp_path / "results/sweep.png").exists()
+    assert "held_out_loss" in out and (tmp_path / "results/sweep.png").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -115,6 +108,10 @@ def example(name, tmp_path):
 
 def test_flax_example_learns_the_digits(tmp_path):
     assert float(example("flax_digits.py", tmp_path).split()[-1]) > 0.93
+
+
+def test_flax_tuning_example_finds_a_winner_that_passes_its_test(tmp_path):
+    assert float(example("flax_tuning.py", tmp_path).split()[-1]) > 0.93
 
 
 def test_own_problem_example_reaches_its_tolerance(tmp_path):

@@ -1,4 +1,4 @@
-"""Time sweeps and updates on this machine's device, or compare two saved reports."""
+"""Time sweeps, updates and training steps on this device, or compare two reports."""
 
 import argparse
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from optax_lydia._base.checks import check_count
 from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, runtime
-from optax_lydia._report import bench, bench_report
+from optax_lydia._report import bench, bench_picture, bench_report
 
 _REPORT, _PICTURE = "bench.json", "bench.png"
 
@@ -18,8 +18,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--sizes",
         nargs="+",
-        default=["65536,1048576,16777216"],
-        help="parameters in a model (default: 65536,1048576,16777216)",
+        help="parameters in a model (default: those of 65536,1048576,16777216 that fit)",
     )
     add(
         "--dtypes",
@@ -27,6 +26,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         default=["float32", "bfloat16"],
         choices=["float64", "float32", "float16", "bfloat16"],
         help="of the models (default: float32 bfloat16)",
+    )
+    add(
+        "--batch-size",
+        type=int,
+        default=8,
+        metavar="N",
+        help="rows of 64 tokens in a training step (default: 8)",
     )
     add("--repeats", type=int, default=9, metavar="N", help="default: 9")
     flags.add_precision(parser)
@@ -40,25 +46,26 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _counts(flag: str, words: list[str]) -> list[int]:
+    numbers = flags.numbers(flag, words)
+    return [check_count(flag, round(n) if n < 1e18 else n) for n in numbers]
+
+
 def run(options: argparse.Namespace) -> None:
     """Measures and writes a report, or prints the comparison."""
     if options.compare:
         print(bench_report.compare(*map(bench_report.load, options.compare)))
         return
     require("plot", "Drawing the report")
-    runs, sizes = (
-        [
-            check_count(flag, round(n) if n < 1e18 else n)
-            for n in flags.numbers(flag, words)
-        ]
-        for flag, words in (("--runs", options.runs), ("--sizes", options.sizes))
-    )
+    runs = _counts("--runs", options.runs)
+    sizes = options.sizes and _counts("--sizes", options.sizes)
+    batch_size = check_count("--batch-size", options.batch_size)
     repeats = check_count("--repeats", options.repeats, least=2)
     flags.claim_output(options, (_REPORT, _PICTURE))
     runtime.use_all_cores()
     runtime.set_precision(options.float32)
-    report = bench.measure(runs, sizes, options.dtypes, repeats)
+    report = bench.measure(runs, sizes, options.dtypes, repeats, batch_size)
     bench_report.save(report, options.out / _REPORT)
-    bench_report.draw(report, options.out / _PICTURE)
+    bench_picture.draw(report, options.out / _PICTURE)
     print(bench_report.summary(report))
     print(f"\nWrote {options.out / _REPORT}, {options.out / _PICTURE}")

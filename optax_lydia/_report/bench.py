@@ -7,92 +7,146 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from tqdm import tqdm
 
-from optax_lydia import problems
 from optax_lydia._base import limits, platform
-from optax_lydia._report import timing
+from optax_lydia._optimizers.lydia import lydia
+from optax_lydia._optimizers.lydia_free import lydia_free
+from optax_lydia._optimizers.preconditioned import lydia_adam
+from optax_lydia._report import jobs, timing
 from optax_lydia._report.bench_report import Report, Row
-from optax_lydia._sweep.run import sweep
+from optax_lydia._report.transformer import Transformer
+from optax_lydia._sweep import collect
+from optax_lydia._sweep.plan import make_plan
 
-_SWEEP_STEPS = 20_000
-# Parameters, gradients and state of all the optimizers at once, in models.
+# The first of each is the baseline.
+_OPTIMIZERS: dict[str, Any] = {
+    "sgd": functools.partial(optax.sgd, momentum=0.9, nesterov=True),
+    "adam": optax.adam,
+    "lydia": lydia,
+    "lydia_free": lydia_free,
+    "lydia_adam": lydia_adam,
+}
+_TRAINERS: dict[str, Any] = {"adamw": optax.adamw, "lydia_adam": lydia_adam}
+_TUNED = ("lydia", "lydia_free")
+
+# Its gradient is a matrix product, which outweighs an update as it does in real work.
+_SWEEP_PROBLEM, _SWEEP_WORK = "log_sum_exp", 2**16
+_DEFAULT_SIZES = (2**16, 2**20, 2**24)
+# Parameters, gradients, state and temporaries of all the optimizers at once, in models.
 _COPIES = 20
+_STREAM_BYTES = 2**28
 
 
 def measure(
-    runs: Sequence[int], sizes: Sequence[int], dtypes: Sequence[str], repeats: int
+    runs: Sequence[int],
+    sizes: Sequence[int] | None,
+    dtypes: Sequence[str],
+    repeats: int,
+    batch_size: int,
 ) -> Report:
-    """Times sweeps of each batch size, and updates of each size and dtype."""
-    _check_models(sizes, dtypes)
+    """Times sweeps of each width, and updates and training steps of each size and dtype."""
+    sizes = _checked_sizes(sizes, dtypes)
     cases = [functools.partial(_sweeps, count) for count in runs]
-    cases += [
-        functools.partial(_updates, size, name) for name in dtypes for size in sizes
-    ]
+    for measurement in (_updates, functools.partial(_training, batch_size)):
+        cases += [
+            functools.partial(measurement, size, name)
+            for name in dtypes
+            for size in sizes
+        ]
     rows = [
         row for case in tqdm(cases, desc="bench", unit="case") for row in case(repeats)
     ]
-    return Report(platform.device(), dict(platform.versions()), repeats, rows)
+    versions = dict(platform.versions())
+    return Report(platform.device(), versions, repeats, rows, _bandwidth(repeats))
 
 
-def _check_models(sizes: Sequence[int], dtypes: Sequence[str]) -> None:
+def _checked_sizes(sizes: Sequence[int] | None, dtypes: Sequence[str]) -> Sequence[int]:
+    """The sizes that were asked for, or else those of the defaults that fit."""
     for name in dtypes:
         if jax.dtypes.canonicalize_dtype(name) != jnp.dtype(name):
             raise ValueError(f"This run has no {name}. Drop it from --dtypes.")
-        limit = limits.device_memory() // (_COPIES * jnp.dtype(name).itemsize)
-        if max(sizes, default=0) > limit:
-            raise ValueError(
-                f"The device's memory limits a {name} model to {limit:,} parameters "
-                "here. Lower --sizes."
-            )
+    widest = max(dtypes, key=lambda name: jnp.dtype(name).itemsize)
+    limit = limits.device_memory() // (_COPIES * jnp.dtype(widest).itemsize)
+    if sizes is None:
+        return [size for size in _DEFAULT_SIZES if size <= limit // 2]
+    if max(sizes, default=0) > limit:
+        raise ValueError(
+            f"The device's memory limits a {widest} model to {limit:,} parameters "
+            "here. Lower --sizes."
+        )
+    return sizes
+
+
+def _bandwidth(repeats: int) -> float:
+    """The best rate, in bytes a second, of adding one large array to another in place."""
+    size = min(_STREAM_BYTES, limits.device_memory() // 16)
+    times = timing.race({"add": jobs.Stream(size // 4)}, repeats)["add"]
+    return 3 * size / min(times.repeats)
 
 
 def _sweeps(runs: int, repeats: int) -> Iterator[Row]:
-    step_sizes = np.geomspace(1e-5, 1e-3, runs)
-    methods: dict[str, Any] = {
-        **timing.RIVALS,
-        "lydia": "lydia",
-        "lydia_free": "lydia_free",
-    }
-    jobs = {
-        name: functools.partial(
-            sweep,
-            problems.get("flat"),
-            step_sizes,
-            methods={name: method},
-            num_steps=_SWEEP_STEPS,
+    steps = max(_SWEEP_WORK // runs, 32)
+    # A factory gets the general kernel, and one of these names the tuned one.
+    methods = {("general", name): factory for name, factory in _OPTIMIZERS.items()}
+    methods |= {("tuned", name): name for name in _TUNED}
+
+    def job(method: Any) -> Any:
+        """The arguments are checked and traced beforehand, outside the timing."""
+        sizes = np.geomspace(1e-4, 1e-2, runs)
+        plan = make_plan(
+            _SWEEP_PROBLEM, sizes, methods=[method], num_steps=steps, record=2
         )
-        for name, method in methods.items()
-    }
-    for name, times in timing.race(jobs, repeats).items():
-        yield _row(
-            "sweep", runs, times.result.dtype, name, times, runs * _SWEEP_STEPS, None
-        )
+        return functools.partial(collect.run, plan, progress=False, keep_params=False)
+
+    timings = timing.race(
+        {key: job(method) for key, method in methods.items()}, repeats
+    )
+    for (kernel, name), times in timings.items():
+        case = ("sweep", runs, times.result.dtype, name, kernel, _SWEEP_PROBLEM)
+        yield _row(case, times, runs * steps)
 
 
 def _updates(size: int, dtype: str, repeats: int) -> Iterator[Row]:
-    jobs = timing.update_jobs([(size,)], dtype)
-    for name, times in timing.race(jobs, repeats).items():
-        yield _row("update", size, dtype, name, times, 1, jobs[name].bytes_moved)
+    updates = {
+        name: jobs.Update(make(1e-3), [(size,)], dtype)
+        for name, make in _OPTIMIZERS.items()
+    }
+    for name, times in timing.race(updates, repeats).items():
+        row = _row(("update", size, dtype, name, "jit", "one leaf"), times, 1)
+        yield row._replace(bytes_per_second=updates[name].bytes_moved / times.median)
 
 
-def _row(
-    kind: str,
-    size: int,
-    dtype: str,
-    method: str,
-    times: timing.Timing,
-    steps: int,
-    bytes_moved: int | None,
-) -> Row:
+def _training(batch_size: int, size: int, dtype: str, repeats: int) -> Iterator[Row]:
+    model, contenders = Transformer.of_size(size), dict[tuple[str, str], Any]()
+    for name, make in _TRAINERS.items():
+        optimizer = make(1e-4, weight_decay=0.01)
+        step = jobs.TrainingStep(optimizer, model, batch_size, dtype)
+        contenders[name, "step"] = step
+        contenders[name, "update"] = jobs.Update(optimizer, step.shapes, dtype)
+    timings = timing.race(contenders, repeats)
+    work = f"transformer, {batch_size} x {model.length} tokens"
+    for name in _TRAINERS:
+        times = timings[name, "step"]
+        case = ("train", step.parameters, dtype, name, "jit", work)
+        yield _row(case, times, 1)._replace(
+            tokens_per_second=batch_size * model.length / times.median,
+            optimizer_share=timings[name, "update"].median / times.median,
+        )
+
+
+def _row(case: tuple[Any, ...], times: timing.Timing, steps: int) -> Row:
+    kind, size, dtype, method, kernel, workload = case
     return Row(
         kind=kind,
         size=size,
         dtype=dtype,
         method=method,
+        kernel=kernel,
+        workload=workload,
         compile_seconds=times.compile,
         seconds=times.repeats,
         steps_per_second=steps / times.median,
-        bytes_per_second=None if bytes_moved is None else bytes_moved / times.median,
         spread=times.spread,
     )

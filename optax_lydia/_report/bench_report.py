@@ -1,14 +1,12 @@
-"""The report of `optax-lydia bench`: its JSON file, its table and its picture."""
+"""The report of `optax-lydia bench`: its JSON file and its tables."""
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from optax_lydia._base import files, text
 
-from optax_lydia._base import drawing, files, text
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Row(NamedTuple):
@@ -18,17 +16,30 @@ class Row(NamedTuple):
     size: int
     dtype: str
     method: str
+    kernel: str
+    workload: str
     compile_seconds: float
     seconds: list[float]
     steps_per_second: float
-    bytes_per_second: float | None
     spread: float
+    bytes_per_second: float | None = None
+    tokens_per_second: float | None = None
+    optimizer_share: float | None = None
 
     @property
-    def case(self) -> tuple[str, str, str, str]:
-        """What was timed, as table cells."""
-        unit = "runs" if self.kind == "sweep" else "parameters"
-        return self.kind, f"{self.size:,} {unit}", self.dtype, self.method
+    def case(self) -> tuple[str, ...]:
+        """What was timed, as table cells. Rows of the same work share the first three."""
+        size = f"{self.size:,} {'runs' if self.kind == 'sweep' else 'parameters'}"
+        return (
+            f"{self.kind}: {self.workload}",
+            size,
+            self.dtype,
+            self.method,
+            self.kernel,
+        )
+
+
+_CASE = ["work", "size", "dtype", "method", "kernel"]
 
 
 class Report(NamedTuple):
@@ -38,6 +49,7 @@ class Report(NamedTuple):
     versions: dict[str, str]
     repeats: int
     rows: list[Row]
+    bandwidth: float | None = None  # bytes a second
 
     @property
     def machine(self) -> str:
@@ -64,9 +76,12 @@ def load(path: Path) -> Report:
         content = json.loads(path.read_bytes())
         version = content.pop("format_version")
         if version <= FORMAT_VERSION:
-            report = Report(
-                **{**content, "rows": [Row(**row) for row in content["rows"]]}
+            rows = (
+                map(_from_version_1, content["rows"])
+                if version == 1
+                else content["rows"]
             )
+            report = Report(**{**content, "rows": [Row(**row) for row in rows]})
             summary(report)  # It reads every field, and so finds one of a wrong type.
             return report
     except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
@@ -77,29 +92,51 @@ def load(path: Path) -> Report:
     raise files.newer_format(path, version, FORMAT_VERSION)
 
 
+def _from_version_1(row: dict[str, Any]) -> dict[str, Any]:
+    """Names what that version ran. Its sweeps had another problem, and so compare apart."""
+    if row["kind"] != "sweep":
+        return {**row, "kernel": "jit", "workload": "one leaf"}
+    kernel = "tuned" if row["method"].startswith("lydia") else "general"
+    return {**row, "kernel": kernel, "workload": "flat"}
+
+
 def summary(report: Report) -> str:
-    """The table that the command prints."""
-    baseline = {row.case[:3]: row for row in report.rows if row.method == "sgd"}
-    header = ["work", "size", "dtype", "method", "steps/s", "time vs sgd", "GB/s"]
-    rows = [
-        [
-            *row.case,
-            f"{row.steps_per_second:.3g}",
-            f"{baseline[row.case[:3]].steps_per_second / row.steps_per_second:.2f}",
-            "-"
-            if row.bytes_per_second is None
-            else f"{row.bytes_per_second / 1e9:.1f}",
-            f"{row.spread:.0%}",
-            f"{row.compile_seconds:.2f}",
-        ]
-        for row in report.rows
-    ]
-    return (
-        f"{report.machine}\n\n{text.table([*header, 'spread', 'compile s'], rows)}\n\n"
-        f"Medians of {report.repeats} repeats; the spread is their interquartile range. "
-        "A sweep's steps/s counts all runs.\nGB/s counts one read of the gradient, and "
-        "one read and write of the parameters and the state."
+    """The tables that the command prints, one for each kind of work."""
+    baseline = {row.case[:3]: row for row in reversed(report.rows)}
+    parts = [report.machine]
+    if report.bandwidth:
+        parts[0] += f"\nMemory bandwidth: {report.bandwidth / 1e9:.1f} GB/s"
+    for kind in dict.fromkeys(row.kind for row in report.rows):
+        rows = [row for row in report.rows if row.kind == kind]
+        cells = [_cells(row, baseline[row.case[:3]], report.bandwidth) for row in rows]
+        parts.append(text.table(list(cells[0]), [list(row.values()) for row in cells]))
+    parts.append(
+        f"Medians of {report.repeats} repeats; the spread is their interquartile range.\n"
+        "A sweep's steps/s counts all runs. Any optimizer can run in the general kernel,\n"
+        "and only LYDIA in the tuned one, so compare methods within a kernel.\n"
+        "GB/s counts one read of the gradient, and one read and write of the parameters\n"
+        "and the state. A model that fits the cache can pass the memory's bandwidth.\n"
+        "The optimizer's share is the time of its update alone over that of the whole step."
     )
+    return "\n\n".join(parts)
+
+
+def _cells(row: Row, baseline: Row, bandwidth: float | None) -> dict[str, str]:
+    cells = dict(zip(_CASE, row.case, strict=True))
+    cells["steps/s"] = f"{row.steps_per_second:.3g}"
+    ratio = baseline.steps_per_second / row.steps_per_second
+    cells[f"time vs {text.printable(baseline.method)}"] = f"{ratio:.2f}"
+    if row.bytes_per_second is not None:
+        cells["GB/s"] = f"{row.bytes_per_second / 1e9:.1f}"
+        if bandwidth:
+            cells["of bandwidth"] = f"{row.bytes_per_second / bandwidth:.0%}"
+    if row.tokens_per_second is not None:
+        cells["tokens/s"] = f"{row.tokens_per_second:,.0f}"
+        cells["optimizer's share"] = f"{row.optimizer_share:.0%}"
+    return cells | {
+        "spread": f"{row.spread:.0%}",
+        "compile s": f"{row.compile_seconds:.2f}",
+    }
 
 
 def compare(old: Report, new: Report) -> str:
@@ -111,15 +148,7 @@ def compare(old: Report, new: Report) -> str:
             "The reports have no case in common. Run both with the same --runs, --sizes "
             "and --dtypes."
         )
-    header = [
-        "work",
-        "size",
-        "dtype",
-        "method",
-        "old steps/s",
-        "new steps/s",
-        "speed-up",
-    ]
+    header = [*_CASE, "old steps/s", "new steps/s", "speed-up"]
     rows = [
         [
             *a.case,
@@ -134,40 +163,3 @@ def compare(old: Report, new: Report) -> str:
     note = f"\n\n{alone} rows are in one report only." if alone else ""
     table = text.table([*header, "spreads"], rows)
     return f"old: {old.machine}\nnew: {new.machine}\n\n{table}{note}"
-
-
-def draw(report: Report, path: Path) -> None:
-    """One panel for the sweeps, and one for the updates of each dtype."""
-    panels = list(dict.fromkeys((row.kind, row.dtype) for row in report.rows))
-    figure, axes = drawing.panels(1, len(panels))
-    for axis, panel in zip(axes[0], panels, strict=True):
-        rows = [row for row in report.rows if (row.kind, row.dtype) == panel]
-        is_sweep = panel[0] == "sweep"
-        for method in dict.fromkeys(row.method for row in rows):
-            line = sorted(
-                (row for row in rows if row.method == method), key=lambda r: r.size
-            )
-            sizes = np.array([row.size for row in line])
-            speed = np.array([row.steps_per_second for row in line]) * (
-                1 if is_sweep else sizes
-            )
-            seconds = np.array([row.seconds for row in line])
-            low, high = (
-                speed * np.median(seconds, 1) / np.percentile(seconds, [75, 25], 1)
-            )
-            (curve,) = axis.plot(sizes, speed, "o-", label=method)
-            axis.fill_between(
-                sizes, low, high, color=curve.get_color(), alpha=0.2, lw=0
-            )
-        axis.set(
-            title=f"{panel[0]}s in {panel[1]}",
-            xscale="log",
-            yscale="log",
-            xlabel="runs" if is_sweep else "parameters",
-            ylabel="steps per second, all runs"
-            if is_sweep
-            else "parameters per second",
-        )
-    axes[0, 0].legend(frameon=False)
-    figure.suptitle(report.machine, fontsize=9, parse_math=False)
-    drawing.save(figure, path, overwrite=True)

@@ -17,6 +17,11 @@ class Transformer(NamedTuple):
     vocabulary: int = 128
     heads: int = 4
 
+    @classmethod
+    def of_size(cls, parameters: int) -> "Transformer":
+        """Two blocks, whose matrices hold about this many numbers."""
+        return cls(max(8 * round((parameters / 24) ** 0.5 / 8), 8), depth=2, length=64)
+
     def init(self, key: Array) -> Any:
         """The parameters, in float32."""
         keys, d = iter(jax.random.split(key, 3 + 4 * self.depth)), self.width

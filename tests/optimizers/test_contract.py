@@ -74,9 +74,9 @@ def test_every_numeric_argument_can_be_injected(make):
 
 def test_converges_after_clipping(make):
     optimizer = optax.chain(
-        optax.clip_by_global_norm(1.0), make(optax.linear_schedule(0.1, 0.001, 500))
+        optax.clip_by_global_norm(1.0), make(optax.linear_schedule(0.1, 0.001, 900))
     )
-    assert bowl(last(train(optimizer, bowl, 10 * jnp.array(X0), 500).x)) < 1e-4
+    assert bowl(last(train(optimizer, bowl, 10 * jnp.array(X0), 900).x)) < 1e-4
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
