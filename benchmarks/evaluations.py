@@ -72,7 +72,11 @@ def at_the_defaults(problem: Problem, x64: bool) -> str:
         float(problem.fn(np.asarray(x, float), *problem.args)) - problem.f_min
         for x in (problem.x0, found.params)
     )
-    flag = "" if found.status == Status.CONVERGED else f", {Status(found.status).name}"
+    flag = (
+        ""
+        if found.status == Status.CONVERGED
+        else f", {Status(int(found.status)).name}"
+    )
     return f"{found.evaluations:,} ({max(last / first, 1e-16):.0e}{flag})"
 
 
@@ -107,7 +111,7 @@ def term_rows(problem: Problem) -> Iterator[list[str]]:
     ) -> list[str]:
         found = minimize(problem.fn, problem.x0, args=problem.args, prox=term)
         excess = (found.value + penalty(found.params) - peer) / abs(peer)
-        status = Status(found.status).name
+        status = Status(int(found.status)).name
         return [problem.label, name, f"{found.evaluations:,}", status, f"{excess:.0e}"]
 
     for name, l2 in (("lasso", 0 * l1), ("elastic net", l1)):
@@ -140,7 +144,7 @@ def nonconvex_rows() -> Iterator[list[str]]:
         losses = scipy_losses(problem, "L-BFGS-B", options={"ftol": 0, "gtol": 1e-6})
         yield [
             name,
-            f"{found.evaluations:,} ({found.value:.6g}, {Status(found.status).name})",
+            f"{found.evaluations:,} ({found.value:.6g}, {Status(int(found.status)).name})",
             f"{len(losses):,} ({np.nanmin(losses):.6g})",
         ]
 

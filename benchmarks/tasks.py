@@ -118,7 +118,7 @@ def field() -> Task:
     """32 x 32 pixels of china.jpg from Fourier features, with 32-64-64-3 GELU."""
     image = load_sample_image("china.jpg")[:416, 100:516] / 255
     colours = image.reshape(32, 13, 32, 13, 3).mean(axis=(1, 3)).reshape(-1, 3)
-    places = np.stack(np.mgrid[:32, :32], axis=-1).reshape(-1, 2) / 32
+    places = np.array(list(np.ndindex(32, 32))) / 32
     phases = 2 * np.pi * places @ np.random.default_rng(0).normal(0, 3, (2, 16))
     features = np.hstack([np.sin(phases), np.cos(phases)])
 

@@ -43,8 +43,8 @@ def split(tree: Any, chosen: Any) -> tuple[Any, Any]:
     flags = list(map(chosen, leaves)) if is_test else jax.tree.leaves(chosen)
     pairs = list(zip(leaves, flags, strict=True))
     return (
-        structure.unflatten(leaf if flag else None for leaf, flag in pairs),
-        structure.unflatten(None if flag else leaf for leaf, flag in pairs),
+        jax.tree.unflatten(structure, (leaf if flag else None for leaf, flag in pairs)),
+        jax.tree.unflatten(structure, (None if flag else leaf for leaf, flag in pairs)),
     )
 
 

@@ -84,8 +84,7 @@ def lydia_free(
         else:
             summed, point = step.with_decay().projected(prox)
             finish = functools.partial(summed.finish_at, point)
-        sums = formulas.sums_ahead(*summed.lead_sums(), step.size)
-        total, left, momentum = free_scalars(state, sums, step.size, restart)
+        total, left, momentum = free_scalars(state, summed.sums(), step.size, restart)
         updates, prev = finish(momentum)
         return updates, step.next_state(prev, total, left, momentum)
 

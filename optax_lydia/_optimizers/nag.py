@@ -43,8 +43,7 @@ def nag(
         step = Step.begin(settings, updates, state.inertia, params)
         age = jnp.asarray(optax.safe_increment(state.age))
         if restart:
-            summed = step.for_sums()[0].with_decay()
-            slope = formulas.sums_ahead(*summed.lead_sums(), step.size).slope
+            slope = step.for_sums()[0].with_decay().sums().slope
             age = jnp.where(formulas.went_uphill(slope), 0, age)
         k = age.astype(step.size.dtype)
         momentum = k / (k + jnp.asarray(a, k.dtype))

@@ -87,15 +87,17 @@ def _update(
     nu, frames = branching.when(first, lambda x: renew(*x, _eigenvectors), (nu, frames))
     nu, frames = branching.when(due, lambda x: renew(*x, _power_step), (nu, frames))
 
-    rotated = structure.unflatten(map(_into_bases, flat, frames))
-    means = rms.learn(rotated, state.rms._replace(nu=structure.unflatten(nu)))
+    rotated = jax.tree.unflatten(structure, map(_into_bases, flat, frames))
+    means = rms.learn(rotated, state.rms._replace(nu=jax.tree.unflatten(structure, nu)))
     scaled = jax.tree.leaves(rms.apply(rotated, means))
     back = (
         _multiply(u, *(f and f.basis for f in own))
         for u, own in zip(scaled, frames, strict=True)
     )
     age = jnp.where(due, 0, state.age) + 1
-    return structure.unflatten(back), SoapState(age, means, frames or state.frames)
+    return jax.tree.unflatten(structure, back), SoapState(
+        age, means, frames or state.frames
+    )
 
 
 def _learn(rms: Rms, g: Array, frames: Frames) -> Frames:

@@ -94,6 +94,13 @@ class Step:
         """One sum for each pair of trees, in the dtype of the state's scalars."""
         return traffic.inner_products(pairs, self.size.dtype)
 
+    def sums(self) -> formulas.Sums:
+        """What a rule reads of this step, in the plain metric."""
+        squared_lead, lead_slope, squared_gradient = self.lead_sums()
+        return formulas.sums_ahead(
+            squared_lead, lead_slope, squared_gradient, self.size
+        )
+
     def lead_sums(self) -> list[Array]:
         """‖l‖², ⟨u, l⟩ and ‖u‖²."""
         lead, u = self.lead(), self.direction

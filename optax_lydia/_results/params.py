@@ -16,7 +16,9 @@ def save(best_params: Mapping[str, Mapping[str, Any]], path: files.PathLike) -> 
         for method, params in by_method.items():
             for place, leaf in jax.tree.leaves_with_path(params):
                 if trees.is_numeric(leaf):
-                    inside = (jax.tree_util.keystr([key], simple=True) for key in place)
+                    inside = (
+                        jax.tree_util.keystr((key,), simple=True) for key in place
+                    )
                     name = "/".join([problem, method, *inside])
                     while (
                         name in arrays

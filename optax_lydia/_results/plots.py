@@ -116,7 +116,7 @@ def _draw_scores(
     name, order = ranking.criterion(result, i)[0], np.argsort(result.step_sizes)
     scale, sizes = _scale(result, i, name, last=True), result.step_sizes[order]
     for j, style in enumerate(styles):
-        line = (i, j, order, *_where(result, i, j, best[j])[3:])
+        line: Any = (i, j, order, *_where(result, i, j, best[j])[3:])
         diverged = by_seed(result, result.status)[line] == Status.DIVERGED
         last = by_seed(result, last_values(result)[name])[line]
         scale.draw(axis, sizes, np.where(diverged, np.nan, last).T, marker=".", **style)

@@ -44,7 +44,7 @@ def best(result: Runs, problem: int, method: int) -> Best | None:
         sign * own(last_values(result)[name]),
         _arrival(result, problem, method),
     )
-    keys = np.array(
+    keys: Any = np.array(
         [score, arrival] if name == "gap" else [own(result.last_loss), score]
     )
     with np.errstate(invalid="ignore", over="ignore"):

@@ -152,6 +152,8 @@ def _minimize(
     )
     # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
     first = fixed.evaluate(fixed.project(x, jnp.asarray(jnp.finfo(x.dtype).tiny)))
+    step: Any
+    start: Any
     if learning_rate is None and fixed.prox is None:
         step = functools.partial(quasi_newton.step, fixed)
         start = quasi_newton.start(fixed, first)

@@ -63,9 +63,9 @@ def grid_axis(name: str, given: Any) -> Axis:
     given = listed(given)
     if hasattr(given, "__array__"):
         given = np.atleast_1d(np.asarray(given)).tolist()
+    items: Any = given if isinstance(given, list | range) else [given]
     values = [
-        value.item() if getattr(value, "ndim", None) == 0 else value
-        for value in (given if isinstance(given, list | range) else [given])
+        value.item() if getattr(value, "ndim", None) == 0 else value for value in items
     ]
     kinds = set(map(type, values))
     if kinds <= {int, float}:

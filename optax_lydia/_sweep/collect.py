@@ -128,7 +128,7 @@ def _winner(pair: Pair, result: SweepResult, kept: _Iterates) -> Any:
     place = (-1, -1)
     if best:
         place = int(np.ravel_multi_index(best.where[2:], own, mode="clip")), best.seed
-    run, seed = hosts.from_first(np.int32(place))
+    run, seed = hosts.from_first(np.array(place, np.int32))
     if run < 0:
         return None
     if kept.get(pair, run, seed) is None:

@@ -44,7 +44,7 @@ class Progress(NamedTuple):
     """Where a block stands. It is all that the block needs to go on."""
 
     step: Array
-    index: Array  # of the next record
+    record: Array  # the index of the next one
     alive: Array  # for each run
     riders: Any
     loop: Loop
@@ -87,7 +87,7 @@ def advance(
 
     # Writing the history at every step is slow, so the inner loop runs between records.
     def stretch(old: Progress) -> Progress:
-        due = steps[old.index]
+        due = steps[old.record]
         stop, before = jnp.minimum(due, until), None
         if not stepper.remembers:
             # The step before a record is a stretch of its own, which starts at x_{k-1}.
@@ -104,10 +104,10 @@ def advance(
         )
         total = jax.tree.map(lambda total: jnp.where(is_due, 0, total), new.loop.total)
         return new._replace(
-            index=old.index + is_due.astype(jnp.int32),
+            record=old.record + is_due.astype(jnp.int32),
             alive=jnp.where(is_due, ~jnp.isnan(point[0]), old.alive),
             loop=new.loop._replace(total=total),
-            curves=old.curves.at[..., old.index].set(point),
+            curves=old.curves.at[..., old.record].set(point),
         )
 
     def unfinished(progress: Progress) -> Array:
@@ -145,7 +145,7 @@ def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
 def _loss(block: Block, at: Progress, steps: Array, moment: Moment, x: Any) -> Array:
     if at.loop.total is None:
         return jax.vmap(moment.value)(x)
-    taken = at.step - jnp.where(at.index == 0, 0, steps[at.index - 1])
+    taken = at.step - jnp.where(at.record == 0, 0, steps[at.record - 1])
     mean = at.loop.total / jnp.maximum(taken, 1).astype(at.loop.total.dtype)
     return jnp.where(taken == 0, block.first_loss, mean)
 

@@ -115,7 +115,9 @@ class Pair:
             self.moved(count * (until - step))
             growth = min(_STRIDE_SECONDS / max(now - started, 1e-6), 16)
             stride = min(max(int((until - step) * growth), 1), int(steps[-1]))
-            stride, is_due = map(int, hosts.from_first(np.int32([stride, now > due])))
+            stride, is_due = map(
+                int, hosts.from_first(np.array([stride, now > due], np.int32))
+            )
             step = until
             if self.shelf and is_due and step < steps[-1]:
                 self.shelf.save_snapshot(
@@ -161,4 +163,4 @@ def _restored(
         if raw.dtype != leaves[i].dtype:
             array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaves[i]))
         leaves[i] = jax.device_put(array, leaves[i].sharding, may_alias=False)
-    return step, structure.unflatten(leaves)
+    return step, jax.tree.unflatten(structure, leaves)
