@@ -102,7 +102,8 @@ def _exports() -> dict[str, Callable[..., Any]]:
     return {
         name: member
         for name, member in {**vars(optax.contrib), **vars(optax)}.items()
-        if inspect.isfunction(member) or isinstance(member, functools.partial)
+        if not name.startswith("_")
+        and (inspect.isfunction(member) or isinstance(member, functools.partial))
     }
 
 

@@ -108,7 +108,7 @@ def test_resume_does_only_the_rest_and_gives_the_same_result(
     folder, stop, monkeypatch, capsys
 ):
     words = [*SWEEP, "--methods", "lydia,gd,nag,adam", "--max-memory", "200K"]
-    with started(*words) as process:
+    with started(*words, JAX_NUM_CPU_DEVICES="2") as process:
         deadline = time.monotonic() + 200
         while len(list(folder.glob("results/*/*.piece"))) < 3:
             assert process.poll() is None and time.monotonic() < deadline
