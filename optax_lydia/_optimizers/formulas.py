@@ -4,6 +4,7 @@ The optimizers, the sweeps, the differential equations and the solver all call t
 Each of them keeps only its own way of moving arrays.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -73,12 +74,15 @@ def went_uphill(slope: Array) -> Array:
 
 
 def paper_rule(
-    gap: Array, sums: Sums, mass: Array, unit: Array, restart: bool
+    gap: Array,
+    sums: Sums,
+    mass: Array,
+    relative: Callable[[Array], Array],
+    restart: bool,
 ) -> tuple[Array, Array]:
-    """Algorithm 1: the energy and m, from the gap at x_{k+1}. The unit is E_0."""
+    """Algorithm 1: the energy and m, from the gap at x_{k+1}. `relative` is E / E_0."""
     now = energy(gap, sums.squared_step, mass)
-    m = momentum(safe.ratio(now, unit, otherwise=1.0))
-    return now, _restarted(m, sums, restart)
+    return now, _restarted(momentum(relative(now)), sums, restart)
 
 
 def free_rule(

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._base import trees
+from optax_lydia._base import safe, trees
 from optax_lydia._base.checks import check_number, check_scalar
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.formulas import Sums
@@ -126,9 +126,11 @@ def lydia(
             is_set, state.E0, jnp.where(jnp.isfinite(energy), energy, 0)
         )
 
+        def relative(energy: Array) -> Array:
+            return safe.ratio(energy, initial if normalize else mass, otherwise=1.0)
+
         def rule(gap: Array, sums: Sums, restart: bool) -> tuple[Array, Array]:
-            unit = initial if normalize else mass
-            energy, momentum = formulas.paper_rule(gap, sums, mass, unit, restart)
+            energy, momentum = formulas.paper_rule(gap, sums, mass, relative, restart)
             return energy, jnp.where(
                 jnp.isfinite(energy) & (step.size > 0), momentum, 0
             )

@@ -21,11 +21,12 @@ class Piece(NamedTuple):
 
     runs: np.ndarray  # block x run, indices into the flattened step sizes and grid
     seed: np.ndarray  # block, indices into the seeds
-    curves: np.ndarray  # block x (gap, energy, loss, *metrics) x run x record
+    curves: Any  # for each block, (gap, energy, loss, *metrics) x run x record
 
     def put(self, curves: np.ndarray, done: np.ndarray) -> None:
         """Fills curve x run x seed x record, and marks run x seed as done."""
-        curves[:, self.runs, self.seed[:, None]] = self.curves.swapaxes(0, 1)
+        for runs, seed, block in zip(*self, strict=True):
+            curves[:, runs, seed] = block
         done[self.runs, self.seed[:, None]] = True
 
 

@@ -33,6 +33,18 @@ def gather(share: jax.Array) -> Any:
     return np.asarray(multihost_utils.process_allgather(local, tiled=True))
 
 
+def gather_blocks(share: jax.Array) -> list[np.ndarray]:
+    """`list(gather(share))`, without the copy that joins one host's devices."""
+    if jax.process_count() > 1 or any(
+        shard.data.shape[1:] != share.shape[1:] for shard in share.addressable_shards
+    ):
+        return list(gather(share))
+    parts = {
+        shard.index[0].start or 0: shard.data for shard in share.addressable_shards
+    }
+    return [block for start in sorted(parts) for block in np.asarray(parts[start])]
+
+
 def from_first(array: Any) -> np.ndarray:
     """The first host's array."""
     if jax.process_count() == 1:

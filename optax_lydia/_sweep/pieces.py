@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -65,9 +66,11 @@ class Pair:
                 found = code.iterates(own, at)
                 return jax.tree.map(lambda leaf: hosts.gather(leaf)[keep], found)
 
-            curves = hosts.gather(progress.curves)
-            yield Piece(runs[keep], seed[keep], curves[keep]), iterates
-            del progress, iterates  # The next blocks need the memory.
+            curves = list(
+                itertools.compress(hosts.gather_blocks(progress.curves), wanted)
+            )
+            yield Piece(runs[keep], seed[keep], curves), iterates
+            del progress, curves, iterates  # The next blocks need the memory.
 
     def _blocks(
         self, variant: Variant, runs: np.ndarray, seed: np.ndarray, wanted: np.ndarray

@@ -13,7 +13,7 @@ from optax_lydia._sweep.ready import Ready
 
 # A CPU block should touch at least this many bytes a step, or the loop's own overhead
 # dominates, and at most this many, so that it stays near the cache.
-_LEAST_BLOCK_BYTES = 2**15
+_LEAST_BLOCK_BYTES = 2**13
 _MOST_BLOCK_BYTES = 2**22
 _CHEAP_STEP_BYTES = 2**12
 # Matrix products need this many runs to be worth batching.
@@ -110,10 +110,13 @@ def layout(
     if on_cpu:
         parts = _CPU_BLOCKS * math.ceil(jax.device_count() / _CPU_BLOCKS)
         least = max(
-            _LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2)
+            _LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2), 1
         )
+        # By halves, so that the blocks go evenly round the usual counts of devices.
+        while parts > 1 and total < parts * least:
+            parts //= 2
         most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
-        size = min(max(math.ceil(total / parts), least), most)
+        size = min(math.ceil(total / parts), most)
     else:
         size = math.ceil(total / jax.device_count())
     blocks = math.ceil(job.runs / min(size, most_runs))

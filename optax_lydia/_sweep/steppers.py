@@ -147,11 +147,11 @@ class Tuned:
 
     def init(self, run: Run, x0: Any, moment: Moment) -> Any:
         zero = jnp.zeros_like(run.step_size)
-        memory = zero if self.free else _gap(x0, moment)
+        memory = zero if self.free else 1 / _gap(x0, moment)
         return x0, x0, zero, memory, formulas.mass(run.step_size)
 
     def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
-        # `memory` is E_0, or for lydia_free the energy lost so far.
+        # `memory` is 1 / E_0, or for lydia_free the energy lost so far.
         x, previous, momentum, memory, mass = carry
         y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
         value, gradient = trees.value_and_gradient(moment.value, y)
@@ -167,8 +167,9 @@ class Tuned:
                 memory, sums, run.step_size, self.restart
             )
         else:
-            gap = _gap(x, moment)
-            _, momentum = formulas.paper_rule(gap, sums, mass, memory, self.restart)
+            _, momentum = formulas.paper_rule(
+                _gap(x, moment), sums, mass, lambda now: now * memory, self.restart
+            )
         return (x, previous, momentum, memory, mass), value
 
     def read(self, carry: Any) -> tuple[Any, Any]:
