@@ -110,11 +110,12 @@ def test_every_optimizer_of_optax_runs_or_is_refused_by_name(command, float32):
         status, _, err = command(f"sweep quartic --methods {name}")
         assert (status, name in err, reason in err) == (2, True, True)
     others = ",".join(sorted(known.keys() - refused.keys()))
-    line = f"sweep quartic --methods {others} --step-sizes 0.01 --steps 9 --record 2"
+    # Those that estimate their own step size, such as prodigy, want a factor of 1.
+    line = f"sweep quartic --methods {others} --step-sizes 0.01,1 --steps 9 --record 2"
     status, _, err = command(f"{line} --no-plot --quiet --float32")
     assert status == 0, err
     result = SweepResult.load("results/sweep.npz")
-    assert (result.last_loss < result.first_loss).all()
+    assert (result.last_loss < result.first_loss).any(axis=-1).all()
 
 
 def test_grid_minibatches_and_float32(command):
