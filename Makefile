@@ -21,7 +21,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.bench
-	for name in training tuning evaluations solver update sweeps steps rounding; do \
+	for name in training tuning evaluations solver update traffic sweeps steps rounding; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

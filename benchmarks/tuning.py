@@ -45,8 +45,10 @@ def accuracy(params: Any, x: Array, y: Array) -> Array:
     return jnp.mean(tasks.forward(params, x, jax.nn.relu).argmax(axis=-1) == y)
 
 
-def by_sweep(method: Any, train: Any, held_out: Any) -> Callable[[], Any]:
-    """The public call, with its checks and its 21 records."""
+def by_sweep(
+    method: Any, train: Any, held_out: Any, record: int | None = None
+) -> Callable[[], Any]:
+    """The public call, with its checks and by default its 21 records."""
     problem = Problem(
         loss,
         args=train,
@@ -58,6 +60,7 @@ def by_sweep(method: Any, train: Any, held_out: Any) -> Callable[[], Any]:
         "batch_size": BATCH_SIZE,
         "seeds": SEEDS,
         "num_steps": STEPS,
+        "record": record,
     }
     return lambda: sweep(
         problem, RATES, methods=[method], highest="accuracy", **options
@@ -111,11 +114,12 @@ def rows() -> Iterator[list[str]]:
     both = data()
     jobs = {
         "`sweep`, Adam": by_sweep(optax.adam, *both),
+        "`sweep`, Adam, `record=2`": by_sweep(optax.adam, *both, record=2),
         "`sweep`, `lydia_adam`": by_sweep("lydia_adam", *both),
         "by hand, Adam": by_hand(*both),
         "Optuna, Adam": by_optuna(*both),
     }
-    timings = race(jobs, 3)
+    timings = race(jobs, 5)
     for name, timing in timings.items():
         yield [
             name,

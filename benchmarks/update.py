@@ -23,9 +23,8 @@ MODELS: dict[str, tuple[Shapes, str]] = {
 
 
 def sgd(rate: float, weight_decay: float) -> optax.GradientTransformation:
-    """Nesterov's momentum, with the same penalty as `lydia_free`."""
-    decay = optax.add_decayed_weights(weight_decay)
-    return optax.chain(decay, optax.sgd(rate, momentum=0.9, nesterov=True))
+    """Nesterov's momentum. It is spared the decay, with which XLA copies its arrays."""
+    return optax.sgd(rate, momentum=0.9, nesterov=True)
 
 
 # Ours, and the peer that does the same job.

@@ -33,7 +33,8 @@ class Step:
     given: Any  # the gradients and the parameters, as they came
     params: Any  # y_k
     prev: Any  # x_k
-    direction: Any  # u; the gradient g until it is given another
+    gradient: Any  # g, in the dtypes that it came in
+    direction: Any  # u; g until it is given another
 
     @classmethod
     def begin(
@@ -54,8 +55,8 @@ class Step:
         x, g = meshes.placed_like((x, g), (y, y))
         size = settings.step_size(state)
         wide = jax.tree.map(lambda y, x: trees.promote(y, x, jnp.float32), y, x)
-        g = jax.tree.map(jnp.astype, g, wide)
-        return cls(settings, state, size, (updates, params), y, x, g)
+        u = jax.tree.map(jnp.astype, g, wide)
+        return cls(settings, state, size, (updates, params), y, x, g, u)
 
     def from_rest(self, *sums: Array) -> tuple["Step", tuple[Array, ...]]:
         """This step, but the first one leaves from x_0 = params, and not from x_{-1}.
@@ -84,11 +85,11 @@ class Step:
         return self.along(direction)
 
     def for_sums(self, *extra: Any) -> tuple[Any, ...]:
-        """This step and `extra` once more, to take sums over."""
-        y, x, u, *extra_again = traffic.afresh(
-            (self.params, self.prev, self.direction, *extra)
+        """This step along g and `extra` once more, to take sums over."""
+        y, x, g, *extra_again = traffic.afresh(
+            (self.params, self.prev, self.gradient, *extra)
         )
-        return dataclasses.replace(self, params=y, prev=x, direction=u), *extra_again
+        return dataclasses.replace(self, params=y, prev=x).along(g), *extra_again
 
     def inner_products(self, *pairs: tuple[Any, Any]) -> list[Array]:
         """One sum for each pair of trees, in the dtype of the state's scalars."""

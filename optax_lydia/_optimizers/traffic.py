@@ -42,7 +42,7 @@ def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[A
 def unless_first(first: Array, later: Any, at_first: Any) -> Any:
     """`at_first` in the first step, and `later` in all others.
 
-    A `where` reads both in every step, and keeps XLA from updating either in place.
+    In bfloat16, the CPU back end would keep the result of a `where` as float32.
     But on an accelerator a branch would wait for the host, and under `vmap` JAX cannot
     shard one.
     """
