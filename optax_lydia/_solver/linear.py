@@ -63,12 +63,19 @@ class System(NamedTuple):
         return d * z * size * unit, residual <= self.tolerance * norm(right)
 
     def is_regular(self) -> Array:
-        """Whether a known solution comes back. A small residual does not promise that."""
+        """Whether known solutions come back. A small residual does not promise that.
+
+        It takes several, since the rounding of one can miss the worst direction.
+        """
         d = self.scales
-        known = self.project(d * scatter(-1, d))
-        blurred = self.blur * self.project(known * scatter(-2, d))
-        found = self.project(self.solve(self.multiply(known) + blurred)[0])
-        return norm((found - known) / d) <= 4 * self.tolerance * norm(known / d)
+
+        def comes_back(index: Array) -> Array:
+            known = self.project(d * scatter(-1 - 2 * index, d))
+            blurred = self.blur * self.project(known * scatter(-2 - 2 * index, d))
+            found = self.project(self.solve(self.multiply(known) + blurred)[0])
+            return norm((found - known) / d) <= 2 * self.tolerance * norm(known / d)
+
+        return jax.lax.map(comes_back, jnp.arange(_PROBES, dtype=jnp.int32)).all()
 
 
 def _conjugate_gradients(multiply: Operator, b: Array) -> Array:
