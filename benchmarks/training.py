@@ -38,9 +38,8 @@ class Study:
         self.muon = min(("muon", "muon, scaled"), key=self._tuning_score)
 
     def _tuning_score(self, name: str) -> float:
-        return self.trials.curve(name, self.best[name], TUNING_SEED, self.task.steps)[
-            -1
-        ]
+        at = self.best[name]
+        return self.trials.curve(name, at, TUNING_SEED, self.task.steps)[-1]
 
     def curve(self, name: str) -> np.ndarray:
         """The mean score of the fresh seeds, along the run."""
@@ -132,12 +131,15 @@ def long_rows(study: Study) -> Iterator[list[str]]:
 
 
 def draw(studies: list[Study]) -> None:
-    """The README's picture."""
-    figure, axes = drawing.panels(1, len(studies), width=3.6)
-    for axis, study in zip(axes[0], studies, strict=True):
+    """The README's picture: a row for the minibatches, and one for the whole batches."""
+    figure, axes = drawing.panels(2, 3, width=3.8)
+    *panels, spare = axes.flat
+    for axis, study in zip(panels, studies, strict=True):
         steps = np.linspace(0, study.task.steps, RECORDS + 1)[1:]
         for name in ("adamw", "lydia_adam", "lydia_soap"):
             axis.plot(steps, study.curve(name), label=name)
+        for name, style in (("adamw, tuned betas", ":"), ("best muon", "--")):
+            axis.plot(steps, study.curve(name), style, color="gray", label=name)
         minibatch = study.task.batch_size is not None
         axis.set(
             title=study.task.name,
@@ -145,7 +147,8 @@ def draw(studies: list[Study]) -> None:
             ylabel="held-out loss" if minibatch else "loss",
             yscale="linear" if minibatch else "log",
         )
-    axes[0, 0].legend(frameon=False)
+    spare.axis("off")
+    drawing.legend(spare, *panels[0].get_legend_handles_labels(), loc="center")
     drawing.save(figure, PICTURE, overwrite=True)
 
 
@@ -156,7 +159,7 @@ if __name__ == "__main__":
     names = [study.task.name for study in studies]
     print_table(["last loss (settings)", *names], loss_rows(studies))
     print_table(["ratio", *names, "minibatch", "whole"], ratio_rows(studies))
-    draw(studies[1:4])
+    draw(studies)
     print_table(["decades of good rates", *names], width_rows(studies))
     print_table(
         [f"{names[2]}, ten times as long", "rate", "loss"], long_rows(studies[2])
