@@ -71,7 +71,8 @@ def test_equinox_with_none_leaves(make, filtered):
     model = eqx.nn.MLP(3, "scalar", 16, 1, jnp.tanh, key=jax.random.key(0))
     arrays = eqx.filter(model, eqx.is_array)
     matrices = jax.tree.map(lambda leaf: leaf.ndim > 1, arrays)
-    optimizer = make(0.05, weight_decay=1e-4, mask=matrices)
+    schedule = optax.linear_schedule(0.05, 0.0, 200)
+    optimizer = make(schedule, weight_decay=1e-4, mask=matrices)
 
     def loss(model):
         return optax.l2_loss(jax.vmap(model)(FEATURES), TARGETS).mean()
