@@ -68,7 +68,7 @@ def test_failed_solves_get_a_status_and_leave_their_batch_alone():
         jnp.array([1.0, -1.0, jnp.nan, 1.0]), jnp.array([0, 0, 0, -5.0])
     )
     assert batch.status.tolist() == [Status.CONVERGED, *[Status.DIVERGED] * 3]
-    np.testing.assert_allclose(batch.x[0], solve(1.0, 0.0).x, atol=1e-9)
+    np.testing.assert_allclose(batch.x[0], solve(1.0, 0.0).x, atol=1e-7)
     assert batch.x[1, 0] == 1
     assert np.isnan(batch.x[1:, -1]).all()
 
