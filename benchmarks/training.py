@@ -147,6 +147,9 @@ def draw(studies: list[Study]) -> None:
             ylabel="held-out loss" if minibatch else "loss",
             yscale="linear" if minibatch else "log",
         )
+        if minibatch:  # Or the first steps would leave no room to tell the ends apart.
+            low = min(np.min(line.get_ydata()) for line in axis.lines)
+            axis.set_ylim(0.95 * low, study.curve("adamw")[RECORDS // 10])
     spare.axis("off")
     drawing.legend(spare, *panels[0].get_legend_handles_labels(), loc="center")
     drawing.save(figure, PICTURE, overwrite=True)
