@@ -1,6 +1,7 @@
 """SOAP's metric: Adam's, in the eigenbases of each matrix's gradients."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -103,7 +104,6 @@ def _update(
 def _learn(rms: Rms, g: Array, frames: Frames) -> Frames:
     if not any(frames):
         return frames
-    # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
     g = jax.lax.stop_gradient(g).reshape(_as_matrix(g.shape))
     left, right = (
         frame and frame._replace(moments=rms.mean(frame.moments, _gram(matrix)))
@@ -114,12 +114,26 @@ def _learn(rms: Rms, g: Array, frames: Frames) -> Frames:
 
 def _renew(how: Any, nu: Array, frames: Frames) -> tuple[Array, Frames]:
     """New bases. The second moments follow by the squared overlaps of old and new."""
-    left, right = (frame and frame._replace(basis=how(frame)) for frame in frames)
+    left, right = (
+        frame and frame._replace(basis=_basis(how, frame)) for frame in frames
+    )
     overlaps = (
         old and new and jnp.abs(_adjoint(new.basis) @ old.basis) ** 2
         for old, new in zip(frames, (left, right), strict=True)
     )
     return _multiply(nu, *overlaps), (left, right)
+
+
+def _basis(how: Callable[[Frame], Array], frame: Frame) -> Array:
+    """`how(frame)`, which a CPU computes for one member of a batch at a time.
+
+    In jaxlib 0.10, a batched LAPACK call holds a thread of the pool that it waits for.
+    As many such calls at once as there are cores never return.
+    """
+    # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
+    frame = jax.lax.stop_gradient(frame)
+    in_turn = jax.custom_batching.sequential_vmap(how)
+    return jax.lax.platform_dependent(frame, cpu=in_turn, default=how)
 
 
 def _eigenvectors(frame: Frame) -> Array:

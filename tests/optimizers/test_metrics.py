@@ -120,3 +120,18 @@ def test_a_bad_setting_of_the_metric_is_named(name, value):
     for make in (lydia_soap, *[lydia_adam] * (name in ("b2", "eps"))):
         with pytest.raises((TypeError, ValueError), match=name):
             make(0.1, **{name: value})
+
+
+def test_soap_gives_the_cpu_no_batch_of_matrices_to_factor():
+    """jaxlib 0.10 can hang on those, though not every time."""
+
+    def updates(grads):
+        optimizer = lydia_soap(0.1)
+        return optimizer.update(grads, optimizer.init(grads), grads)[0]
+
+    grads = jax.random.normal(jax.random.key(0), (2, 3, 5, 5))
+    batched = jax.jit(jax.vmap(jax.vmap(updates)))
+    lines = batched.lower(grads).as_text().splitlines()
+    calls = [line for line in lines if "@lapack_" in line]
+    assert calls and all(": (tensor<5x5xf64>" in line for line in calls)
+    np.testing.assert_allclose(batched(grads)[1, 2], updates(grads[1, 2]), atol=1e-9)
