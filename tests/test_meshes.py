@@ -61,6 +61,25 @@ def test_training_steps(optimizer, mesh):
             chex.assert_trees_all_close(found, expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("make", [ol.lydia, ol.lydia_free, ol.lydia_adam])
+def test_a_vmap_over_sharded_step_sizes(make, mesh):
+    @jax.jit
+    @jax.vmap
+    def train(step_size):
+        optimizer = make(step_size)
+        params, state = PARAMS, optimizer.init(PARAMS)
+        for _ in range(2):
+            value, grads = jax.value_and_grad(loss)(params, X, Y)
+            updates, state = optimizer.update(grads, state, params, value=value)
+            params = optax.apply_updates(params, updates)
+        return params["w"]
+
+    sizes = np.array([0.01, 0.1])
+    expected = train(sizes)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(train(jax.device_put(sizes, P("d"))), expected)
+
+
 @pytest.mark.parametrize(
     ("method", "batch_size", "layouts"),
     [("lydia", None, (WHOLE, P("d"))), ("lydia_adam", 4, (SPLIT, P()))],

@@ -34,9 +34,14 @@ def afresh(tree: Any) -> Any:
 def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[Array]:
     """The real inner product of each pair of trees, all in one pass over each leaf."""
     flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
-    rows = [_of_leaf(leaves).astype(dtype) for leaves in zip(*flat, strict=True)]
+    by_leaf, zeros = list(zip(*flat, strict=True)), jnp.zeros(len(pairs), dtype)
+    if meshes.active():
+        # Under a sharded `vmap`, JAX cannot stack what is mapped with what is not.
+        columns = zip(zeros, *map(_of_leaf, by_leaf), strict=True)
+        return [jnp.asarray(sum(column), dtype) for column in columns]
+    rows = [_stacked(leaves).astype(dtype) for leaves in by_leaf]
     # XLA would compile a chain of additions once for each scalar that reads it.
-    return list(jnp.stack([jnp.zeros(len(pairs), dtype), *rows]).sum(axis=0))
+    return list(jnp.stack([zeros, *rows]).sum(axis=0))
 
 
 def unless_first(first: Array, later: Any, at_first: Any) -> Any:
@@ -66,9 +71,14 @@ def as_written(leaf: Array, dtype: jnp.dtype) -> Array:
 
 
 @jax.jit  # Leaves of one shape are traced once, and a loop without jit compiles once.
-def _of_leaf(pairs: Sequence[tuple[Array, Array]]) -> Array:
+def _of_leaf(pairs: Sequence[tuple[Array, Array]]) -> tuple[Array, ...]:
     terms = tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
-    return jnp.stack(lax.platform_dependent(terms, cpu=_jointly, default=_one_by_one))
+    return lax.platform_dependent(terms, cpu=_jointly, default=_one_by_one)
+
+
+@jax.jit
+def _stacked(pairs: Sequence[tuple[Array, Array]]) -> Array:
+    return jnp.stack(_of_leaf(pairs))
 
 
 def _one_by_one(terms: tuple[Array, ...]) -> tuple[Array, ...]:
