@@ -11,6 +11,11 @@ from jax.extend import core
 
 # Equations whose parameters hold derivative rules, as functions that are new each time.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+_LAPACK = {
+    value.name
+    for value in vars(jax.lax.linalg).values()
+    if isinstance(value, core.Primitive)
+}
 
 
 def opened(closed: Any) -> tuple[Any, list[Any]]:
@@ -25,10 +30,12 @@ def opened(closed: Any) -> tuple[Any, list[Any]]:
 
 def has_rules(jaxpr: Any) -> bool:
     """Whether some derivative is custom, so that the jaxpr alone does not decide it."""
-    return any(
-        equation.primitive.name in _WITH_RULES or any(map(has_rules, _inner(equation)))
-        for equation in jaxpr.eqns
-    )
+    return _uses(jaxpr, _WITH_RULES)
+
+
+def calls_lapack(jaxpr: Any) -> bool:
+    """Whether it factors a matrix, or solves with one."""
+    return _uses(jaxpr, _LAPACK)
 
 
 def downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
@@ -68,6 +75,14 @@ def signature(closed: Any) -> Hashable:
         tuple(map(define, (*jaxpr.constvars, *jaxpr.invars))),
         tuple(map(of_equation, jaxpr.eqns)),
         tuple(map(use, jaxpr.outvars)),
+    )
+
+
+def _uses(jaxpr: Any, names: set[str]) -> bool:
+    return any(
+        equation.primitive.name in names
+        or any(_uses(inner, names) for inner in _inner(equation))
+        for equation in jaxpr.eqns
     )
 
 

@@ -127,8 +127,7 @@ def _renew(how: Any, nu: Array, frames: Frames) -> tuple[Array, Frames]:
 def _basis(how: Callable[[Frame], Array], frame: Frame) -> Array:
     """`how(frame)`, which a CPU computes for one member of a batch at a time.
 
-    In jaxlib 0.10, a batched LAPACK call holds a thread of the pool that it waits for.
-    As many such calls at once as there are cores never return.
+    Before JAX 0.12, a batch of LAPACK calls can hang there: see docs/scaling.md.
     """
     # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
     frame = jax.lax.stop_gradient(frame)

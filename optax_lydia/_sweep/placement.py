@@ -116,7 +116,7 @@ def layout(
         while parts > 1 and total < parts * least:
             parts //= 2
         most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
-        size = min(math.ceil(total / parts), most)
+        size = 1 if _could_hang(job.problem) else min(math.ceil(total / parts), most)
     else:
         size = math.ceil(total / jax.device_count())
     blocks = math.ceil(job.runs / min(size, most_runs))
@@ -136,6 +136,14 @@ def layout(
     block_bytes = max(size * step_bytes, _LEAST_BLOCK_BYTES)
     stride = max(work // 16 // (depth * block_bytes), 1)
     return Layout(size, depth, Spread(devices, unroll), stride)
+
+
+def _could_hang(problem: Ready) -> bool:
+    """Before JAX 0.12, a batch of LAPACK calls can hang a CPU: see docs/scaling.md."""
+    functions = filter(None, (problem.work.loss, problem.work.metrics))
+    return jax.__version_info__ < (0, 12) and any(
+        jaxprs.calls_lapack(function.program.jaxpr) for function in functions
+    )
 
 
 def _within(budget: int, memory: Memory, size: int, depth: int) -> tuple[int, int]:

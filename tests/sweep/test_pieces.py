@@ -68,6 +68,16 @@ def test_a_compiler_that_runs_out_of_memory_gets_smaller_blocks(calls, monkeypat
     assert len(calls) == 2
 
 
+def test_a_loss_that_factors_a_matrix_is_not_batched_where_that_can_hang(calls):
+    def log_determinant(a):
+        return jnp.linalg.slogdet(a @ a.T + jnp.eye(4))[1]
+
+    result = sweep(Problem(log_determinant, np.eye(4)), [0.1, 0.2, 0.3], num_steps=9)
+    assert (result.last_loss < result.first_loss).all()
+    is_batched = calls[0][1].runs.step_size.shape[1] > 1
+    assert is_batched == (jax.__version_info__ >= (0, 12))
+
+
 def test_a_wide_sweep_gives_each_device_its_share_of_the_large_step_sizes(calls):
     sweep(BOWL, np.geomspace(1e-3, 1.0, 2000), num_steps=3)
     ((code, blocks),) = calls
