@@ -20,7 +20,7 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
         itertools.product(*labels.values()),
         strict=True,
     )
-    steps, named = result.steps.tolist(), curves(result)
+    steps, named = result.steps.tolist(), _beside_grid(result, curves(result))
     with files.writing(path, overwrite, text=True) as file:
         writer = csv.writer(file)
         writer.writerow(map(_as_text, [*labels, "status", "step", *named]))
@@ -31,6 +31,15 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
                 for curve in named.values()
             )
             writer.writerows([*head, *row] for row in zip(steps, *columns, strict=True))
+
+
+def _beside_grid(result: Runs, named: dict[str, Any]) -> dict[str, Any]:
+    """Appends "_" to a name until no grid argument has it."""
+
+    def free(name: str) -> str:
+        return free(f"{name}_") if name in result.grid else name
+
+    return {free(name): values for name, values in named.items()}
 
 
 def _as_text(cell: Any) -> Any:
@@ -47,14 +56,15 @@ def to_xarray(result: Runs) -> Any:
     dims = tuple(labels)
     reported = ("num_steps", "tol", "batch_size", "schedule", "lowest", "highest")
     settings = {name: result.settings.get(name) for name in reported}
+    variables = {
+        "status": (dims, result.status),
+        "first_gap": ("problem", result.first_gap),
+        "first_loss": (dims, result.first_loss),
+        **{f"last_{name}": (dims, v) for name, v in last_values(result).items()},
+        **{name: ((*dims, "step"), v) for name, v in curves(result).items()},
+    }
     return xarray.Dataset(
-        {
-            "status": (dims, result.status),
-            "first_gap": ("problem", result.first_gap),
-            "first_loss": (dims, result.first_loss),
-            **{f"last_{name}": (dims, v) for name, v in last_values(result).items()},
-            **{name: ((*dims, "step"), v) for name, v in curves(result).items()},
-        },
+        _beside_grid(result, variables),
         coords={**labels, "step": result.steps},
         attrs={
             **{name: value for name, value in settings.items() if value is not None},

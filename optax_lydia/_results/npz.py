@@ -9,7 +9,7 @@ import chex
 import numpy as np
 
 from optax_lydia._base import files
-from optax_lydia._results.runs import Runs
+from optax_lydia._results.runs import LOSSES, Runs
 
 T = TypeVar("T")
 
@@ -25,14 +25,13 @@ _ARRAYS = (
     "first_gap",
     "last_gap",
 )
-_LOSSES = ("loss", "first_loss", "last_loss")  # since version 2
 _METADATA = ("problems", "methods", "settings", "versions", "device")
 
 
 def save(result: Runs, path: files.PathLike, overwrite: bool) -> None:
     """Writes the arrays as they are, and the rest as one JSON string."""
     metadata = {name: getattr(result, name) for name in _METADATA}
-    arrays = {name: getattr(result, name) for name in (*_ARRAYS, *_LOSSES)}
+    arrays = {name: getattr(result, name) for name in (*_ARRAYS, *LOSSES)}
     for field in ("grid", "metrics", "last_metrics"):
         for i, values in enumerate(getattr(result, field).values()):
             arrays[f"{field}_{i}"] = values
@@ -81,7 +80,7 @@ def _fields(arrays: Any, version: int) -> dict[str, Any]:
         "seeds": arrays.get("seeds"),
     }
     if version >= 2:
-        fields |= {name: arrays[name] for name in _LOSSES}
+        fields |= {name: arrays[name] for name in LOSSES}
         fields |= {
             f: named(f, metadata["metrics"]) for f in ("metrics", "last_metrics")
         }

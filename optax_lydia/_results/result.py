@@ -79,7 +79,7 @@ class SweepResult(Runs):
         values = np.full(self.status.shape[:2], np.nan, object if is_text else float)
         for i, j in np.ndindex(values.shape):
             best = ranking.best(self, i, j)
-            if best and of in lasts:
+            if best and of in lasts and of not in self.grid:
                 values[i, j] = np.median(lasts[of][best.where])
             elif best:
                 values[i, j] = {"steps": best.steps, **best.settings}.get(of, np.nan)

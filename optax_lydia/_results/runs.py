@@ -10,8 +10,9 @@ import numpy as np
 RESERVED = (
     *("problem", "method", "step_size", "seed", "status", "step", "steps"),
     *("gap", "energy", "last_gap", "first_gap"),
-    *("loss", "last_loss", "first_loss"),
 )
+# No metric has these either, but a grid argument may.
+LOSSES = ("loss", "first_loss", "last_loss")
 
 _UNSET: Any = None
 

@@ -12,7 +12,7 @@ from jax import Array
 from optax_lydia import problems as catalog
 from optax_lydia._base import checks, inputs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
-from optax_lydia._results.runs import RESERVED
+from optax_lydia._results.runs import LOSSES, RESERVED
 from optax_lydia._sweep import batches
 from optax_lydia._sweep.workload import Moment, Workload
 from optax_lydia.problems import Problem
@@ -162,7 +162,7 @@ def _metrics(
                 f"{type(values).__name__}. Name the value, as in {{'accuracy': value}}."
             )
         for name, value in values.items():
-            if not isinstance(name, str) or name in RESERVED:
+            if not isinstance(name, str) or name in (*RESERVED, *LOSSES):
                 raise ValueError(
                     f"A metric of {label!r} cannot be called {name!r}. Give it a string "
                     "that the result does not use itself, such as 'held_out_loss'."

@@ -43,7 +43,7 @@ def changed(**fields):
         ({"problems": Problem(bowl, np.ones(2))}, "Cannot evaluate"),
         ({"grid": {"momentun": [0.5]}}, "none of the methods"),
         ({"grid": {"weight_decay": [-1.0]}}, "weight_decay"),
-        ({"grid": {"loss": [1.0]}}, "result uses that name"),
+        ({"grid": {"gap": [1.0]}}, "result uses that name"),
         (changed(init=jnp.ones), "both x0 and init"),
         (changed(x0=None), "neither x0 nor init"),
         (changed(x0=None, init=np.ones(3)), "must be a function"),

@@ -3,6 +3,7 @@ import dataclasses
 import sys
 
 import numpy as np
+import optax
 import pytest
 
 from optax_lydia import Problem, Status, SweepResult, sweep
@@ -43,6 +44,23 @@ def test_best_reaches_tol_first_or_else_has_the_lowest_last_gap():
     assert (
         strict.best().item() == sizes[np.argmin(gap(sizes, 100))] != loose.best().item()
     )
+
+
+@pytest.mark.parametrize("name", ["loss", "first_loss", "last_loss"])
+def test_a_grid_argument_keeps_a_name_that_the_losses_have(name, tmp_path):
+    def method(rate, loss=1.0, first_loss=1.0, last_loss=1.0):
+        return optax.sgd(rate * loss * first_loss * last_loss)
+
+    grid = {name: [0.25, 0.5]}
+    sweep(BOWL, [0.1], methods=method, grid=grid, num_steps=5).save(tmp_path / "a.npz")
+    result = SweepResult.load(tmp_path / "a.npz")
+    assert result.best(name).item() == 0.5
+    data = result.to_xarray()
+    assert data[name].values.tolist() == grid[name]
+    np.testing.assert_array_equal(data[f"{name}_"], getattr(result, name))
+    result.to_csv(tmp_path / "a.csv")
+    rows = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    assert {float(row[name]) for row in rows} == {0.25, 0.5}
 
 
 def test_table_counts_divergence_and_warns_at_the_ends_of_the_range():
