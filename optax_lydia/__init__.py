@@ -2,6 +2,7 @@
 
 from optax_lydia import ode, problems, prox
 from optax_lydia._base.status import Status
+from optax_lydia._optimizers.auto import lydia_auto
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.preconditioned import (
@@ -10,6 +11,7 @@ from optax_lydia._optimizers.preconditioned import (
     lydia_soap,
 )
 from optax_lydia._optimizers.state import LydiaState, eval_params
+from optax_lydia._optimizers.velocity import scale_by_lydia
 from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
 from optax_lydia._sweep.run import sweep
@@ -24,6 +26,7 @@ __all__ = [
     "eval_params",
     "lydia",
     "lydia_adam",
+    "lydia_auto",
     "lydia_free",
     "lydia_preconditioned",
     "lydia_soap",
@@ -31,5 +34,6 @@ __all__ = [
     "ode",
     "problems",
     "prox",
+    "scale_by_lydia",
     "sweep",
 ]

@@ -76,13 +76,20 @@ def check_scalar(name: str, value: Any) -> None:
 
 
 def check_number(
-    name: str, value: Any, *, least: float = -np.inf, strict: bool = False
+    name: str,
+    value: Any,
+    *,
+    least: float = -np.inf,
+    most: float = np.inf,
+    strict: bool = False,
 ) -> None:
-    """Refuses a non-scalar, and a concrete value that is not finite or too low."""
+    """Refuses a non-scalar, and a concrete value that is not finite or out of range."""
     check_scalar(name, value)
     if not is_concrete(value):
         return
     number = float(value)
+    if most < number < np.inf:
+        raise ValueError(f"{name} must be at most {most:g}, but is {number:g}.")
     if not np.isfinite(number) or number < least or (strict and number == least):
         bound = f" and {'above' if strict else 'at least'} {least:g}"
         raise ValueError(

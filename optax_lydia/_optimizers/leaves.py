@@ -5,6 +5,10 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from optax_lydia._base import meshes, trees
 
 
 def is_none(node: Any) -> bool:
@@ -20,12 +24,49 @@ def differentiable(grads: Any) -> Any:
 def with_zeros_for_integers(updates: Any, grads: Any, params: Any) -> Any:
     """Gives back the leaves that `differentiable` took out, so that they stay as they are."""
     return jax.tree.map(
-        lambda update, g, leaf: jnp.zeros_like(leaf) if _is_void(g) else update,
+        lambda update, g, leaf: _zeros(leaf) if _is_void(g) else update,
         updates,
         grads,
         params,
         is_leaf=is_none,
     )
+
+
+def with_params(updates: Any, params: Any) -> tuple[Any, Any]:
+    """The gradients, placed as the parameters are, and the parameters that have one."""
+    if params is None:
+        raise ValueError(
+            "LYDIA needs the current params: call update(grads, state, params)."
+        )
+    grads = differentiable(updates)
+    params = matching("params", params, grads)
+    return meshes.placed_like(grads, params), params
+
+
+def narrowed(updates: Any, grads: Any, params: Any) -> Any:
+    """The updates in the dtypes that Optax's own optimizers give them."""
+    return jax.tree.map(
+        lambda update, *like: update.astype(trees.promote(*like)),
+        updates,
+        grads,
+        params,
+    )
+
+
+def prefix_for(params: Any, given: Any) -> Any:
+    """A prefix tree that is given as it is, or as a function of the parameters."""
+    # An Equinox module full of booleans is callable too, but it is not a leaf.
+    is_function = callable(given) and jax.tree_util.all_leaves([given])
+    return given(params) if is_function else given
+
+
+def part(name: str, tree: Any, grads: Any) -> Any:
+    """`matching`, for a keyword of `update`, from which no mask has taken leaves out."""
+    found = dict(jax.tree.leaves_with_path(tree))
+    if jax.tree.structure(grads).num_nodes == 1 and () not in found:  # optax.flatten
+        found[()] = ravel_pytree(tree)[0]
+    chosen = jax.tree.map_with_path(lambda path, _: found.get(path), grads)
+    return matching(name, chosen, grads)
 
 
 def matching(name: str, tree: Any, grads: Any) -> Any:
@@ -66,6 +107,10 @@ def padded(partial: Any, whole: Any) -> Any:
         return jnp.zeros_like(like) if leaf is None else leaf
 
     return jax.tree.map(choose, whole, partial, is_leaf=is_none)
+
+
+def _zeros(leaf: Any) -> jax.Array:
+    return jnp.zeros(leaf.shape, np.int8) if _is_void(leaf) else jnp.zeros_like(leaf)
 
 
 def _is_void(grad: Any) -> bool:

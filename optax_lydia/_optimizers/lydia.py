@@ -19,6 +19,7 @@ from optax_lydia._optimizers.state import (
     HeavyBallState,
     LydiaState,
     find_states,
+    is_fresh,
 )
 from optax_lydia._optimizers.step import Step
 
@@ -106,7 +107,7 @@ def lydia(
                 "If your trainer cannot pass it, use lydia_free."
             )
         check_scalar("value", value)
-        mass, first = formulas.mass(step.size), state.count == 0
+        mass, first = formulas.mass(step.size), is_fresh(state)
 
         def gap(loss: ArrayLike, point: Any) -> Array:
             penalty = settings.penalty(point, mass.dtype)
@@ -115,7 +116,7 @@ def lydia(
             return formulas.gap(loss, floor).astype(penalty.dtype)
 
         # Only the first energy may read x_{-1}, which the user can put in the state.
-        known = ~first | (state.E0 != NO_HISTORY)
+        known = ~first | ((state.count == 0) & (state.E0 != NO_HISTORY))
         (summed,) = step.for_sums()
         *of_lead, squared_gradient = summed.with_decay().lead_sums()
         squared_lead, lead_slope = (jnp.where(known, x, 0) for x in of_lead)

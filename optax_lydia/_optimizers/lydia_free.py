@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from optax_lydia._base.checks import check_prox
 from optax_lydia._optimizers import formulas
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import LydiaState
+from optax_lydia._optimizers.state import LydiaState, ScaleByLydiaState
 from optax_lydia._optimizers.step import Step
 
 
@@ -92,7 +92,10 @@ def lydia_free(
 
 
 def free_scalars(
-    state: LydiaState, sums: formulas.Sums, step_size: Array, restart: bool = True
+    state: LydiaState | ScaleByLydiaState,
+    sums: formulas.Sums,
+    step_size: Array,
+    restart: bool = True,
 ) -> tuple[Array, Array, Array]:
     """The state's next `E0`, `energy` and `momentum` under `formulas.free_rule`."""
     lost = state.E0 - state.energy

@@ -1,6 +1,5 @@
 """LYDIA in a metric: the rule of `lydia_free`, with the energy measured by P."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._base import meshes, trees
-from optax_lydia._optimizers import formulas, leaves, rms, soap
+from optax_lydia._optimizers import formulas, rms, soap
 from optax_lydia._optimizers.lydia_free import free_scalars
+from optax_lydia._optimizers.metric import Metric
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import LydiaState
 from optax_lydia._optimizers.step import Step
@@ -77,13 +76,8 @@ def lydia_preconditioned(
         >>> print(f"{eval_params(state, params):.3f}")
         2.000
     """
-    if not isinstance(preconditioner, optax.GradientTransformation):
-        raise TypeError(
-            "preconditioner must be an Optax transformation, such as "
-            f"optax.scale_by_rms(), but is a {type(preconditioner).__name__}."
-        )
     settings = Settings(learning_rate, weight_decay, mask, state_dtype)
-    return _in_metric(settings, preconditioner)
+    return _in_metric(settings, Metric.of_user(preconditioner))
 
 
 def lydia_adam(
@@ -128,7 +122,7 @@ def lydia_adam(
     settings = Settings(learning_rate, weight_decay, mask, state_dtype)
     metric = rms.Rms(b2, eps)
     metric.check()
-    return _in_metric(settings, metric.transformation(), metric.apply)
+    return _in_metric(settings, Metric(metric.transformation(), metric.apply))
 
 
 def lydia_soap(
@@ -183,22 +177,16 @@ def lydia_soap(
         https://arxiv.org/abs/2409.11321
     """
     settings = Settings(learning_rate, weight_decay, mask, state_dtype)
-    return _in_metric(settings, soap.scale_by_soap(rms.Rms(b2, eps), refresh, max_dim))
+    metric = soap.whole_axes(rms.Rms(b2, eps), refresh, max_dim)
+    return _in_metric(settings, Metric(metric))
 
 
-def _in_metric(
-    settings: Settings,
-    preconditioner: optax.GradientTransformation,
-    reapply: Callable[[Any, Any], Any] | None = None,
-) -> optax.GradientTransformationExtraArgs:
-    """`reapply(g, metric)` gives u again, if that is cheaper than to store it."""
+def _in_metric(settings: Settings, P: Metric) -> optax.GradientTransformationExtraArgs:
     settings.check()
-    precondition = optax.with_extra_args_support(preconditioner).update
 
     def init(params: optax.Params) -> PreconditionedState:
         inertia = settings.init(params)
-        # Copies, since a preconditioner may keep what it gets.
-        metric = preconditioner.init(jax.tree.map(jnp.copy, _trained(inertia)))
+        metric = P.init(inertia.prev_params)
         return PreconditionedState(inertia, metric, jnp.zeros_like(inertia.energy))
 
     def update(
@@ -208,59 +196,22 @@ def _in_metric(
         **extra_args: Any,
     ) -> tuple[optax.Updates, PreconditionedState]:
         step, _ = Step.begin(settings, updates, state.inertia, params).from_rest()
-        trained = _trained(state.inertia)
-
-        def whole(tree: Any) -> Any:
-            """In the tree and the places that the preconditioner's `init` saw."""
-            padded = trees.widen(leaves.padded(tree, trained))
-            return meshes.placed_like(padded, trained)
-
-        def active(tree: Any) -> Any:
-            tree = leaves.matching("the preconditioner's result", tree, step.params)
-            return meshes.placed_like(tree, step.params)
-
-        u, metric = precondition(
-            whole(step.direction),
-            _widened(state.metric),
-            whole(step.params),
-            **extra_args,
+        kept = state.inertia.prev_params
+        u, metric = P.update(
+            step.direction, state.metric, step.params, kept, **extra_args
         )
-        metric = jax.tree.map(_stored_like, metric, state.metric)
-        summed, metric_again = step.for_sums(metric if reapply else None)
-        u_again = u
-        if reapply is not None:
-            u = reapply(whole(step.direction), metric)
-            u_again = reapply(whole(summed.direction), metric_again)
+        summed, metric_again = step.for_sums(metric if P.reapply else None)
         g = summed.direction
         lead_slope, squared_gradient = step.inner_products(
-            (g, summed.lead()), (g, active(u_again))
+            (g, summed.lead()), (g, P.again(g, metric_again, kept) if P.reapply else u)
         )
         sums = formulas.sums_ahead(
             state.squared_lead, lead_slope, squared_gradient, step.size
         )
         total, left, momentum = free_scalars(state.inertia, sums, step.size)
-        updates, prev = step.along(active(u)).with_decay().finish_nesterov(momentum)
-        squared_lead = momentum**2 * jnp.where(momentum > 0, sums.squared_step, 0)
+        updates, prev = step.along(u).with_decay().finish_nesterov(momentum)
+        squared_lead = formulas.squared_lead(momentum, sums)
         inertia = step.next_state(prev, total, left, momentum)
         return updates, PreconditionedState(inertia, metric, squared_lead)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _trained(state: LydiaState) -> Any:
-    return jax.tree.map(
-        lambda leaf: leaf if trees.is_floating(leaf) else None, state.prev_params
-    )
-
-
-def _widened(metric: optax.OptState) -> optax.OptState:
-    return jax.tree.map(
-        lambda leaf: (
-            trees.widen(jnp.asarray(leaf)) if trees.is_floating(leaf) else leaf
-        ),
-        metric,
-    )
-
-
-def _stored_like(new: Any, old: Any) -> Any:
-    return jnp.asarray(new, jnp.result_type(old)) if trees.is_floating(old) else new

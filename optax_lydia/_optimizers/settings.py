@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_number, is_concrete
+from optax_lydia._optimizers import leaves
 from optax_lydia._optimizers.state import NO_HISTORY, LydiaState
 
 Mask = Any | Callable[[optax.Params], Any] | None
@@ -29,41 +30,30 @@ class Settings(NamedTuple):
         if not callable(self.learning_rate):
             check_number("learning_rate", self.learning_rate, least=0)
         check_number("weight_decay", self.weight_decay, least=0)
-        if not (
-            self.state_dtype is None or jnp.issubdtype(self.state_dtype, jnp.inexact)
-        ):
-            raise TypeError(
-                f"state_dtype must be floating point, but is {self.state_dtype}. Use "
-                "jnp.float32, or None to follow the parameters."
-            )
+        check_dtype(self.state_dtype)
 
     def init(self, params: optax.Params) -> LydiaState:
-        """The first state. Every array is new, so that all can be donated."""
-
-        def copy(leaf: Any) -> Array | None:
-            if not trees.is_numeric(leaf):
-                return None
-            dtype = jax.typeof(leaf).dtype
-            if self.state_dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
-                is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-                dtype = trees.promote(self.state_dtype, *[jnp.complex64] * is_complex)
-            if isinstance(leaf, jax.ShapeDtypeStruct):
-                return jnp.zeros(leaf.shape, dtype, device=leaf.sharding)
-            return jnp.array(leaf, dtype, copy=True)
-
-        prev = jax.tree.map(copy, params)
-        given = list(filter(trees.is_numeric, jax.tree.leaves(params)))
-        dtype = trees.scalar_dtype((prev, [jax.typeof(leaf) for leaf in given]))
+        """The first state."""
+        prev = copy(params, self.state_dtype)
+        given = jax.tree.leaves(params)
         abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in given)
         first = (NO_HISTORY if abstract else 0, 0, 0)
-        scalars = (jnp.full((), value, dtype) for value in first)
+        scalars = (jnp.full((), value, scalar_dtype(params, prev)) for value in first)
         return LydiaState(jnp.zeros((), jnp.int32), prev, *scalars)
 
-    def step_size(self, state: LydiaState) -> Array:
-        """s for the next update, in the dtype of the state's scalars."""
+    def step_size(self, count: Array, dtype: jnp.dtype) -> Array:
+        """s for the update after `count` others."""
         rate = self.learning_rate
-        return jnp.asarray(
-            rate(state.count) if callable(rate) else rate, state.E0.dtype
+        return jnp.asarray(rate(count) if callable(rate) else rate, dtype)
+
+    def plus_decay(self, direction: Any, params: optax.Params) -> Any:
+        """u + λ params."""
+        decay = jnp.asarray(self.weight_decay, float)
+        return jax.tree.map(
+            lambda y, u: u if y is None else trees.add_scaled(u, decay, y),
+            self.decayed(params),
+            direction,
+            is_leaf=leaves.is_none,
         )
 
     def penalty(self, point: Any, dtype: jnp.dtype) -> Array:
@@ -76,11 +66,44 @@ class Settings(NamedTuple):
         mask = True if self.mask is None else self.mask
         if is_concrete(self.weight_decay) and self.weight_decay == 0:
             mask = False
-        # An Equinox module full of booleans is callable too, but it is not a leaf.
-        elif callable(mask) and jax.tree_util.all_leaves([mask]):
-            mask = mask(params)
         return jax.tree.map(
             lambda keep, part: part if keep else jax.tree.map(lambda _: None, part),
-            mask,
+            leaves.prefix_for(params, mask),
             params,
         )
+
+
+def check_dtype(state_dtype: Any) -> None:
+    """Refuses what is neither None nor floating point."""
+    try:
+        if state_dtype is None or jnp.issubdtype(state_dtype, jnp.inexact):
+            return
+    except TypeError:
+        pass
+    raise TypeError(
+        f"state_dtype must be floating point, but is {state_dtype}. Use jnp.float32, or "
+        "None to follow the parameters."
+    )
+
+
+def copy(params: optax.Params, state_dtype: DTypeLike | None) -> optax.Params:
+    """The numbers among the parameters as new arrays, so that both can be donated."""
+
+    def of_leaf(leaf: Any) -> Array | None:
+        if not trees.is_numeric(leaf):
+            return None
+        dtype = jax.typeof(leaf).dtype
+        if state_dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
+            is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+            dtype = trees.promote(state_dtype, *[jnp.complex64] * is_complex)
+        if isinstance(leaf, jax.ShapeDtypeStruct):
+            return jnp.zeros(leaf.shape, dtype, device=leaf.sharding)
+        return jnp.array(leaf, dtype, copy=True)
+
+    return jax.tree.map(of_leaf, params)
+
+
+def scalar_dtype(params: optax.Params, stored: optax.Params) -> jnp.dtype:
+    """The dtype of a state's scalars."""
+    given = filter(trees.is_numeric, jax.tree.leaves(params))
+    return trees.scalar_dtype((stored, list(map(jax.typeof, given))))

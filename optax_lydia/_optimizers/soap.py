@@ -1,5 +1,9 @@
-"""SOAP's metric: Adam's, in the eigenbases of each matrix's gradients."""
+"""SOAP's metric: Adam's, in the eigenbases of each matrix's gradients.
 
+`lydia_soap` rotates whole axes, and often. `lydia_auto` rotates blocks, and seldom.
+"""
+
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,186 +14,229 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, checks, meshes, trees
+from optax_lydia._optimizers import bases, matrices
+from optax_lydia._optimizers.bases import Frame
+from optax_lydia._optimizers.matrices import Blocks, Group
 from optax_lydia._optimizers.rms import Rms, RmsState
 
-
-class Frame(NamedTuple):
-    """For the rows or the columns of a matrix: the mean of G Gᵀ, and its eigenvectors."""
-
-    moments: Array
-    basis: Array
-
-
-# The frames of a leaf's rows and columns, or None for an axis that is not rotated.
+# The frames of a group's rows and columns, or None for an axis that is not rotated.
 Frames = tuple[Frame | None, Frame | None]
+
+_BLOCK, _LONGEST_AXIS = 128, 8192
+_GRAM_DECAY = 0.95
+# What is done at every step at first, and then at every so many.
+_LEARN_FIRST, _LEARN_EVERY = 20, 4
+_RENEW_FIRST, _RENEW_EVERY = 3, 40
 
 
 class SoapState(NamedTuple):
-    """The steps since the bases were renewed, the rotated means, and each leaf's frames."""
+    """The place in the timetable, the rotated means, and each group's frames."""
 
     age: Array
     rms: RmsState
     frames: tuple[Frames, ...]
 
 
-def scale_by_soap(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransformation:
-    """Rotates a gradient, scales it as Adam does, and rotates it back."""
+class _Timetable(NamedTuple):
+    """What is due in one step."""
+
+    gram: Rms  # the mean of the Gram matrices
+    learn: Array | None  # those take in this gradient; None for always
+    solve: Array  # the bases are found anew
+    iterate: Array | None  # they take a QR step; None for never
+    next_age: Array
+
+
+def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransformation:
+    """The metric of `lydia_soap`. Each leaf is a group, with plain matrices as frames."""
     rms.check()
     if checks.is_concrete(refresh):
         refresh = checks.check_count("refresh", refresh)
     if checks.is_concrete(max_dim):
         max_dim = checks.check_count("max_dim", max_dim)
 
-    def frame(length: int, dtype: jnp.dtype) -> Frame | None:
+    def cut(length: int) -> Blocks | None:
         if not checks.is_concrete(max_dim):
             raise TypeError(
                 "max_dim decides the shapes of the state, so it cannot be traced. Under "
                 'inject_hyperparams, pass static_args=("max_dim",).'
             )
-        if not 1 < length <= max_dim:
-            return None
-        return Frame(jnp.zeros((length, length), dtype), jnp.eye(length, dtype=dtype))
+        return Blocks(length, 1) if 1 < length <= max_dim else None
 
-    def frames_of(leaf: Array) -> Frames:
-        if leaf.ndim < 2 or leaf.size == 0:
-            return None, None
-        rows, columns = _as_matrix(leaf.shape)
-        return frame(rows, leaf.dtype), frame(columns, leaf.dtype)
+    def groups(tree: Any) -> tuple[Group, ...]:
+        return tuple(
+            Group((i,), (view,), (cut(view.sizes[1]), cut(view.sizes[2])))
+            if view
+            else Group((), (), (None, None))
+            for i, view in enumerate(matrices.views(tree))
+        )
+
+    def timetable(state: SoapState) -> _Timetable:
+        due = state.age >= refresh
+        age = jnp.where(due, 0, state.age) + 1
+        return _Timetable(rms, None, state.rms.weight == 0, due, age)
+
+    return _metric(rms, groups, timetable, stacked=False)
+
+
+def in_blocks(rms: Rms, dimension_numbers: Any) -> optax.GradientTransformation:
+    """The metric of `lydia_auto`, whose time and memory are linear in the model."""
+
+    def cut(length: int) -> Blocks | None:
+        parts = math.ceil(length / _BLOCK)
+        return Blocks(length, parts) if 1 < length <= _LONGEST_AXIS else None
+
+    def groups(tree: Any) -> tuple[Group, ...]:
+        flat, alike = jax.tree.leaves(tree), dict[Any, Any]()
+        for i, view in enumerate(matrices.views(tree, dimension_numbers)):
+            if view:
+                alike.setdefault((*view.sizes[1:], flat[i].dtype), {})[i] = view
+        return tuple(
+            Group(tuple(views), tuple(views.values()), (cut(rows), cut(columns)))
+            for (rows, columns, _), views in alike.items()
+        )
+
+    def timetable(state: SoapState) -> _Timetable:
+        k = state.age
+        learn = (k < _LEARN_FIRST) | (k % _LEARN_EVERY == 0)
+        renew = (k < _RENEW_FIRST) | (k % _RENEW_EVERY == 0)
+        age = jnp.where(k + 1 < 2 * _RENEW_EVERY, k + 1, _RENEW_EVERY)
+        return _Timetable(rms._replace(b2=_GRAM_DECAY), learn, renew, None, age)
+
+    return _metric(rms, groups, timetable, stacked=True)
+
+
+def _metric(
+    rms: Rms,
+    groups: Callable[[Any], tuple[Group, ...]],
+    timetable: Callable[[SoapState], _Timetable],
+    stacked: bool,
+) -> optax.GradientTransformation:
+    """Rotates a gradient, scales it as Adam does, and rotates it back."""
 
     def init(params: optax.Params) -> SoapState:
         params = trees.widen(params)
-        frames = tuple(map(frames_of, jax.tree.leaves(params)))
+        flat = jax.tree.leaves(params)
+
+        def frame(group: Group, cut: Blocks) -> Frame:
+            eye = jnp.eye(cut.size, dtype=flat[group.members[0]].dtype)
+            eye = jnp.tile(eye, (group.height, cut.number, 1, 1)) if stacked else eye
+            return Frame(jnp.zeros_like(eye), eye)
+
+        frames: Any = tuple(
+            tuple(cut and frame(group, cut) for cut in group.blocks)
+            for group in groups(params)
+        )
         # optax.tree.map_params finds what is not a parameter by an init without leaves.
         # There it needs a leaf in the frames' place.
-        stand_in: Any = jnp.zeros(0)
-        return SoapState(jnp.zeros((), jnp.int32), rms.init(params), frames or stand_in)
+        frames = frames if flat else jnp.zeros(0)
+        return SoapState(jnp.zeros((), jnp.int32), rms.init(params), frames)
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
+        step = functools.partial(_update, groups(grads))
         return meshes.automatically(
-            _update, grads, state, rms, refresh, like=(grads, state)
+            step, grads, state, rms, timetable(state), like=(grads, state)
         )
 
     return optax.GradientTransformation(init, update)
 
 
-@jax.jit  # Or a loop without jit would compile the branches at every step.
+# Or a loop without jit would compile the branches at every step.
+@functools.partial(jax.jit, static_argnums=0)
 def _update(
-    grads: Any, state: SoapState, rms: Rms, refresh: Array
+    groups: tuple[Group, ...], grads: Any, state: SoapState, rms: Rms, due: _Timetable
 ) -> tuple[Any, SoapState]:
     flat, structure = jax.tree.flatten(grads)
-    frames = tuple(_learn(rms, *leaf) for leaf in zip(flat, state.frames, strict=True))
-    nu = jax.tree.leaves(state.rms.nu)
-    first, due = state.rms.weight == 0, state.age >= refresh
+    flat_nu = jax.tree.leaves(state.rms.nu)
+    stacks = [group.stack(flat) for group in groups if any(group.blocks)]
+    groups = tuple(group for group in groups if any(group.blocks))
+    nu = [group.stack(flat_nu) for group in groups]
+    frames = list(map(_by_block, groups, filter(any, state.frames)))
 
-    def renew(nu: list[Array], frames: Any, how: Any) -> Any:
-        pairs = [_renew(how, *leaf) for leaf in zip(nu, frames, strict=True)]
-        return [v for v, _ in pairs], tuple(own for _, own in pairs)
+    def learn(frames: list[Frames]) -> list[Frames]:
+        return list(map(functools.partial(_learn, due.gram), groups, stacks, frames))
 
-    nu, frames = branching.when(first, lambda x: renew(*x, _eigenvectors), (nu, frames))
-    nu, frames = branching.when(due, lambda x: renew(*x, _power_step), (nu, frames))
-
-    rotated = jax.tree.unflatten(structure, map(_into_bases, flat, frames))
-    means = rms.learn(rotated, state.rms._replace(nu=jax.tree.unflatten(structure, nu)))
-    scaled = jax.tree.leaves(rms.apply(rotated, means))
-    back = (
-        _multiply(u, *(f and f.basis for f in own))
-        for u, own in zip(scaled, frames, strict=True)
+    frames = (
+        learn(frames) if due.learn is None else branching.when(due.learn, learn, frames)
     )
-    age = jnp.where(due, 0, state.age) + 1
-    return jax.tree.unflatten(structure, back), SoapState(
-        age, means, frames or state.frames
+    for now, how in ((due.solve, bases.eigenvectors), (due.iterate, bases.power_step)):
+        if now is not None:
+            renew = functools.partial(_renew, how, groups)
+            nu, frames = branching.when(now, renew, (nu, frames))
+
+    def beside_others(stacks: list[Array], flat: list[Array]) -> Any:
+        taken = {i for group in groups for i in group.members}
+        return stacks, {i: leaf for i, leaf in enumerate(flat) if i not in taken}
+
+    def as_tree(stacks: Any, others: dict[int, Array]) -> Any:
+        for group, stack in zip(groups, stacks, strict=True):
+            others = others | group.unstack(stack)
+        return structure.unflatten(others[i] for i in range(len(flat)))
+
+    rotated = beside_others(list(map(_into_bases, groups, stacks, frames)), flat)
+    means = rms.learn(rotated, state.rms._replace(nu=beside_others(nu, flat_nu)))
+    scaled, others = rms.apply(rotated, means)
+    back = map(_out_of_bases, groups, scaled, frames)
+    stored = map(
+        lambda new, old: new.reshape(old.shape),
+        *map(jax.tree.leaves, (frames, state.frames)),
+    )
+    return as_tree(back, others), SoapState(
+        due.next_age,
+        means._replace(nu=as_tree(*means.nu)),
+        jax.tree.structure(state.frames).unflatten(stored) if groups else state.frames,
     )
 
 
-def _learn(rms: Rms, g: Array, frames: Frames) -> Frames:
-    if not any(frames):
-        return frames
-    g = jax.lax.stop_gradient(g).reshape(_as_matrix(g.shape))
-    left, right = (
-        frame and frame._replace(moments=rms.mean(frame.moments, _gram(matrix)))
-        for frame, matrix in zip(frames, (g, g.T), strict=True)
+def _by_block(group: Group, frames: Frames) -> Any:
+    """Each array as matrix x block x size x size."""
+    return tuple(
+        cut
+        and frame
+        and Frame(*(a.reshape(-1, cut.number, cut.size, cut.size) for a in frame))
+        for cut, frame in zip(group.blocks, frames, strict=True)
     )
-    return left, right
 
 
-def _renew(how: Any, nu: Array, frames: Frames) -> tuple[Array, Frames]:
+def _learn(mean: Rms, group: Group, g: Array, frames: Frames) -> Any:
+    g = jax.lax.stop_gradient(g)
+    return tuple(
+        cut
+        and frame
+        and frame._replace(moments=mean.mean(frame.moments, bases.gram(cut.split(a))))
+        for cut, frame, a in zip(group.blocks, frames, (g, g.mT), strict=True)
+    )
+
+
+def _renew(how: Any, groups: tuple[Group, ...], carry: Any) -> Any:
     """New bases. The second moments follow by the squared overlaps of old and new."""
-    left, right = (
-        frame and frame._replace(basis=_basis(how, frame)) for frame in frames
-    )
-    overlaps = (
-        old and new and jnp.abs(_adjoint(new.basis) @ old.basis) ** 2
-        for old, new in zip(frames, (left, right), strict=True)
-    )
-    return _multiply(nu, *overlaps), (left, right)
+    nu, frames = carry
+    rotated = [
+        bases.without_padding(frame, cut)
+        for group, own in zip(groups, frames, strict=True)
+        for cut, frame in zip(group.blocks, own, strict=True)
+        if cut
+    ]
+    found = iter(bases.renewed(how, rotated))
+    new = [tuple(f and f._replace(basis=next(found)) for f in own) for own in frames]
+
+    def follow(group: Group, nu: Array, news: Frames, olds: Frames) -> Array:
+        pairs = zip(news, olds, strict=True)
+        overlaps = [a and b and bases.overlaps(a.basis, b.basis) for a, b in pairs]
+        return bases.multiply(nu, group.blocks, overlaps)
+
+    return list(map(follow, groups, nu, new, frames)), new
 
 
-def _basis(how: Callable[[Frame], Array], frame: Frame) -> Array:
-    """`how(frame)`, which a CPU computes for one member of a batch at a time.
-
-    Before JAX 0.12, a batch of LAPACK calls can hang there: see docs/scaling.md.
-    """
-    # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
-    frame = jax.lax.stop_gradient(frame)
-    in_turn = jax.custom_batching.sequential_vmap(how)
-    return jax.lax.platform_dependent(frame, cpu=in_turn, default=how)
-
-
-def _eigenvectors(frame: Frame) -> Array:
-    """By falling eigenvalue. Rounding would pick those of the null space at random."""
-    moments = _normalized(frame.moments)
-    values, vectors = jnp.linalg.eigh(moments)
-    is_null = values < 32 * float(jnp.finfo(values.dtype).eps) * values[-1]
-    null = _gram(jnp.where(is_null[None], vectors, 0))
-    # Distinct negative eigenvalues there keep it as near the coordinate axes as can be.
-    weights = jnp.linspace(1, 2, len(values), dtype=values.dtype).astype(null.dtype)
-    return jnp.linalg.eigh(moments - (null * weights[None]) @ null)[1][:, ::-1]
-
-
-def _power_step(frame: Frame) -> Array:
-    """One QR iteration from the last basis, which is several times cheaper than eigh."""
-    # The shift keeps the old vectors wherever the gradients have not been yet.
-    shift = 8 * float(jnp.finfo(frame.basis.dtype).eps)
-    images = _normalized(frame.moments) @ frame.basis + shift * frame.basis
-    eigenvalues = jnp.sum(jnp.real(jnp.conj(frame.basis) * images), axis=0)
-    return jnp.linalg.qr(images[:, jnp.argsort(-eigenvalues)])[0]
-
-
-def _into_bases(g: Array, frames: Frames) -> Array:
-    if not any(frames):
-        return g
-    rotated = _multiply(g, *(f and _adjoint(f.basis) for f in frames))
+def _into_bases(group: Group, g: Array, frames: Frames) -> Array:
+    factors = [frame and bases.adjoint(frame.basis) for frame in frames]
+    rotated = bases.multiply(g, group.blocks, factors)
     # The rotation leaves rounding where it should leave zeros, which Adam's scaling
     # would blow up to full steps.
     size = jnp.abs(rotated)
-    noise = 8 * float(jnp.finfo(g.dtype).eps) * jnp.max(size)
+    noise = 8 * float(jnp.finfo(g.dtype).eps) * jnp.max(size, (1, 2), keepdims=True)
     return jnp.where(size < noise, 0, rotated)
 
 
-def _multiply(leaf: Array, left: Array | None, right: Array | None) -> Array:
-    """left · leaf · rightᵀ, with the leaf as a matrix."""
-    if left is None and right is None:
-        return leaf
-    matrix = leaf.reshape(_as_matrix(leaf.shape))
-    if left is not None:
-        matrix = left.astype(leaf.dtype) @ matrix
-    if right is not None:
-        matrix = matrix @ right.astype(leaf.dtype).T
-    return matrix.reshape(leaf.shape)
-
-
-def _as_matrix(shape: tuple[int, ...]) -> tuple[int, int]:
-    return math.prod(shape[:-1]), shape[-1]
-
-
-def _normalized(moments: Array) -> Array:
-    largest = jnp.max(jnp.abs(jnp.diagonal(moments)))
-    return moments / jnp.where(largest > 0, largest, 1).astype(moments.dtype)
-
-
-def _gram(matrix: Array) -> Array:
-    return matrix @ _adjoint(matrix)
-
-
-def _adjoint(matrix: Array) -> Array:
-    return jnp.conj(matrix).T
+def _out_of_bases(group: Group, u: Array, frames: Frames) -> Array:
+    return bases.multiply(u, group.blocks, [frame and frame.basis for frame in frames])

@@ -1,12 +1,13 @@
-"""The optimizers' state, and the iterate that it holds."""
+"""The optimizers' states, and the point to evaluate that they hold."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_lydia._base import meshes
+from optax_lydia._base import meshes, trees
 
 # The E0 of a state that `init` made from shapes alone, whose prev_params mean nothing.
 NO_HISTORY = -1
@@ -38,28 +39,90 @@ class HeavyBallState(LydiaState):
     __slots__ = ()
 
 
-def find_states(state: optax.OptState, kind: type) -> list[Any]:
+class ScaleByLydiaState(NamedTuple):
+    """The state of `scale_by_lydia`. Its energies leave out the step size.
+
+    Attributes:
+        velocity: w, in the units of the preconditioned gradient.
+        metric: The preconditioner's state.
+        squared_lead: K, which is ‖w‖² in the norm of P⁻¹.
+        E0: The energy lost so far plus the energy left.
+        energy: The energy left.
+        momentum: The latest momentum.
+    """
+
+    velocity: optax.Updates
+    metric: optax.OptState
+    squared_lead: jax.Array
+    E0: jax.Array
+    energy: jax.Array
+    momentum: jax.Array
+
+
+class AutoState(NamedTuple):
+    """The state of `lydia_auto`.
+
+    Attributes:
+        count: The step, for the decay and for a schedule. It may be set.
+        seen: The updates that this state has seen, for the warm-up and the means.
+        rate: The latest r.
+        mean_value: The running mean of |value|.
+        mean_slope: That of ⟨g, u⟩.
+        average: The average of the parameters.
+        motion: The state of `scale_by_lydia`.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    seen: jax.Array
+    rate: jax.Array
+    mean_value: jax.Array
+    mean_slope: jax.Array
+    average: optax.Params
+    motion: ScaleByLydiaState
+
+    @property
+    def momentum(self) -> jax.Array:
+        """The latest momentum."""
+        return self.motion.momentum
+
+
+STATES = (LydiaState, ScaleByLydiaState, AutoState)
+
+
+def is_fresh(state: LydiaState) -> jax.Array:
+    """Whether the run has yet to start from `params`, at rest.
+
+    `count` alone cannot tell, since users set it to go on with a schedule. But a run that
+    has had neither energy nor momentum is at rest anyway.
+    """
+    # Flax NNX wraps each array.
+    count, initial, energy, momentum = jax.tree.leaves(state._replace(prev_params=None))
+    return (count == 0) | ((initial <= 0) & (energy == 0) & (momentum == 0))
+
+
+def find_states(state: optax.OptState, kind: Any) -> list[Any]:
     """The nodes of one type inside the state of any chain or wrapper."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
 
 
 def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
-    """Returns the iterate x_k, the point to evaluate or to keep.
+    """Returns the point to evaluate or to keep.
 
-    A training loop holds the look-ahead point y_k, because it takes gradients there.
-    Parameters that another optimizer trains come back as they are.
+    For `lydia_auto` that is its average of the parameters, and for `scale_by_lydia` it is
+    `params`. Parameters that another optimizer trains come back as they are.
 
-    x_k is in the state, so it knows nothing of what happens to the updates or to
-    `params` after LYDIA. To freeze parameters, put `optax.freeze` first in the chain,
-    or use `optax.partition`. To keep them in a set, use `lydia_free(prox=...)`.
+    With the other optimizers the loop holds a look-ahead point, and this returns the
+    iterate x_k. They keep x_k in their state, so they undo an edit of the weights, and
+    this is wrong if anything after them in a chain changes the updates. For that, use
+    `lydia_auto` or `scale_by_lydia`.
 
     Args:
         state: The optimizer's state. LYDIA may sit inside chains and wrappers.
         params: The parameters that the loop holds.
 
     Returns:
-        x_k, with the structure and dtypes of `params`.
+        That point, with the structure and dtypes of `params`.
 
     Examples:
         >>> import jax.numpy as jnp, optax
@@ -70,43 +133,58 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
         >>> print(eval_params(state, optax.apply_updates(params, updates)))
         [0.75 0.75]
     """
-    states = find_states(state, LydiaState)
+    states = find_states(state, STATES)
     if not states:
         raise ValueError(
             "eval_params found no LydiaState. Call eval_params(state, params) with the "
             "state of an optimizer that contains one of LYDIA's."
         )
     for found in states:
-        if not isinstance(found, HeavyBallState):
-            params = _iterate(found, params)
+        if isinstance(found, AutoState):
+            (seen,) = jax.tree.leaves(found.seen)
+            params = _overlaid(found.average, seen > 0, params)
+        elif not isinstance(found, HeavyBallState | ScaleByLydiaState):
+            params = _overlaid(found.prev_params, ~is_fresh(found), params)
     return params
 
 
-def _iterate(state: LydiaState, params: optax.Params) -> optax.Params:
+def _overlaid(kept: Any, started: jax.Array, params: optax.Params) -> optax.Params:
+    """`params`, with the leaves that are `kept` once the run has started.
+
+    Under `vmap`, `started` has the axes of the batch.
+    """
     # Leaves are matched by path, since masks leave some out, and Flax NNX wraps those of
     # the state and those of the model in different types.
-    stored = dict(jax.tree.leaves_with_path(state.prev_params))
-    (count,) = jax.tree.leaves(state.count)
+    stored = dict(jax.tree.leaves_with_path(_unflattened(kept, started, params)))
 
     def choose(path: Any, leaf: Any) -> Any:
-        prev = stored.pop(path, None)
-        if (
-            prev is None
-            or leaf is None
-            or not jnp.issubdtype(jnp.result_type(prev), jnp.inexact)
-        ):
+        own = stored.pop(path, None)
+        if leaf is None or not (trees.is_floating(own) and trees.is_floating(leaf)):
             return leaf
-        # Until the first update, prev_params is x_{-1}. A vmapped count has axes.
-        started = jnp.expand_dims(
-            count > 0, tuple(range(jnp.ndim(count), jnp.ndim(prev)))
-        )
-        prev = meshes.placed_like(jnp.asarray(prev, jnp.result_type(leaf)), leaf)
-        return jnp.where(started, prev, leaf)
+        inner = tuple(range(jnp.ndim(started), jnp.ndim(own)))
+        own = own if jnp.iscomplexobj(leaf) else jnp.real(own)
+        own = meshes.placed_like(jnp.asarray(own, jnp.result_type(leaf)), leaf)
+        return jnp.where(jnp.expand_dims(started, inner), own, leaf)
 
-    iterate = jax.tree.map_with_path(choose, params, is_leaf=lambda node: node is None)
+    point = jax.tree.map_with_path(choose, params, is_leaf=lambda node: node is None)
     if stored:
         raise ValueError(
             f"The state and params do not match: params has no leaf at "
-            f"{jax.tree_util.keystr(next(iter(stored)))!r}. Pass the tree that init got."
+            f"{jax.tree_util.keystr(next(iter(stored)))!r}. Pass the tree that init got, "
+            "and put optax.flatten around a whole optimizer, not around a masked part."
         )
-    return iterate
+    return point
+
+
+def _unflattened(kept: Any, started: jax.Array, params: optax.Params) -> Any:
+    """Undoes `optax.flatten`, under which one vector holds all the parameters."""
+    flat, structure = jax.tree.flatten(params)
+    batch = jnp.ndim(started)
+    is_vector = getattr(kept, "ndim", None) == batch + 1 and trees.is_numeric(kept)
+    if not (is_vector and all(map(trees.is_numeric, flat))):
+        return kept
+    sizes = [math.prod(jnp.shape(leaf)[batch:]) for leaf in flat]
+    if sum(sizes) != kept.shape[-1]:
+        return kept
+    parts = jax.lax.split(kept, sizes, axis=batch) if len(flat) > 1 else [kept]
+    return structure.unflatten(map(jnp.reshape, parts, map(jnp.shape, flat)))

@@ -12,7 +12,7 @@ from jax import Array
 from optax_lydia._base import meshes, trees
 from optax_lydia._optimizers import formulas, leaves, traffic
 from optax_lydia._optimizers.settings import Settings
-from optax_lydia._optimizers.state import LydiaState
+from optax_lydia._optimizers.state import LydiaState, is_fresh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,15 +45,10 @@ class Step:
         params: optax.Params | None,
     ) -> "Step":
         """Checks the arguments of `update`, and reads the schedule."""
-        if params is None:
-            raise ValueError(
-                "LYDIA needs the current params: call update(grads, state, params)."
-            )
-        g = leaves.differentiable(updates)
-        y = leaves.matching("params", params, g)
+        g, y = leaves.with_params(updates, params)
         x = leaves.matching("state.prev_params", state.prev_params, g)
-        x, g = meshes.placed_like((x, g), (y, y))
-        size = settings.step_size(state)
+        x = meshes.placed_like(x, y)
+        size = settings.step_size(state.count, state.E0.dtype)
         wide = jax.tree.map(lambda y, x: trees.promote(y, x, jnp.float32), y, x)
         u = jax.tree.map(jnp.astype, g, wide)
         return cls(settings, state, size, (updates, params), y, x, g, u)
@@ -64,7 +59,7 @@ class Step:
         Sums that have read x_{-1} pass through, so that they are taken beforehand.
         """
         here = optax.tree.cast_like(self.params, self.prev)
-        first = self.state.count == 0
+        first = is_fresh(self.state)
         prev, sums = traffic.unless_first(first, (self.prev, sums), (here, sums))
         return dataclasses.replace(self, prev=prev), sums
 
@@ -75,14 +70,7 @@ class Step:
 
     def with_decay(self) -> "Step":
         """This step, with u + λ y_k for u."""
-        decay = jnp.asarray(self.settings.weight_decay, float)
-        direction = jax.tree.map(
-            lambda y, u: u if y is None else trees.add_scaled(u, decay, y),
-            self.settings.decayed(self.params),
-            self.direction,
-            is_leaf=leaves.is_none,
-        )
-        return self.along(direction)
+        return self.along(self.settings.plus_decay(self.direction, self.params))
 
     def for_sums(self, *extra: Any) -> tuple[Any, ...]:
         """This step along g and `extra` once more, to take sums over."""
@@ -174,9 +162,9 @@ class Step:
         return self._narrow(trees.add_scaled(pushed, -size, self.direction))
 
     def _narrow(self, updates: Any) -> Any:
-        grads = leaves.differentiable(self.given[0])
-        dtypes = jax.tree.map(trees.promote, grads, self.params)
-        return jax.tree.map(jnp.astype, updates, dtypes)
+        return leaves.narrowed(
+            updates, leaves.differentiable(self.given[0]), self.params
+        )
 
     def _complete(self, updates: Any) -> optax.Updates:
         return leaves.with_zeros_for_integers(updates, *self.given)
