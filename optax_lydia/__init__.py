@@ -14,7 +14,7 @@ from optax_lydia._optimizers.state import LydiaState, eval_params
 from optax_lydia._optimizers.velocity import scale_by_lydia
 from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
-from optax_lydia._sweep.run import sweep
+from optax_lydia._sweep.sweep import sweep
 from optax_lydia.problems import Problem
 
 __all__ = [

@@ -8,7 +8,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from optax_lydia import lydia, lydia_adam, lydia_free, lydia_soap, minimize, prox, sweep
-from optax_lydia._sweep import program
+from optax_lydia._sweep.running import program
 from tests.helpers import bowl, inertia
 from tests.sweep.models import NETWORK
 

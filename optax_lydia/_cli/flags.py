@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import files
-from optax_lydia._sweep.axes import check_result_size
+from optax_lydia._sweep.planning.axes import check_result_size
 
 _WORDS = {"true": True, "false": False, "none": None}
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from optax_lydia._base import checks
+from optax_lydia._base import checks, hosts
 from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, runtime, sweep_plan
 from optax_lydia._results import params
 from optax_lydia._results.result import SweepResult
-from optax_lydia._sweep import collect, fingerprint, hosts, migration
-from optax_lydia._sweep.checkpoint import Checkpoint
-from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.planning.plan import Plan
+from optax_lydia._sweep.resuming import fingerprint, migration
+from optax_lydia._sweep.resuming.partial_folder import Checkpoint
+from optax_lydia._sweep.running import whole_plan
 
 _RESULT, _TABLE, _PICTURE = "sweep.npz", "sweep.csv", "sweep.png"
 _PARAMS, _PIECES = "best_params.npz", "sweep.partial"
@@ -104,7 +105,7 @@ def run(options: argparse.Namespace) -> None:
     finished = hosts.on_first(lambda: _prepare(options, plan, pieces, current))
     if hosts.from_first(np.array(bool(finished))):
         return
-    result = collect.run(plan, not options.quiet, options.keep_params, pieces)
+    result = whole_plan.run(plan, not options.quiet, options.keep_params, pieces)
     result.settings["fingerprint"] = current
     hosts.on_first(lambda: _finish(options, result, pieces))
 

@@ -9,7 +9,7 @@ import numpy as np
 from optax_lydia._base.checks import check_number
 from optax_lydia._cli import flags
 from optax_lydia._cli.names import Finder
-from optax_lydia._sweep.plan import Plan, make_plan
+from optax_lydia._sweep.planning.plan import Plan, make_plan
 from optax_lydia.problems import Problem
 
 METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"

@@ -17,8 +17,8 @@ from optax_lydia._optimizers.preconditioned import lydia_adam
 from optax_lydia._report import jobs, timing
 from optax_lydia._report.bench_report import Report, Row
 from optax_lydia._report.transformer import Transformer
-from optax_lydia._sweep import collect
-from optax_lydia._sweep.plan import make_plan
+from optax_lydia._sweep.planning.plan import make_plan
+from optax_lydia._sweep.running import whole_plan
 
 # The first of each is the baseline.
 _OPTIMIZERS: dict[str, Any] = {
@@ -98,7 +98,9 @@ def _sweeps(runs: int, repeats: int) -> Iterator[Row]:
         plan = make_plan(
             _SWEEP_PROBLEM, sizes, methods=[method], num_steps=steps, record=2
         )
-        return functools.partial(collect.run, plan, progress=False, keep_params=False)
+        return functools.partial(
+            whole_plan.run, plan, progress=False, keep_params=False
+        )
 
     timings = timing.race(
         {key: job(method) for key, method in methods.items()}, repeats

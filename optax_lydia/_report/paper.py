@@ -13,7 +13,7 @@ from optax_lydia import ode, problems
 from optax_lydia._base import drawing, files
 from optax_lydia._report import paper_claims, paper_figures
 from optax_lydia._report.paper_claims import Curve
-from optax_lydia._sweep.run import sweep
+from optax_lydia._sweep.sweep import sweep
 
 FILES = [
     f"figure{number}.{suffix}" for number in range(1, 6) for suffix in ("png", "csv")

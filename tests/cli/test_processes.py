@@ -13,7 +13,7 @@ import pytest
 
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
-from optax_lydia._sweep.checkpoint import Checkpoint, Shelf
+from optax_lydia._sweep.resuming.partial_folder import Checkpoint, Shelf
 from tests.helpers import COMMAND, environment, run_process
 
 PROBLEM = """

@@ -7,8 +7,8 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._results.result import SweepResult
-from optax_lydia._sweep import collect
-from optax_lydia._sweep.plan import Methods, Problems, make_plan
+from optax_lydia._sweep.planning.plan import Methods, Problems, make_plan
+from optax_lydia._sweep.running import whole_plan
 
 
 def sweep(
@@ -90,4 +90,4 @@ def sweep(
         lowest=lowest,
         highest=highest,
     )
-    return collect.run(plan, progress, keep_params)
+    return whole_plan.run(plan, progress, keep_params)

@@ -13,8 +13,8 @@ from jax import Array
 from optax_lydia._base import jaxprs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
 from optax_lydia._optimizers import formulas
-from optax_lydia._sweep import wrappers
-from optax_lydia._sweep.workload import Moment
+from optax_lydia._sweep.kernel import wrappers
+from optax_lydia._sweep.kernel.workload import Moment
 
 # (step size or schedule, f_min, grid values) -> optimizer
 Build = Callable[[Any, Any, dict[str, Any]], optax.GradientTransformationExtraArgs]

@@ -9,12 +9,13 @@ import numpy as np
 
 from optax_lydia._base import checks
 from optax_lydia._results.runs import RESERVED
-from optax_lydia._sweep import axes, batches, schedules
-from optax_lydia._sweep.axes import Axis
-from optax_lydia._sweep.first_loss import first_loss
-from optax_lydia._sweep.methods import Factory, Method, resolve
-from optax_lydia._sweep.ready import Ready, prepare
-from optax_lydia._sweep.variants import Variant, variants
+from optax_lydia._sweep.kernel import batches
+from optax_lydia._sweep.planning import axes, schedules
+from optax_lydia._sweep.planning.axes import Axis
+from optax_lydia._sweep.planning.first_loss import first_loss
+from optax_lydia._sweep.planning.methods import Factory, Method, resolve
+from optax_lydia._sweep.planning.traced_method import Variant, variants
+from optax_lydia._sweep.planning.traced_problem import TracedProblem, prepare
 from optax_lydia.problems import Problem
 
 Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]
@@ -28,7 +29,7 @@ _GRADIENT_COST = 3
 class Plan:
     """A sweep that can run."""
 
-    problems: list[Ready]
+    problems: list[TracedProblem]
     methods: dict[str, Method]
     variants: list[list[list[Variant]]]  # for each problem and method
     first_loss: np.ndarray  # problem x seed
@@ -115,7 +116,7 @@ def make_plan(
     if seeds is not None:
         _check_randomness(ready)
 
-    def programs(problem: Ready, may_tune: bool = True) -> list[list[Variant]]:
+    def programs(problem: TracedProblem, may_tune: bool = True) -> list[list[Variant]]:
         return [
             variants(name, method, problem, sizes, values, may_tune)
             for name, method in chosen.items()
@@ -150,7 +151,7 @@ def _or_seed_0(seeds: np.ndarray | None) -> np.ndarray:
     return np.zeros(1, np.int32) if seeds is None else seeds
 
 
-def _check_step_sizes(sizes: np.ndarray, problems: list[Ready]) -> None:
+def _check_step_sizes(sizes: np.ndarray, problems: list[TracedProblem]) -> None:
     if sizes.min() <= 0:
         raise ValueError(
             f"Step sizes must be positive, but step_sizes has {sizes.min():g}. Remove it."
@@ -164,7 +165,7 @@ def _check_step_sizes(sizes: np.ndarray, problems: list[Ready]) -> None:
 
 
 def _check_grid(
-    grid: dict[str, Axis], methods: dict[str, Method], problems: list[Ready]
+    grid: dict[str, Axis], methods: dict[str, Method], problems: list[TracedProblem]
 ) -> None:
     metrics = (name for problem in problems for name in problem.metric_names)
     taken = {*RESERVED, *metrics}
@@ -201,7 +202,7 @@ def _check_factories(
                 ) from error
 
 
-def _check_ranking(lowest: Any, highest: Any, problems: list[Ready]) -> None:
+def _check_ranking(lowest: Any, highest: Any, problems: list[TracedProblem]) -> None:
     if lowest is not None and highest is not None:
         raise ValueError(
             "Runs are ranked by one value. Give lowest or highest, not both."
@@ -213,7 +214,7 @@ def _check_ranking(lowest: Any, highest: Any, problems: list[Ready]) -> None:
             raise ValueError(f"{argument} does not fit {problem.label!r}. {error}")
 
 
-def _check_randomness(problems: list[Ready]) -> None:
+def _check_randomness(problems: list[TracedProblem]) -> None:
     works = (problem.work for problem in problems)
     if not any(work.batch_size or work.takes_key or work.init for work in works):
         raise ValueError(
@@ -222,7 +223,9 @@ def _check_randomness(problems: list[Ready]) -> None:
         )
 
 
-def _warn_of_costly_records(problem: Ready, records: int, num_steps: int) -> None:
+def _warn_of_costly_records(
+    problem: TracedProblem, records: int, num_steps: int
+) -> None:
     work = problem.work
     if work.batch_size is None or work.averaged:
         return

@@ -10,9 +10,9 @@ from jax import Array
 
 from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
-from optax_lydia._sweep import batches
-from optax_lydia._sweep.steppers import Run, Stepper
-from optax_lydia._sweep.workload import Moment, Workload
+from optax_lydia._sweep.kernel import batches
+from optax_lydia._sweep.kernel.steppers import Run, Stepper
+from optax_lydia._sweep.kernel.workload import Moment, Workload
 
 
 class Block(NamedTuple):

@@ -9,9 +9,10 @@ import pytest
 
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
-from optax_lydia._sweep import migration, pieces, placement
-from optax_lydia._sweep.checkpoint import Piece, Shelf
-from optax_lydia._sweep.program import Program
+from optax_lydia._sweep.resuming import migration
+from optax_lydia._sweep.resuming.partial_folder import Piece, Shelf
+from optax_lydia._sweep.running import one_method, placement
+from optax_lydia._sweep.running.program import Program
 from tests.helpers import DATA, ROOT
 
 MODEL = shlex.split(
@@ -50,8 +51,8 @@ def interrupt(words, monkeypatch, at):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         for name, value in {"STRIDE": 0, "SNAPSHOT": -1}.items():
-            patch.setattr(pieces, f"_{name}_SECONDS", value)
-        patch.setattr(pieces, "_SNAPSHOT_SHARE", np.inf)
+            patch.setattr(one_method, f"_{name}_SECONDS", value)
+        patch.setattr(one_method, "_SNAPSHOT_SHARE", np.inf)
         patch.setattr(placement, "_PIECE_BYTES", 1)
         patch.setattr(Shelf, "save_snapshot", dying)
         main(words)

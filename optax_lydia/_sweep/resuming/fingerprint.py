@@ -10,8 +10,8 @@ import optax
 
 from optax_lydia._base import checks, platform
 from optax_lydia._base.tracing import Traced
-from optax_lydia._sweep.plan import Plan
-from optax_lydia._sweep.steppers import General
+from optax_lydia._sweep.kernel.steppers import General
+from optax_lydia._sweep.planning.plan import Plan
 
 JAX, OPTAX = "the version of JAX", "the version of Optax"
 # These parts are digests of lowered programs, whose text changes with the versions.

@@ -66,6 +66,6 @@ def changed(**fields):
 def test_bad_input_is_refused_before_any_program_is_compiled(
     change, words, monkeypatch
 ):
-    monkeypatch.delattr("optax_lydia._sweep.program.compiled")
+    monkeypatch.delattr("optax_lydia._sweep.running.program.compiled")
     with pytest.raises((TypeError, ValueError), match=words):
         sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})

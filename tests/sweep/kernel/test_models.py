@@ -11,7 +11,7 @@ import optax
 import pytest
 
 from optax_lydia import Problem, Status, SweepResult, lydia_adam, sweep
-from optax_lydia._sweep import collect
+from optax_lydia._sweep.running import whole_plan
 from tests.helpers import DATA, bowl, train
 from tests.sweep.models import NETWORK, X, Y, init, loss, metrics
 
@@ -54,7 +54,7 @@ def test_best_params_are_those_of_the_best_seed_at_the_best_median(tuned):
 
 
 def test_a_winner_that_there_was_no_room_to_keep_is_run_again(tuned, monkeypatch):
-    monkeypatch.setattr(collect, "_KEPT_SHARE", 2**60)
+    monkeypatch.setattr(whole_plan, "_KEPT_SHARE", 2**60)
     again = tune(methods="lydia_adam").best_params["net"]["lydia_adam"]
     jax.tree.map(
         np.testing.assert_array_equal, again, tuned.best_params["net"]["lydia_adam"]

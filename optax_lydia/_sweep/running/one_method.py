@@ -11,13 +11,14 @@ import jax
 import numpy as np
 import optax
 
-from optax_lydia._sweep import hosts, placement, program
-from optax_lydia._sweep.checkpoint import Piece, Shelf
-from optax_lydia._sweep.kernel import Block, Progress, Shared
-from optax_lydia._sweep.placement import Layout
-from optax_lydia._sweep.plan import Plan
-from optax_lydia._sweep.program import Program
-from optax_lydia._sweep.variants import Variant
+from optax_lydia._base import hosts
+from optax_lydia._sweep.kernel.block import Block, Progress, Shared
+from optax_lydia._sweep.planning.plan import Plan
+from optax_lydia._sweep.planning.traced_method import Variant
+from optax_lydia._sweep.resuming.partial_folder import Piece, Shelf
+from optax_lydia._sweep.running import placement, program
+from optax_lydia._sweep.running.placement import Layout
+from optax_lydia._sweep.running.program import Program
 
 # A call returns about this often, for the progress bar and for Ctrl-C.
 _STRIDE_SECONDS = 1.0

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 from optax_lydia import Problem, Status, lydia_free, lydia_soap, sweep
-from optax_lydia._sweep.methods import NAMED
+from optax_lydia._sweep.planning.methods import NAMED
 from tests.helpers import bowl, compilations, train
 
 BOWL = Problem(bowl, np.ones(3))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from optax_lydia import Problem, sweep
-from optax_lydia._sweep import collect, pieces, program
-from optax_lydia._sweep.program import Program
+from optax_lydia._sweep.running import one_method, program, whole_plan
+from optax_lydia._sweep.running.program import Program
 from tests.helpers import bowl
 
 BOWL = Problem(bowl, np.ones(3))
@@ -90,9 +90,9 @@ def test_a_wide_sweep_gives_each_device_its_share_of_the_large_step_sizes(calls)
 def test_progress_moves_within_a_run_and_changes_no_result(method, monkeypatch):
     whole = sweep(BOWL, 1e-3, methods=method, num_steps=90, record=4)
     moves = []
-    monkeypatch.setattr(collect.tqdm, "update", lambda _, steps: moves.append(steps))
-    monkeypatch.setattr(pieces, "_STRIDE_SECONDS", 0)
-    monkeypatch.setattr("optax_lydia._sweep.placement._PIECE_BYTES", 1)
+    monkeypatch.setattr(whole_plan.tqdm, "update", lambda _, steps: moves.append(steps))
+    monkeypatch.setattr(one_method, "_STRIDE_SECONDS", 0)
+    monkeypatch.setattr("optax_lydia._sweep.running.placement._PIECE_BYTES", 1)
     halting = sweep(BOWL, 1e-3, methods=method, num_steps=90, record=4, progress=True)
     assert sum(moves) == 90 and len(moves) > 20
     np.testing.assert_array_equal(halting.energy, whole.energy)

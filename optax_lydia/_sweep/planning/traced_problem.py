@@ -13,12 +13,12 @@ from optax_lydia import problems as catalog
 from optax_lydia._base import checks, inputs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
 from optax_lydia._results.runs import LOSSES, RESERVED
-from optax_lydia._sweep import batches
-from optax_lydia._sweep.workload import Moment, Workload
+from optax_lydia._sweep.kernel import batches
+from optax_lydia._sweep.kernel.workload import Moment, Workload
 from optax_lydia.problems import Problem
 
 
-class Ready(NamedTuple):
+class TracedProblem(NamedTuple):
     """A problem that has been traced. Nothing has been compiled yet."""
 
     label: str
@@ -44,7 +44,7 @@ class Ready(NamedTuple):
 
 def prepare(
     label: str, problem: Any, batch_size: int | None, schedule: Traced | None
-) -> Ready:
+) -> TracedProblem:
     """Traces the problem's functions as they are now."""
     problem = _checked(label, problem)
     x0, init, whole = _start(label, problem)
@@ -88,7 +88,7 @@ def prepare(
     )
     step: Any = np.int32(0)
     moment = Moment(step, work.f_min, on_batch, schedule, (riders, batch, key))
-    return Ready(label, problem, work, f_min, names, x, moment, whole)
+    return TracedProblem(label, problem, work, f_min, names, x, moment, whole)
 
 
 def _checked(label: str, problem: Any) -> Problem:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia._sweep import steppers
-from optax_lydia._sweep.axes import Axis
-from optax_lydia._sweep.methods import Method
-from optax_lydia._sweep.ready import Ready
-from optax_lydia._sweep.steppers import Run, Stepper
+from optax_lydia._sweep.kernel import steppers
+from optax_lydia._sweep.kernel.steppers import Run, Stepper
+from optax_lydia._sweep.planning.axes import Axis
+from optax_lydia._sweep.planning.methods import Method
+from optax_lydia._sweep.planning.traced_problem import TracedProblem
 
 
 class Variant(NamedTuple):
@@ -26,7 +26,7 @@ class Variant(NamedTuple):
 def variants(
     name: str,
     method: Method,
-    problem: Ready,
+    problem: TracedProblem,
     step_sizes: np.ndarray,
     grid: Mapping[str, Axis],
     may_tune: bool = True,
@@ -60,7 +60,7 @@ def variants(
     ) from found
 
 
-def _is_plain(problem: Ready) -> bool:
+def _is_plain(problem: TracedProblem) -> bool:
     work = problem.work
     return not (work.batch_size or work.takes_key or work.schedule) and all(
         leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(problem.x)
@@ -69,7 +69,7 @@ def _is_plain(problem: Ready) -> bool:
 
 def _split(
     method: Method,
-    problem: Ready,
+    problem: TracedProblem,
     step_sizes: np.ndarray,
     grid: Mapping[str, Axis],
     traced: Sequence[str],

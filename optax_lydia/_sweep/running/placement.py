@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from optax_lydia._base import checks, jaxprs, limits, meshes
-from optax_lydia._sweep.program import Memory, Program, Spread
-from optax_lydia._sweep.ready import Ready
+from optax_lydia._sweep.planning.traced_problem import TracedProblem
+from optax_lydia._sweep.running.program import Memory, Program, Spread
 
 # A CPU block should touch at least this many bytes a step, or the loop's own overhead
 # dominates, and at most this many, so that it stays near the cache.
@@ -63,7 +63,7 @@ class Layout(NamedTuple):
 class Job(NamedTuple):
     """What there is to place."""
 
-    problem: Ready
+    problem: TracedProblem
     runs: int
     seeds: int
     num_steps: int
@@ -138,7 +138,7 @@ def layout(
     return Layout(size, depth, Spread(devices, unroll), stride)
 
 
-def _could_hang(problem: Ready) -> bool:
+def _could_hang(problem: TracedProblem) -> bool:
     """Before JAX 0.12, a batch of LAPACK calls can hang a CPU: see docs/scaling.md."""
     functions = filter(None, (problem.work.loss, problem.work.metrics))
     return jax.__version_info__ < (0, 12) and any(
@@ -155,7 +155,7 @@ def _within(budget: int, memory: Memory, size: int, depth: int) -> tuple[int, in
     return max(min(int(room / (held + scratch)), size - 1), 1), 1
 
 
-def _traffic(problem: Ready) -> tuple[int, int]:
+def _traffic(problem: TracedProblem) -> tuple[int, int]:
     """Rough counts of the bytes that one run's step writes, and of the data it reads."""
     loss = problem.work.loss
     jaxpr, skipped = loss.program.jaxpr, len(loss.captured)

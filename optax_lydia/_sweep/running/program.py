@@ -10,8 +10,14 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optax_lydia._base import tracing
-from optax_lydia._sweep import kernel
-from optax_lydia._sweep.kernel import Block, Progress, Shared
+from optax_lydia._sweep.kernel.block import (
+    Block,
+    Progress,
+    Shared,
+    advance,
+    begin,
+    iterates,
+)
 
 
 @jax.tree_util.register_static
@@ -108,22 +114,22 @@ def compiled(spread: Spread, blocks: Block, shared: Shared) -> Program:
 
 
 def begin_blocks(spread: Spread, blocks: Block, shared: Shared) -> Progress:
-    """`kernel.begin` for all blocks."""
-    return spread.map(kernel.begin, (blocks,), shared)
+    """`begin` for all blocks."""
+    return spread.map(begin, (blocks,), shared)
 
 
 def run_blocks(
     progress: Progress, spread: Spread, blocks: Block, shared: Shared, until: Array
 ) -> Progress:
-    """`kernel.advance` for all blocks."""
+    """`advance` for all blocks."""
 
-    def advance(*arguments: Any) -> Progress:
-        return kernel.advance(*arguments, unroll=spread.unroll)  # type: ignore[misc]
+    def each(*arguments: Any) -> Progress:
+        return advance(*arguments, unroll=spread.unroll)  # type: ignore[misc]
 
-    return spread.map(advance, (blocks, progress), shared, until)
+    return spread.map(each, (blocks, progress), shared, until)
 
 
 def _read_blocks(
     spread: Spread, blocks: Block, progress: Progress, shared: Shared
 ) -> Any:
-    return spread.map(kernel.iterates, (blocks, progress), shared)
+    return spread.map(iterates, (blocks, progress), shared)

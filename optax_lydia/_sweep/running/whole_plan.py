@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from optax_lydia._base import checks, limits, platform, trees
+from optax_lydia._base import checks, hosts, limits, platform, trees
 from optax_lydia._results import ranking, status
 from optax_lydia._results.result import SweepResult
-from optax_lydia._sweep import hosts, migration
-from optax_lydia._sweep.checkpoint import Checkpoint, Piece
-from optax_lydia._sweep.pieces import Pair
-from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.planning.plan import Plan
+from optax_lydia._sweep.resuming import migration
+from optax_lydia._sweep.resuming.partial_folder import Checkpoint, Piece
+from optax_lydia._sweep.running.one_method import Pair
 
 # The share of the host's memory for last iterates. A winner without one is run again.
 _KEPT_SHARE = 8

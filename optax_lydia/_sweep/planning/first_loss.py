@@ -7,12 +7,12 @@ from jax import Array
 
 from optax_lydia._base import tracing
 from optax_lydia._results.status import rounding_floor
-from optax_lydia._sweep import batches
-from optax_lydia._sweep.ready import Ready
-from optax_lydia._sweep.workload import Workload
+from optax_lydia._sweep.kernel import batches
+from optax_lydia._sweep.kernel.workload import Workload
+from optax_lydia._sweep.planning.traced_problem import TracedProblem
 
 
-def first_loss(problem: Ready, seeds: np.ndarray) -> np.ndarray:
+def first_loss(problem: TracedProblem, seeds: np.ndarray) -> np.ndarray:
     """One loss for each seed. It refuses a start that no run can leave."""
     work, label, f_min = problem.work, problem.label, problem.f_min
     distinct = seeds if work.init is not None or work.takes_key else seeds[:1]

@@ -8,10 +8,10 @@ import numpy as np
 import optax
 
 from optax_lydia._base import trees
-from optax_lydia._sweep import fingerprint
-from optax_lydia._sweep.checkpoint import Piece
-from optax_lydia._sweep.methods import Method
-from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.planning.methods import Method
+from optax_lydia._sweep.planning.plan import Plan
+from optax_lydia._sweep.resuming import fingerprint
+from optax_lydia._sweep.resuming.partial_folder import Piece
 from optax_lydia.problems import Problem
 
 

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optax_lydia._base import files
-from optax_lydia._sweep import hosts
+from optax_lydia._base import files, hosts
 
 _FORMAT_VERSION = 2
 _DAMAGE = (EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile)

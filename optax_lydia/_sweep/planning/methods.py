@@ -13,7 +13,7 @@ from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.nag import nag
 from optax_lydia._optimizers.preconditioned import lydia_adam, lydia_soap
-from optax_lydia._sweep.steppers import Tuned
+from optax_lydia._sweep.kernel.steppers import Tuned
 
 Factory = Callable[..., Any]
 

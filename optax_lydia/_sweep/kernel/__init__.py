@@ -1,0 +1,1 @@
+"""What a run computes: its batches, its steps and its records."""

@@ -1,0 +1,1 @@
+"""An unfinished sweep: its fingerprint, its folder, and their older versions."""

@@ -1,0 +1,1 @@
+"""When and where runs are made: blocks, devices, progress and pruning."""
