@@ -4,7 +4,6 @@ Every product states its precision. At an accelerator's default, a rotation woul
 rounding where it should leave zeros, and Adam's scaling would blow that up.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from optax_lydia._base.precision import product
 from optax_lydia._optimizers.matrices import Blocks
-
-_product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 class Frame(NamedTuple):
@@ -29,7 +27,7 @@ class Frame(NamedTuple):
 
 def gram(matrix: Array) -> Array:
     """G Gᵀ."""
-    return _product(matrix, adjoint(matrix))
+    return product(matrix, adjoint(matrix))
 
 
 def adjoint(matrix: Array) -> Array:
@@ -39,7 +37,7 @@ def adjoint(matrix: Array) -> Array:
 
 def overlaps(new: Array, old: Array) -> Array:
     """What takes second moments from the old basis to the new."""
-    return jnp.abs(_product(adjoint(new), old)) ** 2
+    return jnp.abs(product(adjoint(new), old)) ** 2
 
 
 def multiply(
@@ -48,7 +46,7 @@ def multiply(
     """left · matrix · rightᵀ for each matrix, where the factors are block diagonal."""
     for cut, factor in zip(blocks, factors, strict=True):
         if cut is not None and factor is not None:
-            stack = cut.join(_product(factor.astype(stack.dtype), cut.split(stack)))
+            stack = cut.join(product(factor.astype(stack.dtype), cut.split(stack)))
         stack = stack.mT
     return stack
 
@@ -92,17 +90,21 @@ def eigenvectors(frame: Frame) -> Array:
     moments = _normalized(frame.moments)
     values, vectors = jnp.linalg.eigh(moments)
     is_null = values < 32 * float(jnp.finfo(values.dtype).eps) * values[-1]
-    null = gram(jnp.where(is_null[None], vectors, 0))
-    # Distinct negative eigenvalues there keep it as near the coordinate axes as can be.
-    weights = jnp.linspace(1, 2, len(values), dtype=values.dtype).astype(null.dtype)
-    return jnp.linalg.eigh(moments - _product(null * weights[None], null))[1][:, ::-1]
+
+    def settled() -> Array:
+        null = gram(jnp.where(is_null[None], vectors, 0))
+        # Distinct negative eigenvalues there keep it as near the axes as can be.
+        weights = jnp.linspace(1, 2, len(values), dtype=values.dtype).astype(null.dtype)
+        return jnp.linalg.eigh(moments - product(null * weights[None], null))[1]
+
+    return jax.lax.cond(is_null.any(), settled, lambda: vectors)[:, ::-1]
 
 
 def power_step(frame: Frame) -> Array:
     """One QR iteration from the last basis, which is several times cheaper than eigh."""
     # The shift keeps the old vectors wherever the gradients have not been yet.
     shift = 8 * float(jnp.finfo(frame.basis.dtype).eps)
-    images = _product(_normalized(frame.moments), frame.basis) + shift * frame.basis
+    images = product(_normalized(frame.moments), frame.basis) + shift * frame.basis
     eigenvalues = jnp.sum(jnp.real(jnp.conj(frame.basis) * images), axis=0)
     return jnp.linalg.qr(images[:, jnp.argsort(-eigenvalues)])[0]
 

@@ -23,10 +23,11 @@ from optax_lydia._optimizers.rms import Rms, RmsState
 Frames = tuple[Frame | None, Frame | None]
 
 _BLOCK, _LONGEST_AXIS = 128, 8192
-_GRAM_DECAY = 0.95
-# What is done at every step at first, and then at every so many.
-_LEARN_FIRST, _LEARN_EVERY = 20, 4
-_RENEW_FIRST, _RENEW_EVERY = 3, 40
+# Early gradients turn fast, and stale bases and means then cost much of SOAP's gain. So
+# the bases are renewed `_RENEWALS` times while the step count doubles, until they are
+# `_MOST_GAP` steps apart, and the second moments look back over a `_RECENT`th of the run.
+_RENEWALS, _MOST_GAP, _RECENT = 4, 32, 16
+_LAST_AGE = 2**16  # From here on the timetable repeats.
 
 
 class SoapState(NamedTuple):
@@ -40,8 +41,7 @@ class SoapState(NamedTuple):
 class _Timetable(NamedTuple):
     """What is due in one step."""
 
-    gram: Rms  # the mean of the Gram matrices
-    learn: Array | None  # those take in this gradient; None for always
+    rms: Rms  # the mean of the rotated gradients' squares
     solve: Array  # the bases are found anew
     iterate: Array | None  # they take a QR step; None for never
     next_age: Array
@@ -74,7 +74,7 @@ def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransforma
     def timetable(state: SoapState) -> _Timetable:
         due = state.age >= refresh
         age = jnp.where(due, 0, state.age) + 1
-        return _Timetable(rms, None, state.rms.weight == 0, due, age)
+        return _Timetable(rms, state.rms.weight == 0, due, age)
 
     return _metric(rms, groups, timetable, stacked=False)
 
@@ -98,10 +98,12 @@ def in_blocks(rms: Rms, dimension_numbers: Any) -> optax.GradientTransformation:
 
     def timetable(state: SoapState) -> _Timetable:
         k = state.age
-        learn = (k < _LEARN_FIRST) | (k % _LEARN_EVERY == 0)
-        renew = (k < _RENEW_FIRST) | (k % _RENEW_EVERY == 0)
-        age = jnp.where(k + 1 < 2 * _RENEW_EVERY, k + 1, _RENEW_EVERY)
-        return _Timetable(rms._replace(b2=_GRAM_DECAY), learn, renew, None, age)
+        doublings = 31 - jax.lax.clz(jnp.maximum(k // _RENEWALS, 1))
+        renew = k % jnp.minimum(1 << doublings, _MOST_GAP) == 0
+        so_far = k.astype(state.rms.weight.dtype)
+        b2 = jnp.minimum(so_far / (so_far + _RECENT), rms.b2)
+        age = jnp.where(k < _LAST_AGE, k, k - _MOST_GAP) + 1
+        return _Timetable(rms._replace(b2=b2), renew, None, age)
 
     return _metric(rms, groups, timetable, stacked=True)
 
@@ -152,13 +154,7 @@ def _update(
     groups = tuple(group for group in groups if any(group.blocks))
     nu = [group.stack(flat_nu) for group in groups]
     frames = list(map(_by_block, groups, filter(any, state.frames)))
-
-    def learn(frames: list[Frames]) -> list[Frames]:
-        return list(map(functools.partial(_learn, due.gram), groups, stacks, frames))
-
-    frames = (
-        learn(frames) if due.learn is None else branching.when(due.learn, learn, frames)
-    )
+    frames = list(map(functools.partial(_learn, rms), groups, stacks, frames))
     for now, how in ((due.solve, bases.eigenvectors), (due.iterate, bases.power_step)):
         if now is not None:
             renew = functools.partial(_renew, how, groups)
@@ -174,7 +170,7 @@ def _update(
         return structure.unflatten(others[i] for i in range(len(flat)))
 
     rotated = beside_others(list(map(_into_bases, groups, stacks, frames)), flat)
-    means = rms.learn(rotated, state.rms._replace(nu=beside_others(nu, flat_nu)))
+    means = due.rms.learn(rotated, state.rms._replace(nu=beside_others(nu, flat_nu)))
     scaled, others = rms.apply(rotated, means)
     back = map(_out_of_bases, groups, scaled, frames)
     stored = map(

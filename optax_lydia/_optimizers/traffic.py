@@ -35,11 +35,14 @@ def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[A
     """The real inner product of each pair of trees, all in one pass over each leaf."""
     flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
     by_leaf, zeros = list(zip(*flat, strict=True)), jnp.zeros(len(pairs), dtype)
+    shards = meshes.most_shards()
     if meshes.active():
         # Under a sharded `vmap`, JAX cannot stack what is mapped with what is not.
-        columns = zip(zeros, *map(_of_leaf, by_leaf), strict=True)
+        columns = zip(
+            zeros, *(_of_leaf(leaves, shards) for leaves in by_leaf), strict=True
+        )
         return [jnp.asarray(sum(column), dtype) for column in columns]
-    rows = [_stacked(leaves).astype(dtype) for leaves in by_leaf]
+    rows = [_stacked(leaves, shards).astype(dtype) for leaves in by_leaf]
     # XLA would compile a chain of additions once for each scalar that reads it.
     return list(jnp.stack([zeros, *rows]).sum(axis=0))
 
@@ -70,24 +73,27 @@ def as_written(leaf: Array, dtype: jnp.dtype) -> Array:
     return leaf if leaf.dtype == dtype else lax.optimization_barrier(leaf).astype(dtype)
 
 
-@jax.jit  # Leaves of one shape are traced once, and a loop without jit compiles once.
-def _of_leaf(pairs: Sequence[tuple[Array, Array]]) -> tuple[Array, ...]:
+# Leaves of one shape are traced once, and a loop without jit compiles once.
+@functools.partial(jax.jit, static_argnums=1)
+def _of_leaf(pairs: Sequence[tuple[Array, Array]], shards: int) -> tuple[Array, ...]:
     terms = tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
-    return lax.platform_dependent(terms, cpu=_jointly, default=_one_by_one)
+    jointly = functools.partial(_jointly, shards)
+    return lax.platform_dependent(terms, cpu=jointly, default=_one_by_one)
 
 
-@jax.jit
-def _stacked(pairs: Sequence[tuple[Array, Array]]) -> Array:
-    return jnp.stack(_of_leaf(pairs))
+@functools.partial(jax.jit, static_argnums=1)
+def _stacked(pairs: Sequence[tuple[Array, Array]], shards: int) -> Array:
+    return jnp.stack(_of_leaf(pairs, shards))
 
 
 def _one_by_one(terms: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(map(jnp.sum, terms))
 
 
-@jax.custom_jvp  # JAX cannot differentiate a joint reduction of which a part is constant.
-def _jointly(terms: tuple[Array, ...]) -> tuple[Array, ...]:
-    fold = _fold(terms[0].shape)
+# JAX cannot differentiate a joint reduction of which a part is constant.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _jointly(shards: int, terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    fold = _fold(terms[0].shape, shards)
     if fold is None:
         return _one_by_one(terms)
     shape, axis = fold
@@ -100,17 +106,22 @@ def _jointly(terms: tuple[Array, ...]) -> tuple[Array, ...]:
     return _one_by_one(partial_sums)
 
 
-_jointly.defjvp(lambda primals, tangents: (_jointly(*primals), _one_by_one(*tangents)))
+_jointly.defjvp(
+    lambda shards, primals, tangents: (
+        _jointly(shards, *primals),
+        _one_by_one(*tangents),
+    )
+)
 
 
-def _fold(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int] | None:
+def _fold(shape: tuple[int, ...], shards: int) -> tuple[tuple[int, ...], int] | None:
     """The shape with a few rows on an axis of their own, and that axis."""
     if not all(isinstance(length, int) and length for length in shape):
         return None
     for axis in reversed(range(len(shape))):
         before, length, after = shape[:axis], shape[axis], shape[axis + 1 :]
         # However the axis is sharded, a device holds whole parts, so no data moves.
-        counts = range(1, jax.device_count() + 1)
+        counts = range(1, shards + 1)
         parts = math.lcm(*(count for count in counts if length % count == 0))
         for rows in _ROWS:
             for lanes in (1,) if after else _LANES:
