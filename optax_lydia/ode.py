@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia._base import checks, inputs, meshes, tracing, trees
+from optax_lydia._base import checks, inputs, meshes, precision, tracing, trees
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
 from optax_lydia._base.tracing import Traced
@@ -86,6 +86,7 @@ def _velocity(p: Array, t: Array, x: Any, v: Any, energy: Array) -> Array:
     return jnp.where(squared > 0, squared, 1) ** (p / 2)
 
 
+@precision.highest()
 def solve(
     problem: Problem,
     ts: ArrayLike,
@@ -144,8 +145,10 @@ def solve(
         lambda t, x, v, energy: damping(t, parts.whole(x), parts.whole(v), energy),
         *(ts[0], *start, ts[0]),
     )
-    system = _System(loss, gamma, jnp.asarray(problem.f_min), ts[0])
+    system = _System(loss, gamma, jnp.asarray(problem.f_min, float), ts[0])
     control = _Control(checks.check_count("max_steps", max_steps), rtol, atol)
+    if tracing.hides_rules(system, start, elapsed):
+        system = tracing.incomparable(system)
     x, v, *rest = tracing.compiled(_integrate, system, start, elapsed, valid, control)
     return Trajectory(ts, parts.whole(x), parts.whole(v), *rest)
 
@@ -238,6 +241,11 @@ def _check(problem: Problem) -> None:
         raise ValueError(
             "ode.solve follows one fixed function from one start. Give the problem x0, "
             "and neither init nor takes_key."
+        )
+    if problem.has_state or problem.hyperparameters:
+        raise ValueError(
+            "ode.solve follows one fixed function. Close it over its state and its "
+            "hyperparameters, and give the problem neither."
         )
     if problem.f_min is None:
         raise ValueError(

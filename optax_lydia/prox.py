@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_lydia._base import safe
-from optax_lydia._base.checks import is_concrete
+from optax_lydia._base.checks import check_integers, is_concrete
 from optax_lydia._base.separable import Separable, map_with
 
 __all__ = ["box", "elastic_net", "group_lasso", "l1", "projection"]
@@ -61,7 +61,7 @@ def box(lower: Any, upper: Any) -> _Prox:
             "box needs both bounds. Use -jnp.inf or jnp.inf for an open side."
         )
     _check_order(lower, upper)
-    return Separable(lower=lower, upper=upper)
+    return Separable(lower=_as_floats(lower), upper=_as_floats(upper))
 
 
 def group_lasso(strength: Any, groups: Any = None) -> _Prox:
@@ -81,6 +81,7 @@ def group_lasso(strength: Any, groups: Any = None) -> _Prox:
         [1.5 2.  0. ]
     """
     if groups is not None:
+        check_integers("groups", groups)
         labels = ravel_pytree(groups)[0]
         groups = jnp.unique(labels, return_inverse=True, size=labels.size)[1]
     return Partial(_group_lasso, _checked("strength", strength), groups)
@@ -106,6 +107,7 @@ def projection(project: Callable[..., Any], *args: Any, **kwargs: Any) -> _Prox:
         return box(*args, **kwargs)
     if project is optax.projections.projection_non_negative:
         return box(0.0, jnp.inf)
+    check_integers("An argument of the projection", (args, kwargs))
     return Partial(_project, Partial(project), args, kwargs)
 
 
@@ -160,4 +162,15 @@ def _checked(name: str, strength: Any) -> Any:
         values = np.asarray(leaf)
         if not np.all(np.isfinite(values) & (values >= 0)):
             raise ValueError(f"{name} must be finite and at least 0, but has {leaf}.")
-    return strength
+    return _as_floats(strength)
+
+
+def _as_floats(tree: Any) -> Any:
+    """JAX would cut large integers down to 32 bits."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu":
+            return leaf.astype(float)
+        return float(leaf) if isinstance(leaf, int | np.integer) else leaf
+
+    return jax.tree.map(convert, tree)

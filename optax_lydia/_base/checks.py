@@ -113,3 +113,21 @@ def check_loss(name: str, value: Any) -> None:
         raise TypeError(
             f"{name} must be a floating-point scalar, but has dtype {dtype}."
         )
+
+
+def check_integers(name: str, tree: Any) -> None:
+    """Refuses integers that JAX would cut down to 32 bits without a word."""
+    for leaf in jax.tree.leaves(tree):
+        if not isinstance(leaf, int | np.ndarray | np.generic):
+            continue
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "iu" or not array.size:
+            continue
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        for end in (int(array.min()), int(array.max())):
+            if not limits.min <= end <= limits.max:
+                raise ValueError(
+                    f"{name} holds the integer {end:,}, which does not fit JAX's "
+                    f"{limits.dtype}. Convert it with .astype(float), or turn on "
+                    "jax_enable_x64."
+                )

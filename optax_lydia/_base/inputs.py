@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia._base import trees
+from optax_lydia._base import checks, trees
 
 
 class Parts(NamedTuple):
@@ -25,7 +25,7 @@ def start(name: str, tree: Any) -> Parts:
     """The leaves to train as strongly typed arrays, and the others, which ride along."""
     if not jax.tree.leaves(tree):
         raise ValueError(f"{name} is empty. Give an array or a pytree of arrays.")
-    tree = jax.tree.map(lambda leaf: _from_table(name, leaf), tree)
+    tree = as_given(name, tree)
     trained = jax.tree.map(_trained, tree, is_leaf=_is_equinox_module)
     arrays, rest = trees.split(tree, trained)
     if not jax.tree.leaves(arrays):
@@ -42,8 +42,15 @@ def data(args: Any) -> Parts:
         raise TypeError(
             f"args must be a tuple, but is a {type(args).__name__}. Write args=(data,)."
         )
-    tree = jax.tree.map(lambda leaf: _from_table("args", leaf), tuple(args))
+    tree = as_given("args", tuple(args))
     return Parts(*trees.split(tree, jax.tree.map(_traced, tree, is_leaf=_is_model)))
+
+
+def as_given(name: str, tree: Any) -> Any:
+    """`tree` with arrays for its tables, if JAX can hold all its numbers."""
+    tree = jax.tree.map(lambda leaf: _from_table(name, leaf), tree)
+    checks.check_integers(name, tree)
+    return tree
 
 
 def on_parts(fn: Callable[..., Any], x: Parts, args: Parts) -> Callable[..., Any]:

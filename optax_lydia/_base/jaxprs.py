@@ -1,7 +1,12 @@
-"""Taking the arrays out of a jaxpr, and telling whether two jaxprs compute the same."""
+"""Looking into a jaxpr, by the types of `jax.extend.core`. No other file walks one.
+
+JAX promises less for those than for the rest of its API. tests/base/test_jaxprs.py fails
+when they change.
+"""
 
 import hashlib
-from collections.abc import Hashable, Iterable, Iterator
+import math
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -9,9 +14,11 @@ import numpy as np
 import optax
 from jax.extend import core
 
-# Equations whose parameters hold derivative rules, as functions that are new each time.
-_WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-_LAPACK = {
+# Equations whose parameters hold rules, as functions that are new each time.
+REVERSE_RULES, BATCHING_RULES = {"custom_vjp_call"}, {"custom_vmap_call"}
+RULES = {"custom_jvp_call", *REVERSE_RULES, *BATCHING_RULES}
+CALLBACKS = {"pure_callback", "io_callback", "buffer_callback"}
+LAPACK = {
     value.name
     for value in vars(jax.lax.linalg).values()
     if isinstance(value, core.Primitive)
@@ -20,22 +27,34 @@ _LAPACK = {
 
 def opened(closed: Any) -> tuple[Any, list[Any]]:
     """The jaxpr with its constants as its first arguments, and those constants."""
-    if any(map(_is_call_with_constants, closed.jaxpr.eqns)):
+    if any(map(_is_call_with_constants, closed.eqns)):
         inlined = jax.make_jaxpr(lambda *args: _inline(closed, args))
         closed = inlined(*closed.in_avals)
-    jaxpr = closed.jaxpr
+    jaxpr, constants = _parts(closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    return jaxpr.replace(constvars=[], invars=inputs), list(closed.consts)
+    return jaxpr.replace(constvars=[], invars=inputs), constants
 
 
-def has_rules(jaxpr: Any) -> bool:
-    """Whether some derivative is custom, so that the jaxpr alone does not decide it."""
-    return _uses(jaxpr, _WITH_RULES)
+def equations(jaxpr: Any, outside: Collection[str] = ()) -> Iterator[Any]:
+    """All of them, at any depth, but not those inside the primitives that are named."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in () if equation.primitive.name in outside else _inner(equation):
+            yield from equations(inner, outside)
 
 
-def calls_lapack(jaxpr: Any) -> bool:
-    """Whether it factors a matrix, or solves with one."""
-    return _uses(jaxpr, _LAPACK)
+def uses(jaxpr: Any, names: Collection[str], outside: Collection[str] = ()) -> bool:
+    """Whether it has one of these primitives."""
+    return any(e.primitive.name in names for e in equations(jaxpr, outside))
+
+
+def inner_constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that its equations keep to themselves, as a call under `scan` does."""
+    for equation in equations(jaxpr):
+        literals = (a.val for a in equation.invars if isinstance(a, core.Literal))
+        yield from filter(np.ndim, literals)
+        for inner in _inner(equation):
+            yield from _parts(inner)[1]
 
 
 def downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
@@ -47,9 +66,26 @@ def downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
     return reached
 
 
+def written(equation: Any) -> int:
+    """The bytes that an equation writes, those of its inner programs included."""
+    parts = [sum(map(written, inner.eqns)) for inner in _inner(equation)]
+    nested = max(parts, default=0) * equation.params.get("length", 1)
+    return max(nested, size(equation.outvars))
+
+
+def size(variables: Iterable[Any]) -> int:
+    """The bytes of some variables."""
+    arrays = (v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray))
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+
+
 def signature(closed: Any) -> Hashable:
-    """A value that is equal for two jaxprs only if they compute the same."""
-    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    """A value that is equal for two jaxprs only if they give the same results.
+
+    It says nothing of their derivatives. A parameter that cannot be compared makes it
+    equal to no other.
+    """
+    (jaxpr, constants), numbers = _parts(closed), dict[Any, int]()
 
     def define(variable: Any) -> Hashable:
         numbers[variable] = len(numbers)
@@ -61,7 +97,7 @@ def signature(closed: Any) -> Hashable:
         return numbers[atom]
 
     def of_equation(equation: Any) -> Hashable:
-        has_rule = equation.primitive.name in _WITH_RULES
+        has_rule = equation.primitive.name in RULES
         params = tuple(
             (name, _of_parameter(value))
             for name, value in equation.params.items()
@@ -71,19 +107,17 @@ def signature(closed: Any) -> Hashable:
         return equation.primitive, params, inputs, tuple(map(define, equation.outvars))
 
     return (
-        tuple(map(_of_array, getattr(closed, "consts", ()))),
+        tuple(map(_of_array, constants)),
         tuple(map(define, (*jaxpr.constvars, *jaxpr.invars))),
         tuple(map(of_equation, jaxpr.eqns)),
         tuple(map(use, jaxpr.outvars)),
     )
 
 
-def _uses(jaxpr: Any, names: set[str]) -> bool:
-    return any(
-        equation.primitive.name in names
-        or any(_uses(inner, names) for inner in _inner(equation))
-        for equation in jaxpr.eqns
-    )
+def _parts(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """JAX 0.10 wraps a jaxpr that has constants, and JAX 0.12 has one type for both."""
+    constants = list(getattr(jaxpr, "consts", ()))
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr, constants
 
 
 def _of_parameter(value: Any) -> Hashable:
@@ -96,16 +130,18 @@ def _of_parameter(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:
-        return object()  # It equals nothing, so the program is compiled anew.
+        return object()
     return value
 
 
 def _of_array(value: Any) -> Hashable:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, jax.core.Tracer | jax.Ref):
         return object()
     if isinstance(value, jax.Array):
         value = optax.tree.unwrap_random_key_data(value)
     array = np.asarray(value)
+    if array.dtype == object:
+        return object()
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
@@ -127,10 +163,8 @@ def _is_call_with_constants(equation: Any) -> bool:
 
 
 def _inline(closed: Any, args: Any) -> list[Any]:
-    jaxpr = closed.jaxpr
-    inputs = zip(
-        (*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True
-    )
+    jaxpr, constants = _parts(closed)
+    inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *args), strict=True)
     values = dict(inputs)
 
     def read(atom: Any) -> Any:

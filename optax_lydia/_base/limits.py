@@ -28,7 +28,7 @@ def host_memory() -> int:
     """The machine's bytes, or the tightest limit of a container or a job."""
     limits = [psutil.virtual_memory().total]
     for group in _groups("memory"):
-        limits += _positive(group, "memory.max", "memory.limit_in_bytes")
+        limits += _positive(group, "memory.max", "memory.high", "memory.limit_in_bytes")
     return min(limits)
 
 

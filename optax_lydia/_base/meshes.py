@@ -1,9 +1,28 @@
 """Arrays on meshes with explicit axes, where the sharding is part of the type."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+
+_WHOLE = contextvars.ContextVar("whole", default=False)
+
+
+@contextlib.contextmanager
+def unsharded() -> Iterator[None]:
+    """Says that what is traced inside runs on one device, unless a mesh is set."""
+    token = _WHOLE.set(not active())
+    try:
+        yield
+    finally:
+        _WHOLE.reset(token)
+
+
+def most_shards() -> int:
+    """Over how many devices an array that is being traced may be spread."""
+    return 1 if _WHOLE.get() else jax.device_count()
 
 
 def active() -> bool:

@@ -17,6 +17,8 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     MAX_STEPS = 1
     DIVERGED = 2
+    PRUNED = 3
+    STALLED = 4
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -39,5 +41,11 @@ _MESSAGES = {
     Status.DIVERGED: (
         "The run blew up or stopped being finite. Use a smaller step size, and check "
         "that the function is finite at the start and bounded below."
+    ),
+    Status.PRUNED: "The sweep stopped the run early, since others were doing better.",
+    Status.STALLED: (
+        "The solver can do no better in this dtype, and cannot vouch that it is at a "
+        "minimum. Use float64, or centre and scale the columns. If that does not help, "
+        "try another start, and check that the function is smooth."
     ),
 }

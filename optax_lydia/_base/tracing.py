@@ -3,10 +3,18 @@
 `jax.jit` knows a function by its identity. So it misses a global or an attribute that has
 changed, and keeps what the function closes over. Every entry point instead calls `trace`
 on each call, and hands the result to `compiled`, which knows it by what it computes.
+
+That is told from its jaxpr. A digest of the lowered module, which `--resume` uses, would
+make a repeated `minimize` several times as slow.
+
+A signature covers a function's results, and if it is `differentiated` its gradient. It
+cannot cover custom derivative rules to every order. So code that has such rules is only
+reused where no caller can differentiate it: see `hides_rules`.
 """
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -23,6 +31,7 @@ class _Program:
     signature: Hashable
     result: Any  # the structure of what it returns
     jaxpr: Any = dataclasses.field(compare=False)
+    has_rules: bool = dataclasses.field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -66,32 +75,81 @@ def trace(fn: Callable[..., Any], *example: Any, differentiated: bool = True) ->
         *example
     )
     jaxpr, captured = jaxprs.opened(closed)
-    signature = jaxprs.signature(jaxpr)
-    if differentiated and jaxprs.has_rules(jaxpr):
+    if any(isinstance(a, jax.Ref) for a in (*captured, *jaxprs.inner_constants(jaxpr))):
+        raise TypeError(
+            "The function closes over a jax.new_ref, which many runs cannot share. Read "
+            "it beforehand, as ref[...], and use that array. For a state that training "
+            "changes, use Problem(has_state=True)."
+        )
+    signature, has_rules = jaxprs.signature(jaxpr), jaxprs.uses(jaxpr, jaxprs.RULES)
+    if differentiated and has_rules:
         signature = (signature, _signature_of_derivative(jaxpr))
-    return Traced(captured, _Program(signature, jax.tree.structure(result), jaxpr))
+    program = _Program(signature, jax.tree.structure(result), jaxpr, has_rules)
+    return Traced(captured, program)
+
+
+def hides_rules(*args: Any) -> bool:
+    """Whether a caller may differentiate custom rules that are among these arguments."""
+    nodes = jax.tree.leaves(args, is_leaf=_is_traced)
+    return any(_is_traced(node) and node.program.has_rules for node in nodes) and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)
+    )
+
+
+def incomparable(tree: Any) -> Any:
+    """`tree`, with functions that equal no others, so that all caches miss."""
+
+    def anew(node: Any) -> Any:
+        if not _is_traced(node):
+            return node
+        program = dataclasses.replace(node.program, signature=object())
+        return Traced(node.captured, program)
+
+    return jax.tree.map(anew, tree, is_leaf=_is_traced)
+
+
+def random_settings() -> dict[str, str]:
+    """The settings of JAX that decide which numbers a key gives."""
+    values = jax.config.values
+    return {name: str(values[name]) for name in _random_names(tuple(values))}
+
+
+@functools.cache
+def _random_names(names: tuple[str, ...]) -> list[str]:
+    pattern = re.compile("default_prng|threefry_partitionable|seed_offset")
+    return sorted(filter(pattern.search, names))
+
+
+def _is_traced(node: Any) -> bool:
+    return isinstance(node, Traced)
 
 
 def compiled(fn: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """`fn(*args)` under `jax.jit(**options)`, for a function of ours that never changes."""
     leaves, structure = jax.tree.flatten(args)
-    return _jitted(fn, structure, _Options(options))(*leaves)
+    return _jitted(fn, structure, _Key(options), _Key(random_settings()))(*leaves)
 
 
 def executable(fn: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """What `compiled` runs for these arguments, to ask about its memory."""
     leaves, structure = jax.tree.flatten(args)
-    return _jitted(fn, structure, _Options(options)).lower(*leaves).compile()
+    jitted = _jitted(fn, structure, _Key(options), _Key(random_settings()))
+    return jitted.lower(*leaves).compile()
 
 
-class _Options(dict[str, Any]):
+class _Key(dict[str, Any]):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self))
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _jitted(fn: Callable[..., Any], structure: Any, options: _Options) -> Any:
-    """JAX drops its own entries for a function once this cache lets go of it."""
+def _jitted(
+    fn: Callable[..., Any], structure: Any, options: _Key, settings: _Key
+) -> Any:
+    """JAX drops its own entries for a function once this cache lets go of it.
+
+    Its own cache knows the other settings, but not all those of random numbers.
+    """
 
     def flat(*leaves: Any) -> Any:
         return fn(*jax.tree.unflatten(structure, leaves))
@@ -111,8 +169,12 @@ def _signature_of_derivative(jaxpr: Any) -> Hashable:
         results, transpose = jax.vjp(outputs, moving)
         return transpose(results)
 
+    def batched(*inputs: Any) -> Any:
+        return jax.vmap(pull_back)(*(jnp.stack([leaf, leaf]) for leaf in inputs))
+
+    used = batched if jaxprs.uses(jaxpr, jaxprs.BATCHING_RULES) else pull_back
     try:
-        closed = jax.make_jaxpr(pull_back)(*(atom.aval for atom in jaxpr.invars))
+        closed = jax.make_jaxpr(used)(*(atom.aval for atom in jaxpr.invars))
     except Exception:  # Some input has no derivative. Whoever needs it will be told.
         return object()
     return jaxprs.signature(closed)

@@ -102,8 +102,8 @@ def squared_norm(x: Any) -> jax.Array:
 
 
 def value_and_gradient(
-    fn: Callable[..., Any], x: Any, *args: Any
-) -> tuple[jax.Array, Any]:
+    fn: Callable[..., Any], x: Any, *args: Any, has_aux: bool = False
+) -> tuple[Any, Any]:
     """The loss and its direction of ascent, which is the conjugate of `jax.grad`."""
-    value, gradient = jax.value_and_grad(fn)(x, *args)
+    value, gradient = jax.value_and_grad(fn, has_aux=has_aux)(x, *args)
     return value, optax.tree.conj(gradient)

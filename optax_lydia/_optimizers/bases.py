@@ -4,8 +4,9 @@ Every product states its precision. At an accelerator's default, a rotation woul
 rounding where it should leave zeros, and Adam's scaling would blow that up.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,8 +82,19 @@ def _for_each(how: Callable[[Frame], Array], frames: Frame) -> Array:
     """
     # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
     frames = jax.lax.stop_gradient(frames)
-    in_turn = jax.vmap(jax.custom_batching.sequential_vmap(how))
-    return jax.lax.platform_dependent(frames, cpu=in_turn, default=jax.vmap(how))
+
+    @jax.custom_batching.custom_vmap
+    def for_all(frames: Frame) -> Array:
+        in_turn = functools.partial(jax.lax.map, how)
+        return jax.lax.platform_dependent(frames, cpu=in_turn, default=jax.vmap(how))
+
+    @for_all.def_vmap
+    def joined(size: int, is_batched: Any, frames: Frame) -> tuple[Array, bool]:
+        shape = (size, *frames.basis.shape[-3:])
+        flat = (jnp.broadcast_to(a, shape).reshape(-1, *shape[2:]) for a in frames)
+        return for_all(Frame(*flat)).reshape(shape), True
+
+    return for_all(frames)
 
 
 def eigenvectors(frame: Frame) -> Array:

@@ -34,4 +34,5 @@ def _storable(leaf: Any) -> np.ndarray:
         leaf = jax.random.key_data(leaf)
     array = np.asarray(leaf)
     # NumPy's format has no name for bfloat16 and its like. float32 holds them exactly.
-    return array if array.dtype.isbuiltin == 1 else array.astype(np.float32)
+    is_numpys = issubclass(array.dtype.type, np.number | np.bool_)
+    return array if is_numpys else array.astype(np.float32)

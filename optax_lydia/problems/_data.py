@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from optax_lydia._base.extras import require
+from optax_lydia._base.precision import product
 from optax_lydia.problems._minimum import with_minimum
 from optax_lydia.problems._problem import Problem
 
@@ -25,16 +26,16 @@ def load(name: str, rows: int | None = None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _least_squares(w: jax.Array, features: jax.Array, targets: jax.Array) -> jax.Array:
-    return jnp.mean(optax.l2_loss(features @ w, targets))
+    return jnp.mean(optax.l2_loss(product(features, w), targets))
 
 
 def _logistic(w: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:
-    margins = (2 * labels - 1) * (features @ w)
+    margins = (2 * labels - 1) * product(features, w)
     return jnp.mean(jax.nn.softplus(-margins)) + _RIDGE / 2 * jnp.sum(w**2)
 
 
 def _softmax(w: jax.Array, features: jax.Array, one_hot: jax.Array) -> jax.Array:
-    losses = optax.softmax_cross_entropy(features @ w, one_hot)
+    losses = optax.softmax_cross_entropy(product(features, w), one_hot)
     return jnp.mean(losses) + _RIDGE / 2 * jnp.sum(w**2)
 
 

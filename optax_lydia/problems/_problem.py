@@ -26,6 +26,11 @@ class Problem:
         init: `key -> pytree`, in place of `x0`. Each seed of a sweep has its own start.
         takes_key: The loss is `fn(x, *args, key=key)`, with a fresh key at each step.
         metrics: `params -> {name: scalar}`, which a sweep evaluates at each record.
+        has_state: `x0` or `init` gives `(params, state)`, as for BatchNorm. The loss is
+            `fn(params, state, *args) -> (loss, new_state)`, and the metrics are
+            `metrics(params, state)`. Only a training step changes the state.
+        hyperparameters: `{name: default}`, which the loss gets as keywords and a sweep's
+            `grid` can vary. They are traced, so a new value compiles nothing.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -47,9 +52,11 @@ class Problem:
         default=None, metadata=_STATIC
     )
     takes_key: bool = dataclasses.field(default=False, metadata=_STATIC)
-    metrics: Callable[[Any], Mapping[str, Any]] | None = dataclasses.field(
+    metrics: Callable[..., Mapping[str, Any]] | None = dataclasses.field(
         default=None, metadata=_STATIC
     )
+    has_state: bool = dataclasses.field(default=False, metadata=_STATIC)
+    hyperparameters: Mapping[str, Any] | None = None
 
     @property
     def label(self) -> str:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_lydia._base.precision import product
 from optax_lydia.problems._minimum import with_minimum
 from optax_lydia.problems._problem import Problem
 
@@ -21,7 +22,7 @@ def _worst_case(x: jax.Array) -> jax.Array:
 
 
 def _log_sum_exp(x: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-    return jax.nn.logsumexp(a @ x - b)
+    return jax.nn.logsumexp(product(a, x) - b)
 
 
 def quadratic() -> Problem:
