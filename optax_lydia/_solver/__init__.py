@@ -1,1 +1,1 @@
-"""`minimize`: LYDIA with a step size that it finds, and implicit derivatives."""
+"""`minimize`: L-BFGS or proximal steps, a check of the result, and its derivatives."""

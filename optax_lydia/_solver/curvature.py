@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._solver.space import dot
+from optax_lydia._solver.space import dot, norm
 
 # (entries in the steps, least pairs, most pairs): more pairs save evaluations, so a small
 # problem keeps many, and only a huge one fewer than 30.
-_BUDGETS = ((2**16, 0, 100), (2**26, 5, 30))
+_BUDGETS = ((2**16, 0, 128), (2**26, 5, 30))
 
 
 class Memory(NamedTuple):
@@ -22,16 +22,26 @@ class Memory(NamedTuple):
 
     steps: Array
     changes: Array
-    diagonal: Array  # of the inverse Hessian
+    scales: Array  # the root of the inverse Hessian's diagonal, which could overflow
 
 
-def empty(x: Array, size: Array) -> Memory:
-    """No pairs, and one step size for all entries."""
-    pairs = max(
+def pairs(x: Array) -> int:
+    """How many the ring has room for."""
+    return max(
         min(max(room // max(x.size, 1), low), high) for room, low, high in _BUDGETS
     )
-    blank = jnp.zeros((pairs, x.size), x.dtype)
-    return Memory(blank, blank, jnp.full_like(x, size))
+
+
+def empty(scales: Array) -> Memory:
+    """No pairs."""
+    blank = jnp.zeros((pairs(scales), scales.size), scales.dtype)
+    return Memory(blank, blank, scales)
+
+
+def holding(steps: Array, changes: Array, scales: Array) -> Memory:
+    """With these pairs, as those of the first iterations."""
+    room = ((0, pairs(scales) - len(steps)), (0, 0))
+    return Memory(jnp.pad(steps, room), jnp.pad(changes, room), scales)
 
 
 def learn(memory: Memory, k: Array, s: Array, y: Array, wanted: Array) -> Memory:
@@ -39,17 +49,18 @@ def learn(memory: Memory, k: Array, s: Array, y: Array, wanted: Array) -> Memory
 
     The slot depends on k alone, so that a batch writes one row, and in place.
     """
-    bend, h = dot(s, y), memory.diagonal
-    h *= bend / dot(h * y, y)
-    share = s * (s / h)
-    rest = jnp.maximum(1 - share / jnp.sum(share), jnp.finfo(s.dtype).eps)
-    h /= rest + (h * y) * y / bend
-    usable = wanted & (bend > 0) & jnp.all(jnp.isfinite(h) & (h > 0))
+    bend, d = dot(s, y), memory.scales
+    # The update of the diagonal, with each vector in the diagonal's own units.
+    steep, long = d * y, s / d
+    d *= jnp.sqrt(bend) / norm(steep)
+    rest = jnp.maximum(1 - (long / norm(long)) ** 2, jnp.finfo(s.dtype).eps)
+    d /= jnp.sqrt(rest + (steep / norm(steep)) ** 2)
+    usable = wanted & (bend > 0) & jnp.all(jnp.isfinite(d) & (d > 0))
     slot = k % len(memory.steps)
     return Memory(
         memory.steps.at[slot].set(jnp.where(usable, s, 0)),
         memory.changes.at[slot].set(jnp.where(usable, y, 0)),
-        jnp.where(usable, h, memory.diagonal),
+        jnp.where(usable, d, memory.scales),
     )
 
 
@@ -60,10 +71,10 @@ def apply(
 
     It reads the `count` pairs before iteration k.
     """
-    pairs = len(memory.steps)
+    room = len(memory.steps)
 
     def pair(age: Array) -> tuple[Array, Array]:
-        slot = (k - 1 - age) % pairs
+        slot = (k - 1 - age) % room
         return (
             jnp.where(free, memory.steps[slot], 0),
             jnp.where(free, memory.changes[slot], 0),
@@ -87,9 +98,9 @@ def apply(
         s, y = pair(age)
         return r + (weights[age] - inverses[age] * dot(y, r)) * s
 
-    filled, blank = jnp.minimum(k, pairs), jnp.zeros(pairs, gradient.dtype)
+    filled, blank = jnp.minimum(k, room), jnp.zeros(room, gradient.dtype)
     first = jnp.zeros_like(k)
     q, weights, inverses = jax.lax.fori_loop(
         first, filled, peel, (gradient, blank, blank)
     )
-    return jax.lax.fori_loop(first, filled, wrap, memory.diagonal * q)
+    return jax.lax.fori_loop(first, filled, wrap, memory.scales * (memory.scales * q))

@@ -1,85 +1,209 @@
-"""Derivatives of a solution, from the equation that it solves. Each is right, or NaN."""
+"""Derivatives of a solution, from the equation that it solves. Each is right, or NaN.
+
+The equation is x = project(x - push(x)). With the Jacobians B of `push` and P of
+`project`, its matrix is I - P (I - B). With Q = I - P and the symmetric C = P Q + P B P,
+the inverse of that is Q + P C⁻¹ P (I + Q - B Q).
+
+Nothing is differentiated until someone asks, so a function or a prox without second
+derivatives can still be solved.
+"""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._base.status import Status
-from optax_lydia._solver import floor, step_size
+from optax_lydia._base import jaxprs, precision, tracing
+from optax_lydia._solver import differences, step_size
 from optax_lydia._solver.linear import Operator, System
-from optax_lydia._solver.loop import Progress
 from optax_lydia._solver.objective import Objective, Point
-from optax_lydia._solver.space import norm
+from optax_lydia._solver.rounds import Outcome
+from optax_lydia._solver.space import norm, scatter
 
 _POWER_STEPS = 8
+_Gradient = Callable[[Objective, Array], Array]
+
+
+def differentiable(objective: Objective, outcome: Outcome) -> Array:
+    """The best point, with derivatives in whatever the objective closes over."""
+    x = outcome.progress.best.point.x
+    if _has_reverse_mode_alone(objective, x):
+        return _in_reverse_mode(objective, outcome)
+    return _in_any_mode(objective, outcome)
+
+
+def _has_reverse_mode_alone(objective: Objective, x: Array) -> bool:
+    """As a `custom_vjp` has, unless its rules do not call it again."""
+
+    def has_rule(fn: Callable[[Array], Array]) -> bool:
+        return jaxprs.uses(jax.make_jaxpr(fn)(x), jaxprs.REVERSE_RULES)
+
+    fixed = jax.lax.stop_gradient(objective)
+    return tracing.hides_rules(objective) and (
+        has_rule(jax.grad(fixed.smooth)) or has_rule(lambda x: fixed.project(x, x[0]))
+    )
 
 
 @jax.custom_jvp
-def differentiable(objective: Objective, progress: Progress) -> Array:
-    """The best point, with derivatives in whatever the objective closes over.
-
-    Nothing is differentiated until someone asks, so a function or a prox without second
-    derivatives can still be solved.
-    """
-    return progress.best.point.x
+def _in_any_mode(objective: Objective, outcome: Outcome) -> Array:
+    return outcome.progress.best.point.x
 
 
-@differentiable.defjvp
-def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
-    root = functools.partial(_root, progress=primals[1])
+@_in_any_mode.defjvp
+@precision.highest()
+def _jvp(primals: Any, tangents: Any) -> Any:
+    root = functools.partial(_root, outcome=primals[1])
     return jax.jvp(root, primals[:1], tangents[:1])
 
 
-def _root(objective: Objective, progress: Progress) -> Array:
-    fixed, best = jax.lax.stop_gradient((objective, progress.best))
-    # A tolerance that was out of reach does not spoil a point that is as good as can be.
-    solved = (progress.status == Status.CONVERGED) | (
-        (progress.status == Status.MAX_STEPS)
-        & floor.is_reached(fixed, best.point, best.metric)
-    )
-    make = _on_its_face if objective.prox is None else _under_its_prox
-    push, project = make(objective, fixed, best.point)
-    x, eps = best.point.x, float(jnp.finfo(best.point.x.dtype).eps)
-    blur = 0.0 if objective.prox is None else eps
-
-    def residual(x: Array) -> Array:
-        return x - project(x - push(x))
+def _root(objective: Objective, outcome: Outcome) -> Array:
+    fixed, (progress, is_solved) = jax.lax.stop_gradient((objective, outcome))
+    point = progress.best.point
+    equation = _equation(fixed, point, _forward, _gradient)
 
     def tangent_solve(jacobian: Operator, right_side: Array) -> Array:
-        # With the Jacobians B of `push` and P of `project`, the matrix is I - P (I - B).
-        # With Q = I - P and the symmetric C = P Q + P B P, its inverse is
-        # Q + P C⁻¹ P (I + Q - B Q).
-        pushed, bend = jax.linearize(push, x)
-        _, keep = jax.linearize(project, x - pushed)
+        system = _linearized(*equation(fixed), point.x, _forward)
+        solve, transposed = (
+            lambda _, b, fn=fn: tracing.compiled(
+                fn, *system, _blur(fixed), is_solved, b
+            )
+            for fn in (_solve, _solve_transposed)
+        )
+        return jax.lax.custom_linear_solve(jacobian, right_side, solve, transposed)
 
-        def symmetric(z: Array) -> Array:
-            inside = keep(z)
-            # C is singular where P is, and rounding must not grow in those directions.
-            return keep((z - inside) + bend(inside)) + blur * (z - inside)
+    residual = functools.partial(_residual, *equation(objective))
+    return jax.lax.custom_root(residual, point.x, lambda _, x: x, tangent_solve)
 
-        def solve(_: Any, b: Array) -> Array:
-            system = System.of(symmetric, keep, blur, x)
-            outside = b - keep(b)
-            z, small = system.solve(keep(b + outside - bend(outside)))
-            return _or_nan(outside + keep(z), solved & small & system.is_regular())
 
-        def transpose_solve(_: Any, b: Array) -> Array:
-            z, small = System.of(symmetric, keep, blur, x).solve(keep(b))
-            rest = b + keep(z) - bend(keep(z))
-            result = keep(z) + (rest - keep(rest))
-            # A member of a batch that nothing depends on does not spoil the others.
-            return jnp.where(jnp.all(b == 0), 0, _or_nan(result, solved & small))
+@jax.custom_vjp
+def _in_reverse_mode(objective: Objective, outcome: Outcome) -> Array:
+    return outcome.progress.best.point.x
 
-        return jax.lax.custom_linear_solve(jacobian, right_side, solve, transpose_solve)
 
-    return jax.lax.custom_root(residual, x, lambda _, x: x, tangent_solve)
+def _keep_all(objective: Objective, outcome: Outcome) -> tuple[Array, Any]:
+    return _once(outcome.progress.best.point.x, objective), (objective, outcome)
+
+
+@precision.highest()
+def _pull_back(kept: Any, cotangent: Array) -> Any:
+    objective, (progress, is_solved) = kept
+    point = progress.best.point
+
+    def by(gradient: _Gradient) -> Any:
+        equation = _equation(objective, point, _reverse, gradient)
+        system = _linearized(*equation(objective), point.x, _reverse)
+        _, pull = jax.vjp(lambda o: _residual(*equation(o), point.x), objective)
+        known = (_blur(objective), is_solved, cotangent)
+        return *pull(-tracing.compiled(_solve_transposed, *system, *known)), None
+
+    try:
+        try:
+            return by(_gradient)
+        except ValueError as error:
+            if "while_loop" not in str(error):
+                raise
+            return by(functools.partial(differences.gradient, progress.best))
+    except (NotImplementedError, RuntimeError, TypeError, ValueError) as error:
+        raise TypeError(
+            "A derivative through minimize needs a second derivative of the function, "
+            "which JAX cannot give here. Write the backward rule of each custom_vjp in "
+            f"operations that JAX can differentiate. {type(error).__name__}: {error}"
+        ) from error
+
+
+_in_reverse_mode.defvjp(_keep_all, _pull_back)
+
+
+@jax.custom_jvp
+def _once(x: Array, objective: Objective) -> Array:
+    """x. Whoever differentiates it would take the solution for a constant."""
+    return x
+
+
+@_once.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "minimize has only first derivatives, in reverse mode, where the function has a "
+        "custom_vjp. For more, give the function a custom_jvp instead."
+    )
+
+
+def _gradient(objective: Objective, x: Array) -> Array:
+    return jax.grad(objective.smooth)(x)
+
+
+def _forward(fn: Operator, x: Array) -> Operator:
+    return jax.linearize(fn, x)[1]
+
+
+def _reverse(fn: Operator, x: Array) -> Operator:
+    """The same, since the Jacobian of a gradient or of a prox is symmetric."""
+    pull = jax.vjp(fn, x)[1]
+    return lambda v: pull(v)[0]
+
+
+def _residual(push: Operator, project: Operator, x: Array) -> Array:
+    return x - project(x - push(x))
+
+
+def _linearized(push: Operator, project: Operator, x: Array, mode: Any) -> Any:
+    """B and P, traced, so that the loops that apply them are known by what they compute."""
+    operators = mode(push, x), mode(project, x - push(x))
+    return tuple(tracing.trace(fn, x, differentiated=False) for fn in operators)
+
+
+def _blur(objective: Objective) -> float:
+    return (
+        0.0 if objective.prox is None else float(jnp.finfo(objective.space.dtype).eps)
+    )
+
+
+def _system(bend: Operator, keep: Operator, blur: Any, like: Array) -> System:
+    def symmetric(z: Array) -> Array:
+        inside = keep(z)
+        # C is singular where P is, and rounding must not grow in those directions.
+        return keep((z - inside) + bend(inside)) + blur * (z - inside)
+
+    return System.of(symmetric, keep, blur, like)
+
+
+def _solve(bend: Operator, keep: Operator, blur: Any, solved: Array, b: Array) -> Array:
+    system, outside = _system(bend, keep, blur, b), b - keep(b)
+    z, small = system.solve(keep(b + outside - bend(outside)))
+    return jnp.where(solved & small & system.is_regular(), outside + keep(z), jnp.nan)
+
+
+def _solve_transposed(
+    bend: Operator, keep: Operator, blur: Any, solved: Array, b: Array
+) -> Array:
+    z, small = _system(bend, keep, blur, b).solve(keep(b))
+    rest = b + keep(z) - bend(keep(z))
+    result = jnp.where(solved & small, keep(z) + (rest - keep(rest)), jnp.nan)
+    # A member of a batch that nothing depends on does not spoil the others.
+    return jnp.where(jnp.all(b == 0), 0, result)
+
+
+def _equation(
+    fixed: Objective, point: Point, mode: Any, gradient: _Gradient
+) -> Callable[[Objective], tuple[Operator, Operator]]:
+    """`push` and `project`, for the objective as it is or as it is varied."""
+    if fixed.prox is None:
+        return functools.partial(_on_its_face, fixed, point, gradient)
+    # Any step size gives the same equation. This one is 1/L at the solution.
+    hessian = mode(functools.partial(gradient, fixed), point.x)
+    hessian = tracing.trace(hessian, point.x, differentiated=False)
+    size = tracing.compiled(_step_size, hessian, point)
+    return lambda objective: (
+        lambda x: size * gradient(objective, x),
+        lambda x: objective.project(x, size),
+    )
 
 
 def _on_its_face(
-    objective: Objective, fixed: Objective, point: Point
+    fixed: Objective, point: Point, gradient: _Gradient, objective: Objective
 ) -> tuple[Operator, Operator]:
     """Where the active set stays, an open term is smooth, and no step size is needed."""
     term, free = objective.term, fixed.steepest(point.x, point.gradient)[1]
@@ -88,32 +212,19 @@ def _on_its_face(
         bound = jnp.where(point.gradient > 0, term.lower, term.upper)
         held = jnp.where(free, 0, bound)
 
-    def whole(x: Array) -> Array:
-        return objective.smooth(x) + objective.penalty(x)
+    def push(x: Array) -> Array:
+        return gradient(objective, x) + jax.grad(objective.penalty)(x)
 
     # A product, where a select would drop the NaN of a derivative that is not known.
-    return jax.grad(whole), lambda x: free.astype(x.dtype) * x + held
+    return push, lambda x: free.astype(x.dtype) * x + held
 
 
-def _under_its_prox(
-    objective: Objective, fixed: Objective, point: Point
-) -> tuple[Operator, Operator]:
-    """Any step size gives the same equation. This one is 1/L at the solution."""
-    _, hessian = jax.linearize(jax.grad(fixed.smooth), point.x)
-
+def _step_size(hessian: Operator, point: Point) -> Array:
     def power_step(_: Array, v: Array) -> Array:
         return hessian(v / norm(v))
 
-    start = floor.scatter(0, point.x)
-    curvature = norm(jax.lax.fori_loop(0, _POWER_STEPS, power_step, start))
-    # A linear function has no curvature, and gets the step that moves a distance of 1.
-    first = step_size.first_guess(point.gradient)
-    size = jnp.where(curvature > 0, 1 / curvature, first)
-    return (
-        lambda x: size * jax.grad(objective.smooth)(x),
-        lambda x: objective.project(x, size),
+    curvature = norm(
+        jax.lax.fori_loop(0, _POWER_STEPS, power_step, scatter(0, point.x))
     )
-
-
-def _or_nan(result: Array, right: Array) -> Array:
-    return jnp.where(right, result, jnp.nan)
+    # A linear function has no curvature.
+    return jnp.where(curvature > 0, 1 / curvature, step_size.first_guess(point))

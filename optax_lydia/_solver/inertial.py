@@ -31,20 +31,20 @@ def start(
 ) -> tuple[State, Report]:
     """At rest, with the given step size or a guess."""
     zero = jnp.zeros_like(first.value)
-    guess = step_size.first_guess(first.gradient)
+    guess = step_size.first_guess(first)
     size = guess if learning_rate is None else jnp.asarray(learning_rate, zero.dtype)
     rated = rate(objective, first, size)
     if learning_rate is None:
         # A gradient mapping is small for any long step, so a guessed size proves nothing.
-        rated = rated._replace(residual=jnp.full_like(zero, jnp.inf))
+        rated = rated._replace(slope=jnp.full_like(first.x, jnp.inf))
     search = step_size.Search(size, zero, jnp.array(False))
     state = State(first.x, jnp.zeros_like(first.x), zero, zero, search)
     sound = first.is_finite & (size > 0)
-    return state, Report(rated, sound, ~sound, first.calls)
+    return state, Report(rated, sound, zero, jnp.array(False), ~sound, first.calls)
 
 
 def step(
-    objective: Objective, adaptive: bool, state: State, k: Array
+    objective: Objective, adaptive: bool, state: State, k: Array, is_running: Array
 ) -> tuple[State, Report]:
     """One trial, from the look-ahead point."""
     size, has_momentum = state.search.size, state.momentum > 0
@@ -64,21 +64,23 @@ def step(
         stuck = halt & ~has_momentum
     moved = State(trial.x, velocity, momentum, lost / size, search)
     kept = state._replace(momentum=jnp.where(halt, 0, state.momentum), search=search)
-    report = Report(
-        rate(objective, trial, size), accepted, stuck, origin.calls + trial.calls
-    )
-    return optax.tree.where(accepted, moved, kept), report
+    rated = rate(objective, trial, size)
+    gain = norm(rated.scales * rated.slope) ** 2 / 2
+    calls = origin.calls + trial.calls
+    new = optax.tree.where(is_running, optax.tree.where(accepted, moved, kept), state)
+    return new, Report(rated, accepted, gain, jnp.array(False), stuck, calls)
 
 
 def rate(objective: Objective, point: Point, size: Array) -> Rated:
     """By the gradient, or by the gradient mapping at this step size."""
     if objective.prox is None:
-        residual = norm(objective.steepest(point.x, point.gradient)[0])
-        return Rated(point, point.value + objective.penalty(point.x), residual, size)
+        slope = objective.steepest(point.x, point.gradient)[0]
+        return Rated(point, objective.merit(point), slope, jnp.sqrt(size))
     # A step under the spacing of the floats would pass for a fixed point.
-    spacing = jnp.finfo(size.dtype).eps / 2 * norm(point.x)
-    moved = jnp.maximum(norm(point.x - _descend(objective, point, size)), spacing)
-    return Rated(point, jnp.zeros_like(size), moved / size, size)
+    spacing = jnp.finfo(size.dtype).eps / 2 * point.x
+    moved = point.x - _descend(objective, point, size)
+    moved = jnp.where(norm(moved) < norm(spacing), spacing, moved)
+    return Rated(point, jnp.zeros_like(size), moved / size, jnp.sqrt(size))
 
 
 def _descend(objective: Objective, point: Point, size: Array) -> Array:

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._solver.floor import scatter
-from optax_lydia._solver.space import dot, largest, norm
+from optax_lydia._solver.space import dot, largest, norm, scatter
 
 Operator = Callable[[Array], Array]
 

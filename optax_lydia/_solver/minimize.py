@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import functools
+import operator
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, overload
 
@@ -14,12 +14,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_lydia._base import checks, inputs, tracing, trees
+from optax_lydia._base import checks, inputs, precision, tracing, trees
 from optax_lydia._base.separable import Separable
 from optax_lydia._base.status import Status
-from optax_lydia._solver import implicit, inertial, loop, quasi_newton
+from optax_lydia._solver import implicit, inertial, rounds
 from optax_lydia._solver.objective import Objective
-from optax_lydia._solver.space import Space
+from optax_lydia._solver.space import Space, norm
 
 Prox = Callable[[Any, Any], Any]
 
@@ -28,10 +28,10 @@ class Solution(NamedTuple):
     """What `minimize` returns. Under `vmap` every field gains the batch axis.
 
     Attributes:
-        params: A point that meets `tol`, or else the best finite point seen.
+        params: The solution, or without `CONVERGED` the best finite point seen.
         value: `fn` at `params`, without the nonsmooth term of a `prox`.
         steps: The iterations, rejected ones included.
-        evaluations: The calls of `fn`, with or without its gradient.
+        evaluations: The calls of `fn`, with or without its gradient, checks included.
         status: A `Status`, as an integer.
     """
 
@@ -54,6 +54,7 @@ def minimize(
 ) -> tuple[Solution, Any]: ...
 
 
+@precision.highest()
 def minimize(  # type: ignore[misc]  # The overloads abbreviate these keywords.
     fn: Callable[..., Any],
     x0: Any,
@@ -67,7 +68,7 @@ def minimize(  # type: ignore[misc]  # The overloads abbreviate these keywords.
 ) -> Solution | tuple[Solution, Any]:
     """Minimizes a smooth function, plus a convex term or constraint if there is a `prox`.
 
-    It learns the curvature as it goes, so columns of data need no scaling. That is
+    It learns the curvature as it goes, so any units will do. That is
     L-BFGS, also under `prox.l1`, `prox.elastic_net` and `prox.box`. Under any other
     `prox`, or with a `learning_rate`, it takes proximal gradient steps with the momentum
     of `lydia_free`. On a nonconvex function it goes to a stationary point.
@@ -83,9 +84,9 @@ def minimize(  # type: ignore[misc]  # The overloads abbreviate these keywords.
         learning_rate: A fixed step size, or None to adapt it.
         prox: The proximal operator `(x, step_size) -> x` of a convex term or
             constraint. `optax_lydia.prox` has the common ones.
-        tol: The bound on the norm of the gradient, or of the gradient mapping under
-            `prox`. It is absolute, so it scales with `fn`. Without it, the solver
-            stops at 1e-6, or sooner if only rounding is left.
+        tol: An absolute bound on the norm of the gradient, or of the gradient mapping
+            under `prox`. Without it, `CONVERGED` means that a check of the curvature
+            found no step that would lower the loss by a share that matters.
         max_steps: The most iterations.
         has_aux: Whether `fn` returns `(loss, aux)`.
 
@@ -120,10 +121,14 @@ def minimize(  # type: ignore[misc]  # The overloads abbreviate these keywords.
             wide, x = _trace_loss(user, widened, data.arrays, has_aux)[0], widened
     if prox is not None and not (isinstance(prox, Separable) and Space.of(x).is_real):
         prox = _trace_prox(prox, x)
-    settings = (learning_rate, tol, max_steps)
-    solution, aux = tracing.compiled(
-        _minimize, given, wide, start.arrays, data.arrays, prox, *settings
-    )
+    arguments = (given, wide, start.arrays, data.arrays, prox)
+    arguments += (learning_rate, tol, max_steps)
+    if tracing.hides_rules(*arguments):
+        # Only its loops are reused then, through which no derivative goes.
+        arguments = jax.tree.map(jnp.asarray, arguments)
+        solution, aux = _minimize(*arguments, call=tracing.compiled)
+    else:
+        solution, aux = tracing.compiled(_minimize, *arguments)
     solution = solution._replace(params=start.whole(solution.params))
     return (solution, trees.merge(aux, extras)) if has_aux else solution
 
@@ -137,6 +142,7 @@ def _minimize(
     learning_rate: Array | None,
     tol: Array | None,
     max_steps: Array,
+    call: Callable[..., Any] = operator.call,
 ) -> tuple[Solution, Any]:
     x = x0 if wide is None else _widened(x0)
     space, term = Space.of(x), None
@@ -150,28 +156,24 @@ def _minimize(
     fixed, x, learning_rate, tol, max_steps = jax.lax.stop_gradient(
         (objective, space.vector(x), learning_rate, tol, max_steps)
     )
-    # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
-    first = fixed.evaluate(fixed.project(x, jnp.asarray(jnp.finfo(x.dtype).tiny)))
-    step: Any
-    start: Any
-    if learning_rate is None and fixed.prox is None:
-        step = functools.partial(quasi_newton.step, fixed)
-        start = quasi_newton.start(fixed, first)
-    else:
-        step = functools.partial(inertial.step, fixed, learning_rate is None)
-        start = inertial.start(fixed, first, learning_rate)
-    progress = loop.run(fixed, step, start, tol, max_steps)
+    outcome = call(rounds.solve, fixed, x, learning_rate, tol, max_steps)
+    progress = outcome.progress
 
-    found = space.tree(implicit.differentiable(objective, progress))
+    found = space.tree(implicit.differentiable(objective, outcome))
     params, status = optax.tree.cast_like(found, x0), progress.status
     if wide is not None and tol is not None:
-        rounded = fixed.evaluate(space.vector(jax.lax.stop_gradient(params)))
-        residual = inertial.rate(fixed, rounded, progress.best.metric).residual
+        rounded = space.vector(jax.lax.stop_gradient(params))
+        residual = call(_residual, fixed, rounded, progress.best.scales)
         missed = (status == Status.CONVERGED) & ~(residual <= tol)
         status = jnp.where(missed, jnp.int32(Status.MAX_STEPS), status)
     value, aux = given(params, data)
     calls = progress.calls + (2 if wide is not None and tol is not None else 1)
     return Solution(params, value, progress.steps, calls, status), aux
+
+
+def _residual(objective: Objective, x: Array, scales: Array) -> Array:
+    size = jnp.max(scales) ** 2
+    return norm(inertial.rate(objective, objective.evaluate(x), size).slope)
 
 
 def _value(fn: tracing.Traced, data: Any, x: Any) -> Array:

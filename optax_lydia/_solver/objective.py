@@ -41,11 +41,13 @@ class Objective(NamedTuple):
         """The loss."""
         return self.loss(self.space.tree(x)).astype(x.dtype)
 
-    def evaluate(self, x: Array) -> Point:
+    def evaluate(self, x: Array, mend: bool = True) -> Point:
         """The loss and its gradient. A NaN in the gradient is read just beside x.
 
         That mends 0/0, as `xlogy` has it on a bound, and `norm` at 0.
         """
+        if not mend:
+            return Point(x, *jax.value_and_grad(self.smooth)(x), jnp.int32(1))
         eps = jnp.finfo(x.dtype).eps
 
         def is_wanted(point: Point) -> Array:
@@ -88,6 +90,28 @@ class Objective(NamedTuple):
             total += term.l2 / 2 * x * x
         return jnp.sum(total)
 
+    def merit(self, point: Point) -> Array:
+        """The loss, plus the open term."""
+        return point.value + self.penalty(point.x)
+
+    def slope(self, point: Point, size: Array) -> tuple[Array, Array]:
+        """`steepest`, or under a `prox` the gradient mapping at this step size."""
+        if self.prox is None:
+            return self.steepest(point.x, point.gradient)
+        # In this form, a gradient too small to move x is not lost.
+        moved = point.x - size * point.gradient
+        pull = (moved - self.project(moved, size)) / size
+        return point.gradient + pull, jnp.ones_like(point.x, bool)
+
+    def change(self, old: Point, new: Point, free: Array, size: Array) -> Array:
+        """Of the slope of the free entries, as if the open term had no kinks."""
+        if self.prox is not None:
+            return self.slope(new, size)[0] - self.slope(old, size)[0]
+        y = new.gradient - old.gradient
+        if self.term is not None and self.term.l2 is not None:
+            y += self.term.l2 * (new.x - old.x)
+        return jnp.where(free, y, 0)
+
     def steepest(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """The shortest subgradient under the open term, and which entries are free."""
         free, term = jnp.ones_like(x, bool), self.term or Separable()
@@ -107,4 +131,9 @@ class Objective(NamedTuple):
         if term.l1 is not None:
             side = jnp.where(x == 0, -jnp.sign(steepest), jnp.sign(x))
             trial = jnp.where((side * trial <= 0) & (term.l1 > 0), 0, trial)
-        return trial if term.lower is None else clip(trial, term.lower, term.upper)
+        return self.in_box(trial)
+
+    def in_box(self, x: Array) -> Array:
+        """x, clipped to the open term's bounds."""
+        term = self.term or Separable()
+        return x if term.lower is None else clip(x, term.lower, term.upper)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from optax_lydia._base import meshes, trees
@@ -87,3 +88,12 @@ def norm(a: Array) -> Array:
     """‖a‖, also where its square would overflow or underflow."""
     unit = largest(a)
     return unit * jnp.sqrt(dot(a / unit, a / unit))
+
+
+def scatter(index: Any, like: Array) -> Array:
+    """Numbers in (-1, 1) that follow no pattern. A hash compiles faster than a key does."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) + np.uint32(1)
+    bits += jnp.asarray(index).astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    for factor in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    return ((bits >> 9).astype(like.dtype) + 0.5) / 2**22 - 1

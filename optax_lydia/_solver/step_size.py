@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optax_lydia._base import safe
+from optax_lydia._solver import units
 from optax_lydia._solver.objective import Point
 from optax_lydia._solver.space import dot, norm
 
@@ -34,10 +35,12 @@ class Search(NamedTuple):
     settled: Array  # whether a step has been rejected yet
 
 
-def first_guess(gradient: Array) -> Array:
-    """The size that moves a distance of 1, whatever the scale of the function."""
-    length = norm(gradient)
-    size = safe.ratio(jnp.ones_like(length), length, otherwise=1.0)
+def first_guess(point: Point) -> Array:
+    """A size in the units of x and of the loss."""
+    steepness = norm(point.gradient)
+    unit = point.gradient / steepness
+    length = units.first_length(point.x, unit, point.gradient, point.value)
+    size = safe.ratio(length, steepness, otherwise=1.0)
     return jnp.maximum(size, jnp.finfo(size.dtype).tiny)
 
 
