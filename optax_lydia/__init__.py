@@ -14,12 +14,14 @@ from optax_lydia._optimizers.state import LydiaState, eval_params
 from optax_lydia._optimizers.velocity import scale_by_lydia
 from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
+from optax_lydia._sweep.planning.trials import Range
 from optax_lydia._sweep.sweep import sweep
 from optax_lydia.problems import Problem
 
 __all__ = [
     "LydiaState",
     "Problem",
+    "Range",
     "Solution",
     "Status",
     "SweepResult",

@@ -11,6 +11,7 @@ import numpy as np
 
 from optax_lydia._base import files
 from optax_lydia._sweep.planning.axes import check_result_size
+from optax_lydia._sweep.planning.trials import Range
 
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -50,6 +51,16 @@ def split(words: Iterable[str]) -> list[str]:
     return [item.strip() for word in words for item in word.split(",") if item.strip()]
 
 
+def as_range(words: list[str]) -> Range | None:
+    """LOW:HIGH or LOW:HIGH:linear, if that is what the words are."""
+    text = " ".join(words).strip()
+    try:
+        low, high = map(float, text.removesuffix(":linear").split(":"))
+    except ValueError:
+        return None
+    return Range(low, high, log=not text.endswith(":linear"))
+
+
 def numbers(flag: str, words: Iterable[str]) -> np.ndarray:
     """Plain numbers and log-spaced LOW:HIGH:COUNT ranges, in the order given."""
     parts = [_numbers(flag, item) for word in split(words) for item in word.split()]
@@ -73,7 +84,7 @@ def _numbers(flag: str, item: str) -> np.ndarray:
     malformed = ValueError(
         f"{flag}: {item!r} is malformed. Give numbers, such as 0.01,0.1, or a range "
         "LOW:HIGH:COUNT with 0 < LOW <= HIGH and a whole COUNT of 1 or more, such as "
-        "1e-4:1:64."
+        "1e-4:1:64. For --trials, give LOW:HIGH or LOW:HIGH:linear alone."
     )
     try:
         fields = [float(field) for field in item.split(":")]

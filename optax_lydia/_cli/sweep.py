@@ -13,7 +13,7 @@ from optax_lydia._results import params
 from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep.planning.plan import Plan
 from optax_lydia._sweep.resuming import fingerprint, migration
-from optax_lydia._sweep.resuming.partial_folder import Checkpoint
+from optax_lydia._sweep.resuming.partial_folder import PartialFolder
 from optax_lydia._sweep.running import whole_plan
 
 _RESULT, _TABLE, _PICTURE = "sweep.npz", "sweep.csv", "sweep.png"
@@ -40,7 +40,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--step-sizes",
         nargs="+",
         metavar="SIZES",
-        help="a list, or log-spaced LOW:HIGH:COUNT (default: around 1/L of each problem)",
+        help="a list, log-spaced LOW:HIGH:COUNT, or LOW:HIGH to sample (default: "
+        "around 1/L of each problem)",
     )
     add("--steps", type=int, default=2000, metavar="N", help="default: 2000")
     add(
@@ -58,8 +59,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME=VALUES",
-        help="a further argument to sweep, such as weight_decay=0,1e-3 or nesterov=true,false",
+        help="a further argument of a method or a loss, such as weight_decay=0,1e-3, or "
+        "dropout=0:0.5:linear to sample",
     )
+    add("--trials", type=int, metavar="N", help="sample this many points of the ranges")
+    add("--prune", action="store_true", help="stop the worse half, three times")
+    add("--early-stopping", action="store_true", help="judge a run by its best record")
     add("--batch-size", type=int, metavar="N", help="train on shuffled minibatches")
     add("--seeds", type=int, metavar="N", help="repeat with this many seeds")
     add(
@@ -74,7 +79,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--keep-params",
         action="store_true",
-        help=f"write {_PARAMS} (always, for a problem with init, takes_key or metrics)",
+        help=f"write {_PARAMS} (always, for a model)",
     )
     flags.add_precision(parser)
     add(
@@ -101,7 +106,7 @@ def run(options: argparse.Namespace) -> None:
     options.keep_params |= any(sweep_plan.is_model(p.source) for p in plan.problems)
     current = fingerprint.fingerprint(plan)
     hosts.check_agreement(json.dumps([current, options.keep_params]))
-    pieces = Checkpoint(options.out / _PIECES)
+    pieces = PartialFolder(options.out / _PIECES)
     finished = hosts.on_first(lambda: _prepare(options, plan, pieces, current))
     if hosts.from_first(np.array(bool(finished))):
         return
@@ -111,7 +116,10 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _prepare(
-    options: argparse.Namespace, plan: Plan, pieces: Checkpoint, current: dict[str, Any]
+    options: argparse.Namespace,
+    plan: Plan,
+    pieces: PartialFolder,
+    current: dict[str, Any],
 ) -> bool:
     """Readies the output folder, and returns whether the sweep is there already."""
     if options.resume and pieces.has_work():
@@ -132,12 +140,13 @@ def _prepare(
     return False
 
 
-def _resume(plan: Plan, pieces: Checkpoint, current: dict[str, Any]) -> None:
+def _resume(plan: Plan, pieces: PartialFolder, current: dict[str, Any]) -> None:
     saved, stale = migration.of_fingerprint(pieces.fingerprint(), plan, current)
     fingerprint.check_same(saved, current)
     for label in stale:
         checks.warn(f"The method {label!r} has changed since its runs. They run again.")
         pieces.forget(list(plan.methods).index(label))
+    fingerprint.warn_of_callbacks(plan)
     pieces.describe(saved)
 
 
@@ -152,13 +161,14 @@ def _report_complete(
         checks.warn(
             f"The method {label!r} has changed since. --overwrite runs it anew."
         )
+    fingerprint.warn_of_callbacks(plan)
     if options.keep_params and not (options.out / _PARAMS).exists():
         checks.warn(f"That sweep kept no {_PARAMS}. Add --overwrite to run it anew.")
     print(f"{result}\n\nNothing was left to do: {options.out / _RESULT} is complete.")
 
 
 def _finish(
-    options: argparse.Namespace, result: SweepResult, pieces: Checkpoint
+    options: argparse.Namespace, result: SweepResult, pieces: PartialFolder
 ) -> None:
     out, written = options.out, [_RESULT, _TABLE]
     result.save(out / _RESULT, overwrite=True)

@@ -10,6 +10,7 @@ from optax_lydia._base.checks import check_number
 from optax_lydia._cli import flags
 from optax_lydia._cli.names import Finder
 from optax_lydia._sweep.planning.plan import Plan, make_plan
+from optax_lydia._sweep.planning.trials import Range
 from optax_lydia.problems import Problem
 
 METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"
@@ -20,16 +21,20 @@ _MODEL_SIZES = np.logspace(-4, -1, 10)
 
 def from_options(options: argparse.Namespace) -> Plan:
     """Runs the user's files, and checks everything."""
-    sizes = options.step_sizes and flags.numbers("--step-sizes", options.step_sizes)
+    words = options.step_sizes
+    sizes = words and (flags.as_range(words) or flags.numbers("--step-sizes", words))
     grid = _grid(options.grid)
     finder, methods = Finder(), {}
     problems = [finder.problem(word) for word in options.problems]
     for word in dict.fromkeys(flags.split(options.methods or [_methods(problems)])):
         label, method = finder.method(word)
         methods[word if label in methods else label] = method
+    if sizes is None:
+        sizes = _step_sizes(problems)
+        sizes = sizes if options.trials is None else Range(sizes[0], sizes[-1])
     return make_plan(
         problems,
-        _step_sizes(problems) if sizes is None else sizes,
+        sizes,
         methods=methods,
         num_steps=options.steps,
         record=options.record,
@@ -41,15 +46,19 @@ def from_options(options: argparse.Namespace) -> Plan:
         schedule=options.schedule and finder.schedule(options.schedule),
         lowest=options.lowest,
         highest=options.highest,
+        trials=options.trials,
+        prune=options.prune,
+        early_stopping=options.early_stopping,
     )
 
 
 def is_model(problem: Problem) -> bool:
     """Whether a problem looks like a network to train, and not a function to study."""
-    return problem.init is not None or problem.metrics is not None or problem.takes_key
+    has_functions = problem.init is not None or problem.metrics is not None
+    return has_functions or problem.takes_key or problem.has_state
 
 
-def _grid(words: list[str]) -> dict[str, list[Any]]:
+def _grid(words: list[str]) -> dict[str, Any]:
     grid = {}
     for word in words:
         name, _, values = word.partition("=")
@@ -58,7 +67,9 @@ def _grid(words: list[str]) -> dict[str, list[Any]]:
                 f"--grid {word} is malformed. Write NAME=VALUES once for each name, such "
                 "as weight_decay=0,1e-3."
             )
-        grid[name] = flags.values(f"--grid {name}", [values])
+        grid[name] = flags.as_range([values]) or flags.values(
+            f"--grid {name}", [values]
+        )
     return grid
 
 

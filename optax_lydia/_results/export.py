@@ -9,7 +9,8 @@ import numpy as np
 from optax_lydia._base import files
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
-from optax_lydia._results.runs import Runs, axes, curves, last_values
+from optax_lydia._results import ranking
+from optax_lydia._results.runs import Runs, axes, curves, last_values, sampled_arguments
 
 
 def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
@@ -21,11 +22,16 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
         strict=True,
     )
     steps, named = result.steps.tolist(), _beside_grid(result, curves(result))
+    sampled, judged = sampled_arguments(result), _best_steps(result)
     with files.writing(path, overwrite, text=True) as file:
         writer = csv.writer(file)
-        writer.writerow(map(_as_text, [*labels, "status", "step", *named]))
+        writer.writerow(
+            map(_as_text, [*labels, *sampled, "status", *judged, "step", *named])
+        )
         for index, settings in runs:
-            head = [*map(_as_text, settings), Status(int(result.status[index])).name]
+            head = [*map(_as_text, settings), *(v[index[2]] for v in sampled.values())]
+            head += [Status(int(result.status[index])).name]
+            head += [values[index] for values in judged.values()]
             columns = (
                 np.where(np.isnan(curve[index]), "", curve[index].astype(str)).tolist()
                 for curve in named.values()
@@ -33,13 +39,23 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
             writer.writerows([*head, *row] for row in zip(steps, *columns, strict=True))
 
 
+def _best_steps(result: Runs) -> dict[str, np.ndarray]:
+    """Under early stopping, the step of each run's best record."""
+    if not result.settings.get("early_stopping"):
+        return {}
+    shape = result.status.shape
+    steps = [ranking.judged(result, *pair)["step"] for pair in np.ndindex(shape[:2])]
+    name = _free("best_step", {*result.grid, *result.sampled, *result.metrics})
+    return {name: np.reshape(steps, shape)}
+
+
 def _beside_grid(result: Runs, named: dict[str, Any]) -> dict[str, Any]:
-    """Appends "_" to a name until no grid argument has it."""
+    taken = {*result.grid, *result.sampled}
+    return {_free(name, taken): values for name, values in named.items()}
 
-    def free(name: str) -> str:
-        return free(f"{name}_") if name in result.grid else name
 
-    return {free(name): values for name, values in named.items()}
+def _free(name: str, taken: set[str]) -> str:
+    return _free(f"{name}_", taken) if name in taken else name
 
 
 def _as_text(cell: Any) -> Any:
@@ -56,7 +72,10 @@ def to_xarray(result: Runs) -> Any:
     dims = tuple(labels)
     reported = ("num_steps", "tol", "batch_size", "schedule", "lowest", "highest")
     settings = {name: result.settings.get(name) for name in reported}
+    settings |= {n: 1 for n in ("prune", "early_stopping") if result.settings.get(n)}
+    sampled = {name: ("step_size", v) for name, v in sampled_arguments(result).items()}
     variables = {
+        **{name: (dims, steps) for name, steps in _best_steps(result).items()},
         "status": (dims, result.status),
         "first_gap": ("problem", result.first_gap),
         "first_loss": (dims, result.first_loss),
@@ -65,7 +84,7 @@ def to_xarray(result: Runs) -> Any:
     }
     return xarray.Dataset(
         _beside_grid(result, variables),
-        coords={**labels, "step": result.steps},
+        coords={**labels, **sampled, "step": result.steps},
         attrs={
             **{name: value for name, value in settings.items() if value is not None},
             **result.versions,

@@ -13,7 +13,7 @@ from optax_lydia._results.runs import LOSSES, Runs
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _ARRAYS = (
     "gap",
@@ -32,14 +32,13 @@ def save(result: Runs, path: files.PathLike, overwrite: bool) -> None:
     """Writes the arrays as they are, and the rest as one JSON string."""
     metadata = {name: getattr(result, name) for name in _METADATA}
     arrays = {name: getattr(result, name) for name in (*_ARRAYS, *LOSSES)}
-    for field in ("grid", "metrics", "last_metrics"):
+    for field in ("grid", "metrics", "last_metrics", "sampled"):
         for i, values in enumerate(getattr(result, field).values()):
             arrays[f"{field}_{i}"] = values
     if result.seeds is not None:
         arrays["seeds"] = result.seeds
-    arrays["metadata"] = json.dumps(
-        {**metadata, "grid": list(result.grid), "metrics": list(result.metrics)}
-    )
+    names = {f: list(getattr(result, f)) for f in ("grid", "metrics", "sampled")}
+    arrays["metadata"] = json.dumps(metadata | names)
     with files.writing(path, overwrite) as file:
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
 
@@ -77,6 +76,7 @@ def _fields(arrays: Any, version: int) -> dict[str, Any]:
         "problems": tuple(metadata["problems"]),
         "methods": tuple(metadata["methods"]),
         "grid": named("grid", metadata["grid"]),
+        "sampled": named("sampled", metadata["sampled"] if version >= 3 else []),
         "seeds": arrays.get("seeds"),
     }
     if version >= 2:

@@ -8,10 +8,12 @@ from optax_lydia._base import drawing, text
 from optax_lydia._base.files import PathLike
 from optax_lydia._base.status import Status
 from optax_lydia._results import ranking
-from optax_lydia._results.runs import Runs, by_seed, curves, last_values
+from optax_lydia._results.runs import Runs, by_seed, curves, sampled_arguments
 from optax_lydia._results.status import rounding_floor
 
 _LINE_STYLES = ("-", "--", ":", "-.")
+_PRUNED: Any = {"marker": "o", "markersize": 4, "fillstyle": "none", "linestyle": ""}
+_BEST_RECORD: Any = {"marker": "*", "markersize": 10, "linestyle": ""}
 _LABELS = {"gap": "gap, f(x) - f_min"}
 
 
@@ -32,24 +34,39 @@ class _Scale(NamedTuple):
 
 
 def plot(result: Runs, path: PathLike | None, overwrite: bool) -> Any:
-    """A row for each problem: the best runs' curves, then the score of every step size."""
+    """A row for each problem: the best runs' curves, then the score of every setting."""
     shown = [_curves_of(result, i) for i in range(len(result.problems))]
-    figure, axes = drawing.panels(len(shown), 1 + max(map(len, shown)))
+    swept = {"step_size": result.step_sizes} | sampled_arguments(result)
+    curve_panels = max(map(len, shown))
+    if len(swept) == 1:
+        figure, axes = drawing.panels(len(shown), curve_panels + 1)
+    else:  # The scores get a row of their own.
+        figure, axes = drawing.panels(2 * len(shown), max(curve_panels, len(swept)))
     styles = [
         {"color": f"C{j % 10}", "linestyle": _LINE_STYLES[j // 10 % len(_LINE_STYLES)]}
         for j in range(len(result.methods))
     ]
-    for i, (row, names) in enumerate(zip(axes, shown, strict=True)):
+    for i, (row, names) in enumerate(
+        zip(axes.reshape(len(shown), -1), shown, strict=True)
+    ):
         best = [ranking.best(result, i, j) for j in range(len(styles))]
+        first = len(names) if len(swept) == 1 else axes.shape[1]
         for axis, name in zip(row, names, strict=False):
             _draw_runs(result, i, name, axis, best, styles)
-        _draw_scores(result, i, row[len(names)], best, styles)
-        for axis in row[len(names) + 1 :]:
+        for axis, argument in zip(row[first:], swept.items(), strict=False):
+            _draw_scores(result, i, *argument, axis, best, styles)
+        for axis in (*row[len(names) : first], *row[first + len(swept) :]):
             axis.remove()
     blank = axes[0, 0].plot
     handles = [blank([], [], **style)[0] for style in styles]
     handles += blank([], [], "kx")
     labels = [*result.methods, "diverged"]
+    if result.settings.get("prune"):
+        handles += blank([], [], color="k", **_PRUNED)
+        labels.append("pruned, as it stood then")
+    if result.settings.get("early_stopping"):
+        handles += blank([], [], color="k", **_BEST_RECORD)
+        labels.append("best record")
     if result.seeds is not None:
         handles += blank([], [], color="k", alpha=0.2, linewidth=8)
         labels.append(f"range of {len(result.seeds)} seeds")
@@ -73,7 +90,10 @@ def _scale(result: Runs, i: int, name: str, last: bool = False) -> _Scale:
         first = float(result.first_gap[i]) or 1.0
         floor = rounding_floor(abs(result.f_min[i]) + first, result.dtype) / 32
         return _Scale("log", float(floor), 1e4 * first)
-    values = (last_values if last else curves)(result)[name][i]
+    values = curves(result)[name][i]
+    if last:
+        each = [ranking.judged(result, i, j)[name] for j in range(len(result.methods))]
+        values = np.reshape(each, result.status[i].shape)
     calm = values[result.status[i] != Status.DIVERGED]
     calm = calm[np.isfinite(calm)].astype(float)
     # What spans decades gets a log axis, unless it is a score like an accuracy.
@@ -102,6 +122,11 @@ def _draw_runs(
         end = np.flatnonzero(np.isfinite(seeds).all(axis=0))[-1:]
         if np.any(result.status[where] == Status.DIVERGED) and len(end):
             scale.draw(axis, steps[end], seeds[:, end], marker="x", **style)
+        if best[j] and result.settings.get("early_stopping"):
+            at = ranking.judged(result, i, j)
+            if name in at:
+                x, y = (at[key][where[2:]][best[j].seed] for key in ("step", name))
+                scale.draw(axis, x[None], y[None, None], **style | _BEST_RECORD)
     axis.set(xlabel="step", yscale=scale.kind)
     gaps = np.diff(steps)
     if name in ("gap", "energy") or (len(gaps) and gaps.max() > 4 * gaps.min()):
@@ -111,15 +136,32 @@ def _draw_runs(
 
 
 def _draw_scores(
-    result: Runs, i: int, axis: Any, best: list[Any], styles: list[Any]
+    result: Runs,
+    i: int,
+    argument: str,
+    values: np.ndarray,
+    axis: Any,
+    best: list[Any],
+    styles: list[Any],
 ) -> None:
-    name, order = ranking.criterion(result, i)[0], np.argsort(result.step_sizes)
-    scale, sizes = _scale(result, i, name, last=True), result.step_sizes[order]
+    name, order = ranking.criterion(result, i)[0], np.argsort(values)
+    scale, sizes = _scale(result, i, name, last=True), values[order]
+    is_early = result.settings.get("early_stopping")
     for j, style in enumerate(styles):
-        line: Any = (i, j, order, *_where(result, i, j, best[j])[3:])
-        diverged = by_seed(result, result.status)[line] == Status.DIVERGED
-        last = by_seed(result, last_values(result)[name])[line]
-        scale.draw(axis, sizes, np.where(diverged, np.nan, last).T, marker=".", **style)
+        line: Any = (order, *_where(result, i, j, best[j])[3:])
+        codes = by_seed(result, result.status)[i, j][line]
+        diverged, pruned = codes == Status.DIVERGED, codes == Status.PRUNED
+        scores = ranking.judged(result, i, j)[name][line]
+        scores = scores if is_early else np.where(diverged, np.nan, scores)
+        finished = np.where(pruned, np.nan, scores).T
+        if sampled_arguments(result):  # Neighbours differ in all the other arguments.
+            dots = style | {"marker": "o", "markersize": 5, "linestyle": ""}
+            scale.draw(axis, sizes, np.median(finished, axis=0)[None], **dots)
+        else:
+            scale.draw(axis, sizes, finished, marker=".", **style)
+        if (stopped := pruned.any(axis=1)).any():
+            then = np.median(scores[stopped], axis=1)[None]
+            scale.draw(axis, sizes[stopped], then, **style | _PRUNED, alpha=0.6)
         failed = sizes[diverged.any(axis=1)]
         axis.plot(
             failed,
@@ -129,9 +171,12 @@ def _draw_scores(
             markersize=4,
             transform=axis.get_xaxis_transform(),
         )
-    axis.set(yscale=scale.kind, xlabel="step size")
-    axis.set_xscale("log")
-    axis.set_xlim(sizes[0] / 1.3, sizes[-1] * 1.3)
+    axis.set_yscale(scale.kind)
+    label = "step size" if argument == "step_size" else text.printable(argument)
+    axis.set_xlabel(label, parse_math=False)
+    if result.settings.get("ranges", {}).get(argument, [True])[-1]:
+        axis.set_xscale("log")
+        axis.set_xlim(sizes[0] / 1.3, sizes[-1] * 1.3)
     lost = result.status[i] == Status.DIVERGED
     low, high = axis.get_ylim()
     if lost.any() and (low > 0 or scale.kind != "log"):
@@ -140,7 +185,11 @@ def _draw_scores(
         top = high * (high / low) ** 0.25 if is_log else high + (high - low) / 4
         axis.set_ylim(low, top)
     runs = "at the best grid values" if result.grid else "all runs"
-    _name(axis, f"last {name}", f"{result.problems[i]}: {runs}")
+    _name(
+        axis,
+        f"{'best' if is_early else 'last'} {name}",
+        f"{result.problems[i]}: {runs}",
+    )
 
 
 def _name(axis: Any, label: str, title: str) -> None:

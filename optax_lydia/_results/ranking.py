@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optax_lydia._base.status import Status
-from optax_lydia._results.runs import Runs, by_seed, last_values
+from optax_lydia._results.runs import Runs, by_seed, curves, last_values
 from optax_lydia._results.status import rounding_floor
 
 
@@ -13,7 +13,7 @@ class Best(NamedTuple):
     """The best settings of one method on one problem."""
 
     where: tuple[int, ...]  # the problem, method, step size and grid values, as indices
-    settings: dict[str, Any]  # the step size, and the grid values that the method takes
+    settings: dict[str, Any]  # the step size, and the further values that its runs take
     steps: float  # to the tolerance, or infinity; the median over the seeds
     seed: int  # the index of the seed that did best with them
 
@@ -33,34 +33,79 @@ def criterion(result: Runs, problem: int) -> tuple[str, int]:
     return "gap" if knows_minimum(result, problem) else "loss", 1
 
 
-def best(result: Runs, problem: int, method: int) -> Best | None:
-    """The best settings, or None if each has a seed that diverged or scored NaN."""
+def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
+    """The "step" at which each run is judged, and each of `last_values` there.
+
+    That is its best record under early stopping, and else its last that is finite.
+    The arrays are step size x grid x seed.
+    """
 
     def own(values: np.ndarray) -> np.ndarray:
         return by_seed(result, values)[problem, method]
 
-    name, sign = criterion(result, problem)
-    score, arrival = (
-        sign * own(last_values(result)[name]),
-        _arrival(result, problem, method),
+    lasts = {name: own(values) for name, values in last_values(result).items()}
+    steps = np.r_[result.steps, result.settings["num_steps"]]
+    is_early, is_pruned = (
+        result.settings.get("early_stopping"),
+        own(result.status) == Status.PRUNED,
     )
-    keys: Any = np.array(
-        [score, arrival] if name == "gap" else [own(result.last_loss), score]
-    )
-    with np.errstate(invalid="ignore", over="ignore"):
-        medians = np.median(keys, axis=-1)
-    usable = (own(result.status) != Status.DIVERGED).all(axis=-1)
-    usable &= ~np.isnan(medians).any(axis=0)
-    if not usable.any():
+    if not (is_early or is_pruned.any()):
+        return lasts | {"step": np.full(is_pruned.shape, steps[-1])}
+    series = {
+        name: np.concatenate([own(curves(result)[name]), last[..., None]], axis=-1)
+        for name, last in lasts.items()
+    }
+    if is_early:
+        name, sign = criterion(result, problem)
+        scores = sign * series["loss" if name == "gap" else name]
+        index = np.argmin(np.where(np.isnan(scores), np.inf, scores), axis=-1)
+    else:
+        index = np.where(is_pruned, np.isfinite(series["loss"]).sum(axis=-1), 0) - 1
+    return {
+        name: np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
+        for name, values in series.items()
+    } | {"step": steps[index]}
+
+
+def order(result: Runs, problem: int, method: int) -> np.ndarray:
+    """The settings that can win, best first, as indices into the flattened axes."""
+    return _ranked(result, problem, method)[0]
+
+
+def best(result: Runs, problem: int, method: int) -> Best | None:
+    """The best settings, or None if each was pruned, diverged or scored NaN."""
+    ranked, keys, arrival = _ranked(result, problem, method)
+    if not len(ranked):
         return None
-    first = np.flatnonzero(usable)[np.lexsort(medians[:, usable])[0]]
-    size, *others = index = tuple(map(int, np.unravel_index(first, usable.shape)))
+    size, *others = index = tuple(
+        map(int, np.unravel_index(ranked[0], keys.shape[1:-1]))
+    )
+    values = {name: sampled[size] for name, sampled in result.sampled.items()}
+    values |= {n: v[i] for (n, v), i in zip(result.grid.items(), others, strict=True)}
+    taken = (
+        *result.settings["varied"][result.methods[method]],
+        *result.settings.get("hyperparameters", {}).get(result.problems[problem], ()),
+    )
     settings = {"step_size": float(result.step_sizes[size])}
-    for (argument, values), position in zip(result.grid.items(), others, strict=True):
-        if argument in result.settings["varied"][result.methods[method]]:
-            settings[argument] = values[position].item()
+    settings |= {name: value.item() for name, value in values.items() if name in taken}
     steps, seed = np.median(arrival[index]), np.lexsort(keys[:, *index])[0]
     return Best((problem, method, *index), settings, float(steps), int(seed))
+
+
+def _ranked(result: Runs, problem: int, method: int) -> tuple[np.ndarray, ...]:
+    """`order`, each run's keys with the first to count last, and `_arrival`."""
+    (name, sign), at = criterion(result, problem), judged(result, problem, method)
+    score, arrival = sign * at[name], _arrival(result, problem, method)
+    keys: Any = np.array([score, arrival] if name == "gap" else [at["loss"], score])
+    with np.errstate(invalid="ignore", over="ignore"):
+        medians = np.median(keys, axis=-1)
+    status = by_seed(result, result.status)[problem, method]
+    is_lost = status == Status.DIVERGED
+    if result.settings.get("early_stopping"):
+        is_lost &= at["step"] == 0  # Otherwise it would have been stopped in time.
+    usable = ~(is_lost | (status == Status.PRUNED)).any(axis=-1)
+    usable &= ~np.isnan(medians).any(axis=0)
+    return np.flatnonzero(usable)[np.lexsort(medians[:, usable])], keys, arrival
 
 
 def _arrival(result: Runs, problem: int, method: int) -> np.ndarray:
@@ -78,17 +123,17 @@ def _arrival(result: Runs, problem: int, method: int) -> np.ndarray:
     return np.r_[result.steps, result.settings["num_steps"], np.inf][-1 - stays]
 
 
-def rates(result: Runs, curves: np.ndarray, decades: float) -> np.ndarray:
+def rates(result: Runs, values: np.ndarray, decades: float) -> np.ndarray:
     """Least-squares slopes of log curve against log step, over the last usable part."""
-    floor = rounding_floor(np.abs(result.f_min) + result.first_gap, curves.dtype)
+    floor = rounding_floor(np.abs(result.f_min) + result.first_gap, values.dtype)
     floor[[not knows_minimum(result, i) for i in range(len(floor))]] = np.inf
-    usable = curves > np.expand_dims(floor, tuple(range(1, curves.ndim)))
+    usable = values > np.expand_dims(floor, tuple(range(1, values.ndim)))
     usable &= (result.status != Status.DIVERGED)[..., None] & (result.steps > 0)
     end = np.max(np.where(usable, result.steps, 0), axis=-1, keepdims=True)
     usable &= result.steps >= end / 10**decades
     count = usable.sum(axis=-1, keepdims=True)
     x = np.where(usable, np.log(np.maximum(result.steps, 1)), 0)
     x = np.where(usable, x - x.sum(axis=-1, keepdims=True) / np.maximum(count, 1), 0)
-    y = np.log(np.where(usable, curves, 1), dtype=float)
+    y = np.log(np.where(usable, values, 1), dtype=float)
     spread = np.where(count[..., 0] >= 3, np.sum(x * x, axis=-1), np.nan)
     return np.sum(x * y, axis=-1) / spread

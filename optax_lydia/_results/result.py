@@ -8,7 +8,7 @@ import numpy as np
 from optax_lydia._base.checks import check_number, unknown_name
 from optax_lydia._base.files import PathLike
 from optax_lydia._results import export, npz, plots, ranking, table
-from optax_lydia._results.runs import Runs, last_values
+from optax_lydia._results.runs import Runs
 
 if TYPE_CHECKING:
     import xarray
@@ -26,7 +26,7 @@ class SweepResult(Runs):
         loss: f(x_k) for each run and recorded step. For a problem with metrics that
             trains on minibatches or with a key, it is the mean loss of the steps since
             the last record. Every curve is NaN from the first record at which the run
-            is not finite.
+            is not finite, and after it is pruned.
         gap: The loss minus `f_min`, at least 0. It is NaN if `f_min` is None.
         energy: The gap plus ‖x_k - x_{k-1}‖² / (2s), for every method.
         metrics: The curve of each metric at x_k. It is NaN for a problem without it.
@@ -36,6 +36,8 @@ class SweepResult(Runs):
         problems: The labels of the problems.
         methods: The labels of the methods.
         grid: The values of each further argument.
+        sampled: The values of each `Range`, along the axis of the step sizes. Those of
+            the step size are under "step_size".
         seeds: The seeds, or None.
         f_min: The `f_min` of each problem, or NaN.
         first_gap: The gap of each problem at its start, as the median over the seeds.
@@ -43,12 +45,14 @@ class SweepResult(Runs):
         last_gap: The gap of each run after all its steps.
         last_loss: Its loss, likewise.
         last_metrics: Its metrics, likewise.
-        best_params: With `keep_params=True`, `best_params[problem][method]` is the last
-            x_k of the best seed at the best settings, or None if no run can win. It is
-            not saved with the rest.
-        settings: `num_steps`, `tol`, `batch_size`, `schedule`, `lowest` and `highest`.
-            `varied` has the grid arguments that each method takes, and `under_f_min`
-            the lowest loss of each problem that fell under its `f_min`.
+        best_params: With `keep_params=True`, `best_params[problem][method]` is x_k of
+            the best seed at the best settings, or None if no run can win. With a state
+            it is the pair. It is not saved with the rest.
+        settings: `num_steps`, `tol`, `batch_size`, `schedule`, `lowest`, `highest`,
+            `prune` and `early_stopping`. `ranges` has each one's low, high and log.
+            `varied` has the grid arguments that each method takes, and `hyperparameters`
+            those that each problem takes. `under_f_min` has the lowest loss of each
+            problem that fell under its `f_min`.
         versions: The versions of Python and the packages that ran the sweep.
         device: The devices that ran it.
     """
@@ -62,27 +66,31 @@ class SweepResult(Runs):
         With `lowest` or `highest`, the best run has the best last value of that metric.
         Otherwise it is the first to stay under `tol`, and in a tie has the lowest last
         gap. Where the minimum is not known, it has the lowest last loss. With seeds
-        their median counts, and none may diverge or score NaN. The entry is NaN where
-        no run can win.
+        their median counts, and none may diverge or score NaN. A pruned run cannot win.
+        Under `early_stopping`, each run's best record takes the place of its last. The
+        entry is NaN where no run can win.
 
         Args:
-            of: What to report of the best run: "step_size", a grid argument, "steps"
-                (to `tol`, infinite if never), "last_gap", or the last value of "loss"
-                or of a metric.
+            of: What to report of the best run: "step_size", a grid argument or a sampled
+                one, "steps" (to `tol`, infinite if never), "last_gap", "last_loss", or
+                "loss", a metric or the "step" of the record that it is judged by.
         """
-        lasts = last_values(self)
-        lasts |= {"last_gap": lasts.pop("gap"), "last_loss": lasts["loss"]}
-        known = ["step_size", *self.grid, "steps", *lasts]
+        lasts = {"last_gap": self.last_gap, "last_loss": self.last_loss}
+        varied = list(dict.fromkeys(["step_size", *self.grid, *self.sampled]))
+        known = [*varied, "steps", "step", "loss", *self.metrics, *lasts]
         if of not in known:
             raise unknown_name("quantity", of, known)
         is_text = of in self.grid and self.grid[of].dtype.kind == "U"
         values = np.full(self.status.shape[:2], np.nan, object if is_text else float)
         for i, j in np.ndindex(values.shape):
-            best = ranking.best(self, i, j)
-            if best and of in lasts and of not in self.grid:
-                values[i, j] = np.median(lasts[of][best.where])
-            elif best:
+            if (best := ranking.best(self, i, j)) is None:
+                continue
+            if of in (*varied, "steps"):
                 values[i, j] = {"steps": best.steps, **best.settings}.get(of, np.nan)
+            elif of in lasts:
+                values[i, j] = np.median(lasts[of][best.where])
+            else:
+                values[i, j] = np.median(ranking.judged(self, i, j)[of][best.where[2:]])
         return values
 
     def rates(self, of: str = "energy", decades: float = 1.0) -> np.ndarray:
@@ -124,6 +132,6 @@ class SweepResult(Runs):
         """Draws each problem, and saves the picture if there is a path.
 
         It shows the curves of each method's best run, and the value that ranks the
-        runs against the step size. Needs the `plot` extra.
+        runs against the step size and each sampled argument. Needs the `plot` extra.
         """
         return plots.plot(self, path, overwrite)

@@ -42,12 +42,14 @@ class Runs:
     last_loss: np.ndarray = _UNSET
     metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     last_metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    sampled: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     best_params: dict[str, dict[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         runs = tuple(map(len, axes(self).values()))
         chex.assert_shape([self.gap, self.energy], (*runs, len(self.steps)))
         chex.assert_shape([self.status, self.last_gap], runs)
+        chex.assert_shape(list(self.sampled.values()), self.step_sizes.shape)
         chex.assert_shape([self.f_min, self.first_gap], runs[:1])
         # A result that was cut down with dataclasses.replace may have kept the old ones.
         if np.shape(self.loss) != self.gap.shape and not self.metrics:
@@ -81,6 +83,11 @@ def curves(result: Runs) -> dict[str, np.ndarray]:
 def last_values(result: Runs) -> dict[str, np.ndarray]:
     """The value of each curve that can rank runs, after all steps."""
     return {"gap": result.last_gap, "loss": result.last_loss} | result.last_metrics
+
+
+def sampled_arguments(result: Runs) -> dict[str, np.ndarray]:
+    """What was sampled besides the step size."""
+    return {name: v for name, v in result.sampled.items() if name != "step_size"}
 
 
 def by_seed(result: Runs, values: np.ndarray) -> np.ndarray:

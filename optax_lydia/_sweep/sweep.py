@@ -8,18 +8,19 @@ from jax.typing import ArrayLike
 
 from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep.planning.plan import Methods, Problems, make_plan
+from optax_lydia._sweep.planning.trials import Range
 from optax_lydia._sweep.running import whole_plan
 
 
 def sweep(
     problems: Problems,
-    step_sizes: ArrayLike | Iterable[float],
+    step_sizes: ArrayLike | Iterable[float] | Range,
     *,
     methods: Methods = ("lydia",),
     num_steps: int,
     record: int | ArrayLike | Iterable[int] | None = None,
     tol: float = 1e-6,
-    grid: Mapping[str, ArrayLike | Iterable[Any]] | None = None,
+    grid: Mapping[str, ArrayLike | Iterable[Any] | Range] | None = None,
     progress: bool = False,
     batch_size: int | None = None,
     seeds: int | Iterable[int] | None = None,
@@ -28,6 +29,9 @@ def sweep(
     lowest: str | None = None,
     highest: str | None = None,
     keep_params: bool = False,
+    trials: int | None = None,
+    prune: bool = False,
+    early_stopping: bool = False,
 ) -> SweepResult:
     """Runs every method with every step size on every problem.
 
@@ -38,7 +42,7 @@ def sweep(
     Args:
         problems: A `Problem` or a built-in name, a list of those, or a mapping from
             labels to them.
-        step_sizes: Positive numbers, in any order.
+        step_sizes: Positive numbers, in any order, or a `Range`.
         methods: A list of names, or a mapping from a label to a name or to a factory
             `step_size -> Optax optimizer`.
         num_steps: The steps of each run.
@@ -46,8 +50,9 @@ def sweep(
             the steps to keep. The default is 200, or 21 evenly spaced steps if all
             problems have metrics.
         tol: A run has converged if it ends under `tol` times its first gap.
-        grid: Values for further arguments of the factories. Each adds an axis after
-            the step size. A method without that argument is constant along it. Values
+        grid: Values for further arguments of the factories, or for the problems'
+            `hyperparameters`. Each list adds an axis after the step size, and a `Range`
+            is sampled. A method without that argument is constant along it. Values
             that cannot be traced get a program each.
         progress: Show a progress bar.
         batch_size: Train on shuffled minibatches of the rows of the arrays in `args`.
@@ -60,7 +65,14 @@ def sweep(
             which rises linearly for 5% of the steps and then falls linearly to 0.
         lowest: The metric, or "loss", whose lowest last value makes a run the best.
         highest: The same for the highest value.
-        keep_params: Return the last x_k of each method's best run, as `best_params`.
+        keep_params: Return the parameters of each method's best run, as `best_params`.
+        trials: How many points to sample from all the ranges together, by a Sobol
+            sequence with a fixed seed. They lie along the axis of the step sizes. A list
+            of step sizes is gone through in turn.
+        prune: After 10%, 20% and 40% of the steps, stop the worse half of each method's
+            living settings. Those runs are `PRUNED`, and cost no more time.
+        early_stopping: Judge each run by its best record, and not by its last.
+            `best_params` is from that record.
 
     Returns:
         A `SweepResult`.
@@ -89,5 +101,8 @@ def sweep(
         schedule=schedule,
         lowest=lowest,
         highest=highest,
+        trials=trials,
+        prune=prune,
+        early_stopping=early_stopping,
     )
     return whole_plan.run(plan, progress, keep_params)

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_SAMPLE_ROWS = 8192
-
 
 def check_rows(label: str, args: Any, batch_size: int) -> None:
     """Refuses data that a batch cannot be drawn from."""
@@ -42,16 +40,16 @@ def example(args: Any, batch_size: int) -> Any:
     return jax.eval_shape(take, args, jax.ShapeDtypeStruct((batch_size,), jnp.int32))
 
 
-def sample(args: Any, batch_size: int) -> np.ndarray:
+def sample(args: Any, batch_size: int, most: int) -> np.ndarray:
     """The rows of some batches, each spread evenly over the data, which may be sorted."""
     rows = count_rows(args)
-    count = max(min(rows, _SAMPLE_ROWS) // batch_size, 1) * batch_size
+    count = max(min(rows, most) // batch_size, 1) * batch_size
     return (np.arange(count) * rows // count).reshape(batch_size, -1).T.astype(np.int32)
 
 
 def first_order(args: Any) -> Array:
-    """A placeholder for the order of the rows. Step 0 shuffles it."""
-    return jnp.arange(count_rows(args), dtype=jnp.int32)
+    """A placeholder for the order of the rows, which the next step replaces."""
+    return jnp.full(count_rows(args), -1, jnp.int32)
 
 
 def draw(
@@ -62,9 +60,9 @@ def draw(
 
     def shuffle() -> Array:
         key = jax.random.fold_in(jax.random.key(seed), epoch)
-        return jax.random.permutation(key, first_order(args))
+        return jax.random.permutation(key, jnp.arange(len(order), dtype=jnp.int32))
 
-    order = jax.lax.cond(position == 0, shuffle, lambda: order)
+    order = jax.lax.cond((position == 0) | (order[0] < 0), shuffle, lambda: order)
     rows = jax.lax.dynamic_slice_in_dim(order, position * batch_size, batch_size)
     return take(args, rows), order
 

@@ -1,11 +1,13 @@
 """What a block of vmapped runs computes: its start, and its way on to some step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from optax_lydia._base import trees
@@ -20,8 +22,32 @@ class Block(NamedTuple):
 
     runs: Run
     seed: Any
-    first_loss: Any
+    first_loss: Any  # of each run
     wanted: Any  # false for padding, which takes no steps
+
+
+class Records(NamedTuple):
+    """The steps at which runs are measured, in order."""
+
+    steps: Any
+    counts: Any  # false for one that only pruning looks at
+    since: Any  # the last step before it that counts
+
+    @classmethod
+    def of(cls, measured: np.ndarray, shown: np.ndarray) -> "Records":
+        """The last step counts, whether it is shown or not."""
+        counts = np.isin(measured, [*shown, measured[-1]])
+        since = np.maximum.accumulate(np.r_[0, measured * counts])[:-1]
+        return cls(measured, counts, since.astype(np.int32))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    """Which curve tells a run's best record, and -1 if higher is better, or 1."""
+
+    curve: int
+    sign: int
 
 
 class Shared(NamedTuple):
@@ -29,7 +55,8 @@ class Shared(NamedTuple):
 
     work: Workload
     stepper: Stepper
-    steps: Any  # the recorded ones, in order
+    records: Records
+    judge: Judge | None
 
 
 class Loop(NamedTuple):
@@ -38,6 +65,7 @@ class Loop(NamedTuple):
     carry: Any  # the stepper's, for each run
     order: Array | None  # of the rows in this epoch
     total: Array | None  # of each run's losses since the last record
+    state: Any  # the problem's, for each run
 
 
 class Progress(NamedTuple):
@@ -49,45 +77,77 @@ class Progress(NamedTuple):
     riders: Any
     loop: Loop
     curves: Array  # (gap, energy, loss, *metrics) x run x record
+    best: Any  # under a judge, each run's best score, with its x_k and its state
+
+    def of_runs(self) -> Any:
+        """For a stack of blocks, all that differs between runs, as block x run x any."""
+        loop = self.loop._replace(order=None)
+        return self.alive, loop, self.curves.swapaxes(1, 2), self.best
+
+    def with_runs(self, own: Any, step: int, record: int) -> "Progress":
+        """Puts `of_runs` of a later step into a stack that has just begun."""
+        alive, loop, curves, best = own
+        new = Progress(
+            self.step + step,
+            self.record + record,
+            self.alive & alive,
+            self.riders,
+            loop._replace(order=self.loop.order),
+            curves.swapaxes(1, 2),
+            best,
+        )
+        return jax.device_put(new, jax.tree.map(lambda leaf: leaf.sharding, self))
 
 
 def begin(block: Block, shared: Shared) -> Progress:
     """The block before its first step."""
     work, sizes = shared.work, block.runs.step_size
-    x0, riders = work.start(block.seed)
+    x0, riders, state = work.start(block.seed)
     moment = work.whole_moment(block.seed, 0, riders)
+
+    def of_run(run: Run) -> Any:
+        carry = shared.stepper.init(run, x0, moment.of(state, run.hyperparameters))
+        best = (jnp.full_like(run.step_size, jnp.inf), x0, state)
+        return carry, state, best if shared.judge else None
+
+    carry, states, best = jax.vmap(of_run)(block.runs)
     loop = Loop(
-        jax.vmap(lambda run: shared.stepper.init(run, x0, moment))(block.runs),
+        carry,
         batches.first_order(work.data) if work.batch_size else None,
         jnp.zeros_like(sizes) if work.averaged else None,
+        states,
     )
     count = 3 + (len(work.metrics.returns) if work.metrics else 0)
-    curves = jnp.full((count, len(sizes), len(shared.steps)), jnp.nan, sizes.dtype)
-    zero = jnp.zeros((), jnp.int32)
-    alive = jnp.broadcast_to(block.wanted, sizes.shape)
-    return Progress(zero, zero, alive, riders, loop, curves)
+    shape = (count, len(sizes), len(shared.records.steps))
+    zero, alive = jnp.zeros((), jnp.int32), jnp.broadcast_to(block.wanted, sizes.shape)
+    curves = jnp.full(shape, jnp.nan, sizes.dtype)
+    return Progress(zero, zero, alive, riders, loop, curves, best)
 
 
 def advance(
     block: Block, progress: Progress, shared: Shared, until: Array, unroll: int
 ) -> Progress:
     """The block at step `until`, or where its last run stopped being finite."""
-    work, stepper, steps = shared
+    work, stepper, records, _ = shared
 
     def step(k: Array, loop: Loop) -> Loop:
         batch, order = work.data, loop.order
         if order is not None and work.batch_size:
             batch, order = batches.draw(batch, work.batch_size, block.seed, k, order)
         moment = work.moment(block.seed, k, progress.riders, batch)
-        each = jax.vmap(stepper.step, in_axes=(0, 0, None))
-        carry, value = each(block.runs, loop.carry, moment)
-        if loop.total is None:
-            return Loop(carry, order, None)
-        return Loop(carry, order, loop.total + value.astype(loop.total.dtype))
+
+        def of_run(run: Run, carry: Any, state: Any) -> Any:
+            return stepper.step(run, carry, moment.of(state, run.hyperparameters))
+
+        carry, (value, state) = jax.vmap(of_run)(block.runs, loop.carry, loop.state)
+        total = jax.tree.map(
+            lambda total: total + value.astype(total.dtype), loop.total
+        )
+        return Loop(carry, order, total, state)
 
     # Writing the history at every step is slow, so the inner loop runs between records.
     def stretch(old: Progress) -> Progress:
-        due = steps[old.record]
+        due = records.steps[old.record]
         stop, before = jnp.minimum(due, until), None
         if not stepper.remembers:
             # The step before a record is a stretch of its own, which starts at x_{k-1}.
@@ -102,12 +162,14 @@ def advance(
             lambda: jnp.where(old.alive, _measure(block, new, shared, before), jnp.nan),
             lambda: jnp.full_like(old.curves[..., 0], jnp.nan),
         )
-        total = jax.tree.map(lambda total: jnp.where(is_due, 0, total), new.loop.total)
+        counts = is_due & records.counts[old.record]
+        total = jax.tree.map(lambda total: jnp.where(counts, 0, total), new.loop.total)
         return new._replace(
             record=old.record + is_due.astype(jnp.int32),
             alive=jnp.where(is_due, ~jnp.isnan(point[0]), old.alive),
             loop=new.loop._replace(total=total),
             curves=old.curves.at[..., old.record].set(point),
+            best=_best(new, shared, jnp.where(counts, point, jnp.nan)),
         )
 
     def unfinished(progress: Progress) -> Array:
@@ -116,9 +178,24 @@ def advance(
     return jax.lax.while_loop(unfinished, stretch, progress)
 
 
-def iterates(block: Block, progress: Progress, shared: Shared) -> tuple[Any, Any]:
-    """x_k of each run, and the arrays that ride along."""
-    return jax.vmap(shared.stepper.read)(progress.loop.carry)[0], progress.riders
+def points(block: Block, progress: Progress, shared: Shared) -> tuple[Any, Any, Any]:
+    """x_k of each run, the riders, and each run's state: the best, or else the last."""
+    if progress.best is not None:
+        return progress.best[1], progress.riders, progress.best[2]
+    x = jax.vmap(shared.stepper.read)(progress.loop.carry)[0]
+    return x, progress.riders, progress.loop.state
+
+
+def _best(at: Progress, shared: Shared, point: Array) -> Any:
+    if shared.judge is None:
+        return None
+
+    def of_run(score: Array, carry: Any, state: Any, old: Any) -> Any:
+        new = (score, shared.stepper.read(carry)[0], state)
+        return jax.tree.map(lambda a, b: jax.lax.select(score < old[0], a, b), new, old)
+
+    scores = shared.judge.sign * point[shared.judge.curve]
+    return jax.vmap(of_run)(scores, at.loop.carry, at.loop.state, at.best)
 
 
 def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
@@ -126,26 +203,30 @@ def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
     work, sizes = shared.work, block.runs.step_size
     x, previous = jax.vmap(shared.stepper.read)(at.loop.carry)
     moment = work.whole_moment(block.seed, at.step, at.riders)
-    value = _loss(block, at, shared.steps, moment, x)
+    value = _loss(block, at, shared.records, moment, x)
     gap = formulas.gap(value, work.f_min).astype(sizes.dtype)
     velocity = trees.add_scaled(
         trees.widen(x), -1.0, previous if before is None else before
     )
     mass = formulas.mass(moment.scheduled(sizes, jnp.maximum(at.step - 1, 0)))
     energy = formulas.energy(gap, jax.vmap(trees.squared_norm)(velocity), mass)
-    metrics = (
-        jax.vmap(work.metrics.__call__, (0, None))(x, at.riders) if work.metrics else []
-    )
+    metrics = []
+    if work.metrics:
+        each = jax.vmap(work.metrics.__call__, (0, None, 0))
+        metrics = each(x, at.riders, at.loop.state)
     point = jnp.stack([gap, energy, value.astype(sizes.dtype), *metrics])
     dims = chex.Dimensions(Q=len(at.curves), R=len(sizes))
     chex.assert_shape(point, dims["QR"])
     return jnp.where(jnp.isfinite(point[2]) & jnp.isfinite(energy), point, jnp.nan)
 
 
-def _loss(block: Block, at: Progress, steps: Array, moment: Moment, x: Any) -> Array:
+def _loss(
+    block: Block, at: Progress, records: Records, moment: Moment, x: Any
+) -> Array:
     if at.loop.total is None:
-        return jax.vmap(moment.value)(x)
-    taken = at.step - jnp.where(at.record == 0, 0, steps[at.record - 1])
+        each = jax.vmap(lambda x, *own: moment.of(*own).value(x))
+        return each(x, at.loop.state, block.runs.hyperparameters)
+    taken = at.step - records.since[at.record]
     mean = at.loop.total / jnp.maximum(taken, 1).astype(at.loop.total.dtype)
     return jnp.where(taken == 0, block.first_loss, mean)
 

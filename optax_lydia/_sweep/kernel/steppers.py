@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia._base import jaxprs, meshes, tracing, trees
+from optax_lydia._base import checks, jaxprs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
 from optax_lydia._optimizers import formulas
 from optax_lydia._sweep.kernel import wrappers
 from optax_lydia._sweep.kernel.workload import Moment
 
-# (step size or schedule, f_min, grid values) -> optimizer
+# (step size, f_min, grid values) -> optimizer
 Build = Callable[[Any, Any, dict[str, Any]], optax.GradientTransformationExtraArgs]
 
 
@@ -24,7 +24,8 @@ class Run(NamedTuple):
     """The settings that differ between the runs of a block."""
 
     step_size: Any
-    grid: dict[str, Any]
+    grid: dict[str, Any]  # for the factory
+    hyperparameters: dict[str, Any]  # for the loss
 
 
 class Stepper(Protocol):
@@ -36,8 +37,8 @@ class Stepper(Protocol):
     def init(self, run: Run, x0: Any, moment: Moment) -> Any:
         """The first carry."""
 
-    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
-        """The next carry, and the loss where the gradient was taken."""
+    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Any]:
+        """The next carry, and `moment.evaluate` where the gradient was taken."""
 
     def read(self, carry: Any) -> tuple[Any, Any]:
         """x_k, and x_{k-1} or None."""
@@ -56,7 +57,7 @@ class General:
     def init(self, run: Run, x0: Any, moment: Moment) -> Any:
         return self.first(run, x0, moment.f_min, moment.schedule)
 
-    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
+    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Any]:
         return self.following(run, carry, moment)
 
     def read(self, carry: Any) -> tuple[Any, Any]:
@@ -65,50 +66,49 @@ class General:
 
 
 def general(
-    build: Build, gets_value_fn: bool, run: Run, x: Any, moment: Moment
+    build: Build, gets_value_fn: bool, run: Run, x: Any, example: Moment
 ) -> General:
-    """Traces the loop for a run, a point and a moment like these."""
+    """Traces the loop for a run, a point and a moment like these.
 
-    def at_this_step(run: Run, moment: Moment) -> Any:
-        return moment.scheduled(run.step_size, moment.step)
+    The optimizer is built anew for each step. So it follows the sweep's count of steps,
+    which under SAM or MultiSteps is not its own.
+    """
 
-    def by_its_own_count(run: Run, moment: Moment) -> Any:
-        return lambda count: moment.scheduled(run.step_size, count)
-
-    # An optimizer that is built anew for each step follows the sweep's count of steps,
-    # which under SAM or MultiSteps is not its own. But one that keeps its step size in
-    # its state, as under inject_hyperparams, has to be handed the schedule.
-    for rate in (at_this_step, by_its_own_count):
-        stepper = _traced(build, gets_value_fn, rate, run, x, moment)
-        if moment.schedule is None or _reads_step_size(stepper.following):
-            return stepper
-    raise ValueError("its updates do not depend on the schedule. Drop the schedule.")
-
-
-def _traced(
-    build: Build, gets_value_fn: bool, rate: Any, run: Run, x: Any, example: Moment
-) -> General:
     def init(run: Run, x0: Any, f_min: Array, schedule: Traced | None) -> Any:
-        size = rate(run, example._replace(schedule=schedule))
-        optimizer = build(size if callable(size) else run.step_size, f_min, run.grid)
+        optimizer = build(run.step_size, f_min, run.grid)
         params = wrappers.first_params(optimizer, x0)
         return jax.tree.map(trees.strong, (params, optimizer.init(params)))
 
-    def step(run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
-        optimizer = build(rate(run, moment), moment.f_min, run.grid)
-        params, state = carry
-        value, grad = trees.value_and_gradient(moment.value, wrappers.probe(params))
+    def step(run: Run, carry: Any, moment: Moment) -> tuple[Any, Any]:
+        size = moment.scheduled(run.step_size, moment.step)
+        optimizer, (params, state) = build(size, moment.f_min, run.grid), carry
+        if moment.schedule is not None and wrappers.has_hyperparams(state):
+            state = wrappers.with_hyperparams_of(optimizer.init(params), state)
+        (value, new), grad = trees.value_and_gradient(
+            moment.evaluate, wrappers.probe(params), has_aux=True
+        )
         offered = {"value": value, "grad": grad}
         offered |= {"value_fn": moment.value} if gets_value_fn else {}
-        updates, state = optimizer.update(
-            grad, state, params, **wrappers.keywords(state, moment.value, offered)
+        updates, state = wrappers.update(
+            optimizer, moment.value, offered, grad, state, params
         )
         chex.assert_trees_all_equal_shapes(updates, params)
-        return _like((optax.apply_updates(params, updates), state), carry), value
+        return _like((optax.apply_updates(params, updates), state), carry), (value, new)
 
     arguments = (run, x, example.f_min, example.schedule)
     first = tracing.trace(init, *arguments, differentiated=False)
     following = tracing.trace(step, run, first.types, example, differentiated=False)
+    if example.schedule is not None:
+        if not any(jax.tree.leaves(_from_step_size(following))):
+            raise ValueError(
+                "its updates do not depend on the schedule. Drop the schedule."
+            )
+        if any(jax.tree.leaves(wrappers.without_hyperparams(_from_step_size(first)))):
+            checks.warn(
+                "A part of a method keeps its first step size in its state, where the "
+                "schedule cannot reach it. Build that part with optax.inject_hyperparams, "
+                "or give it a schedule of its own."
+            )
     return General(first, following)
 
 
@@ -125,10 +125,11 @@ def _like(new: Any, old: Any) -> Any:
     return new
 
 
-def _reads_step_size(step: Traced) -> bool:
-    jaxpr = step.program.jaxpr
-    reached = jaxprs.downstream(jaxpr, [jaxpr.invars[len(step.captured)]])
-    return any(id(variable) in reached for variable in jaxpr.outvars)
+def _from_step_size(fn: Traced) -> Any:
+    """For each leaf of the result, whether it may depend on the run's step size."""
+    jaxpr = fn.program.jaxpr
+    reached = jaxprs.downstream(jaxpr, [jaxpr.invars[len(fn.captured)]])
+    return fn.program.result.unflatten(id(out) in reached for out in jaxpr.outvars)
 
 
 @jax.tree_util.register_static
@@ -137,7 +138,7 @@ class Tuned:
     """LYDIA on (x_k, x_{k-1}), with divisions and guards hoisted out of the loop.
 
     It equals `General` for a fixed loss that starts above `f_min`, parameters of
-    float32 or wider, and neither a grid nor a schedule.
+    float32 or wider, and no grid, schedule or state.
     """
 
     free: bool  # the rule of lydia_free, and not the paper's
@@ -150,7 +151,7 @@ class Tuned:
         memory = zero if self.free else 1 / _gap(x0, moment)
         return x0, x0, zero, memory, formulas.mass(run.step_size)
 
-    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Array]:
+    def step(self, run: Run, carry: Any, moment: Moment) -> tuple[Any, Any]:
         # `memory` is 1 / E_0, or for lydia_free the energy lost so far.
         x, previous, momentum, memory, mass = carry
         y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
@@ -170,7 +171,7 @@ class Tuned:
             _, momentum = formulas.paper_rule(
                 _gap(x, moment), sums, mass, lambda now: now * memory, self.restart
             )
-        return (x, previous, momentum, memory, mass), value
+        return (x, previous, momentum, memory, mass), (value, None)
 
     def read(self, carry: Any) -> tuple[Any, Any]:
         return carry[:2]

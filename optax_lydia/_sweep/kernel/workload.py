@@ -14,17 +14,27 @@ _NOISE = 2**32 - 1
 
 
 class Moment(NamedTuple):
-    """All that the runs of a block share in one step."""
+    """All that the runs of a block share in one step, and then what one run adds."""
 
     step: Array
     f_min: Array
     loss: Traced
     schedule: Traced | None
     inputs: tuple[Any, Any, Any]  # the leaves that ride along, the data, and the key
+    state: Any = None  # the problem's own
+    hyperparameters: Any = None
+
+    def of(self, state: Any, hyperparameters: Any) -> "Moment":
+        """For one run."""
+        return self._replace(state=state, hyperparameters=hyperparameters)
+
+    def evaluate(self, x: Any) -> tuple[Array, Any]:
+        """The loss at x, and the state that a training step would leave."""
+        return self.loss(x, *self.inputs, self.state, self.hyperparameters)
 
     def value(self, x: Any) -> Array:
         """The loss at x."""
-        return self.loss(x, *self.inputs)
+        return self.evaluate(x)[0]
 
     def scheduled(self, step_size: Array, step: Array) -> Array:
         """The step size that the schedule leaves at some step."""
@@ -36,23 +46,23 @@ class Moment(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    """A point is in two parts: x, which is trained, and the arrays that ride along."""
+    """A point is in three parts: x, which is trained, riders that stay, and a state."""
 
-    x0: tuple[Any, Any] | None
-    init: Traced | None  # key -> x, riders
+    x0: tuple[Any, Any, Any] | None
+    init: Traced | None  # key -> x, riders, state
     data: Any
     f_min: Any  # 0 if it is unknown
-    loss: Traced  # x, riders, batch, key -> scalar
+    loss: Traced  # x, riders, batch, key, state, hyperparameters -> scalar, state
     full_loss: Traced | None  # the same on all rows, if records need it beside `loss`
-    metrics: Traced | None  # x, riders -> a list of scalars
+    metrics: Traced | None  # x, riders, state -> a list of scalars
     schedule: Traced | None  # step -> factor
     batch_size: int | None = dataclasses.field(metadata={"static": True})
     takes_key: bool = dataclasses.field(metadata={"static": True})
     # Whether a record holds the mean loss of the steps before it, and evaluates none.
     averaged: bool = dataclasses.field(metadata={"static": True})
 
-    def start(self, seed: Array) -> tuple[Any, Any]:
-        """x_0 and its riders."""
+    def start(self, seed: Array) -> tuple[Any, Any, Any]:
+        """x_0, its riders and the first state."""
         if self.init is not None:
             return self.init(jax.random.key(seed))
         assert self.x0 is not None

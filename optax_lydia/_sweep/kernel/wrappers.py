@@ -1,6 +1,7 @@
 """What Optax's wrappers ask of a training loop, and where each keeps the iterate x_k."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import optax
 from jax import Array
 
 from optax_lydia._base import trees
-from optax_lydia._optimizers.state import LydiaState, eval_params, find_states
+from optax_lydia._optimizers.state import STATES, eval_params, find_states
 
 
 def first_params(optimizer: optax.GradientTransformation, x0: Any) -> Any:
@@ -28,13 +29,71 @@ def probe(params: Any) -> Any:
     return params.fast if isinstance(params, optax.LookaheadParams) else params
 
 
-def keywords(
-    state: optax.OptState, loss: Callable[[Any], Array], offered: dict[str, Any]
-) -> dict[str, Any]:
-    """The keywords for `update`. SAM takes one of its own, and refuses all others."""
-    if not find_states(state, optax.contrib.SAMState):
-        return offered
-    return {"grad_fn": lambda params, _: trees.value_and_gradient(loss, params)[1]}
+def update(
+    optimizer: optax.GradientTransformationExtraArgs,
+    loss: Callable[[Any], Array],
+    offered: dict[str, Any],
+    grads: optax.Updates,
+    state: Any,
+    params: Any,
+) -> tuple[optax.Updates, optax.OptState]:
+    """`optimizer.update`, with the keywords that it takes. SAM refuses all but its own."""
+
+    def call(fn: Any, grads: Any, state: Any, params: Any) -> Any:
+        if not find_states(state, optax.contrib.SAMState):
+            return fn(grads, state, params, **offered)
+        if links := _links(fn):
+            calls = (functools.partial(call, link) for link in links)
+            chain = (optax.GradientTransformation(optimizer.init, c) for c in calls)
+            return optax.chain(*chain).update(grads, state, params)
+        return fn(grads, state, params, grad_fn=gradient)
+
+    def gradient(params: Any, _: int) -> Any:
+        return trees.value_and_gradient(loss, params)[1]
+
+    return call(optimizer.update, grads, state, params)
+
+
+def _links(update: Any) -> Any:
+    """The `update` of each link of a chain, which would pass all keywords to all of them.
+
+    Optax has no public way to these. The test of SAM beside a plateau fails if they move.
+    """
+    if getattr(update, "__qualname__", "").startswith("chain."):
+        return inspect.getclosurevars(update).nonlocals.get("update_fns")
+    return None
+
+
+def has_hyperparams(state: optax.OptState) -> bool:
+    """Whether some part is under `inject_hyperparams`, which keeps them in the state."""
+    return bool(find_states(state, optax.InjectStatefulHyperparamsState))
+
+
+def with_hyperparams_of(fresh: optax.OptState, state: optax.OptState) -> optax.OptState:
+    """`state`, with the numbers that `inject_hyperparams` has put into a fresh one."""
+
+    def take(new: Any, old: Any) -> Any:
+        if not _is_injected(old):
+            return old
+        inner = with_hyperparams_of(new.inner_state, old.inner_state)
+        return old._replace(hyperparams=new.hyperparams, inner_state=inner)
+
+    return jax.tree.map(take, fresh, state, is_leaf=_is_injected)
+
+
+def without_hyperparams(state: optax.OptState) -> optax.OptState:
+    """The rest of the state."""
+    return jax.tree.map(
+        lambda node: (
+            without_hyperparams(node.inner_state) if _is_injected(node) else node
+        ),
+        state,
+        is_leaf=_is_injected,
+    )
+
+
+def _is_injected(node: Any) -> bool:
+    return isinstance(node, optax.InjectStatefulHyperparamsState)
 
 
 def iterate(state: optax.OptState, params: Any) -> Any:
@@ -48,7 +107,7 @@ def iterate(state: optax.OptState, params: Any) -> Any:
     for free in find_states(state, optax.contrib.ScheduleFreeState):
         params = _combine(functools.partial(_averaged, free), params, free.z)
     state = _without(state, optax.contrib.ScheduleFreeState)
-    return eval_params(state, params) if find_states(state, LydiaState) else params
+    return eval_params(state, params) if find_states(state, STATES) else params
 
 
 def _unperturbed(state: Any, leaf: Array, cached: Array) -> Array:

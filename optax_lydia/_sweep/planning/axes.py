@@ -1,11 +1,12 @@
 """The axes of a sweep, from what users type: labels, step sizes, grids, records, seeds."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optax_lydia._base import checks, limits
+from optax_lydia._sweep.planning.methods import Method
 from optax_lydia.problems import Problem
 
 _RECORDS, _RECORDS_WITH_METRICS = 200, 21
@@ -21,6 +22,45 @@ class Axis(NamedTuple):
     def is_numeric(self) -> bool:
         """Whether the values might be traced."""
         return self.labels.dtype.kind in "iuf"
+
+
+class Space(NamedTuple):
+    """The settings of a sweep. Those that were sampled lie along the step sizes."""
+
+    step_sizes: np.ndarray
+    grid: dict[str, Axis]
+    sampled: dict[str, Axis]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of its axes."""
+        return len(self.step_sizes), *(len(axis.values) for axis in self.grid.values())
+
+    @property
+    def arguments(self) -> dict[str, Axis]:
+        """All that is varied besides the step size."""
+        return self.grid | self.sampled
+
+    def positions(self) -> dict[str, np.ndarray]:
+        """For the step size and each argument, the indices that broadcast to `shape`."""
+        sizes, *others = np.indices(self.shape, sparse=True)
+        listed = dict(zip(self.grid, others, strict=True))
+        return listed | dict.fromkeys(("step_size", *self.sampled), sizes)
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """The values of each argument, likewise."""
+        at = self.positions()
+        return {name: axis.labels[at[name]] for name, axis in self.arguments.items()}
+
+    def of(self, method: Method, of_loss: Container[str]) -> "Space":
+        """With one value along each axis that neither the method nor the loss takes."""
+        grid = {
+            name: axis
+            if name in of_loss or method.takes(name)
+            else Axis(axis.values[:1], axis.labels[:1])
+            for name, axis in self.grid.items()
+        }
+        return self._replace(grid=grid)
 
 
 def labelled(kind: str, items: Any) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._base.checks import check_number, unknown_name
+from optax_lydia._optimizers.auto import lydia_auto
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.nag import nag
@@ -38,6 +39,7 @@ class Method(NamedTuple):
     name: str | None = None  # None for a user's factory
     gets_value_fn: bool = True
     tuned: Tuned | None = None  # a faster stepper than the plain loop, where it applies
+    leaves_out: frozenset[str] = frozenset()  # the arguments that belong to a loss
 
     @property
     def f_min_as(self) -> str | None:
@@ -64,11 +66,17 @@ class Method(NamedTuple):
 
     def takes(self, argument: str) -> bool:
         """Whether a grid can vary this argument of the factory."""
+        if argument in self.leaves_out:
+            return False
         first, *others = inspect.signature(self.factory).parameters.values()
         return argument != first.name and any(
             argument == parameter.name or parameter.kind is parameter.VAR_KEYWORD
             for parameter in (first, *others)
         )
+
+    def names(self, argument: str) -> bool:
+        """Whether the factory asks for it by name, and not through `**options`."""
+        return argument in list(inspect.signature(self.factory).parameters)[1:]
 
 
 def _heavy_ball(
@@ -127,6 +135,9 @@ NAMED = {
             lydia_free,
             "LYDIA without the minimum or the loss",
             tuned=Tuned(free=True, restart=True),
+        ),
+        "lydia_auto": Method(
+            lydia_auto, "for networks; the step size takes its own rate's place"
         ),
         "lydia_adam": Method(lydia_adam, "LYDIA in Adam's metric, for networks"),
         "lydia_soap": Method(lydia_soap, "LYDIA in SOAP's metric, for networks"),

@@ -1,8 +1,7 @@
 """The programs of one method on one problem: one for each value that cannot be traced."""
 
 import itertools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 
 from optax_lydia._sweep.kernel import steppers
 from optax_lydia._sweep.kernel.steppers import Run, Stepper
-from optax_lydia._sweep.planning.axes import Axis
+from optax_lydia._sweep.planning.axes import Space
 from optax_lydia._sweep.planning.methods import Method
 from optax_lydia._sweep.planning.traced_problem import TracedProblem
 
@@ -27,24 +26,24 @@ def variants(
     name: str,
     method: Method,
     problem: TracedProblem,
-    step_sizes: np.ndarray,
-    grid: Mapping[str, Axis],
+    space: Space,
     may_tune: bool = True,
 ) -> list[Variant]:
     """Traces the method, with as few of the grid's arguments fixed as will work."""
-    grid = {key: axis for key, axis in grid.items() if method.takes(key)}
+    space = space.of(method, problem.defaults)
+    grid = {key: axis for key, axis in space.arguments.items() if method.takes(key)}
     if method.f_min_as and problem.f_min is None and method.f_min_as not in grid:
         raise ValueError(
             f"The method {name!r} needs the minimum, but f_min of {problem.label!r} is "
             "None. Set f_min to a lower bound, or use lydia_free or lydia_adam."
         )
     if method.tuned and may_tune and not grid and _is_plain(problem):
-        sizes = step_sizes.astype(problem.dtype)
-        return [Variant(method.tuned, np.arange(len(sizes)), Run(sizes, {}))]
+        sizes = space.step_sizes.astype(problem.dtype)
+        return [Variant(method.tuned, np.arange(len(sizes)), Run(sizes, {}, {}))]
 
     def attempt(traced: Sequence[str]) -> list[Variant] | Exception:
         try:
-            return _split(method, problem, step_sizes, grid, traced)
+            return _split(method, problem, space, traced)
         except Exception as error:  # The user's factory can fail in any way.
             return error
 
@@ -62,29 +61,32 @@ def variants(
 
 def _is_plain(problem: TracedProblem) -> bool:
     work = problem.work
-    return not (work.batch_size or work.takes_key or work.schedule) and all(
+    varies = work.batch_size or work.takes_key or work.schedule
+    return not (varies or problem.frame.has_state or problem.defaults) and all(
         leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(problem.x)
     )
 
 
 def _split(
-    method: Method,
-    problem: TracedProblem,
-    step_sizes: np.ndarray,
-    grid: Mapping[str, Axis],
-    traced: Sequence[str],
+    method: Method, problem: TracedProblem, space: Space, traced: Sequence[str]
 ) -> list[Variant]:
-    shape = (len(step_sizes), *(len(axis.values) for axis in grid.values()))
-    size, *others = np.unravel_index(np.arange(math.prod(shape)), shape)
-    position = dict(zip(grid, others, strict=True))
-    settings = Run(
-        step_sizes[size].astype(problem.dtype),
-        {key: grid[key].labels[position[key]].astype(problem.dtype) for key in traced},
-    )
-    example = jax.tree.map(lambda column: column[0], settings)
+    def column(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, space.shape).ravel()
 
-    def variant(choice: dict[str, int]) -> Variant:
-        fixed = {key: grid[key].values[i] for key, i in choice.items()}
+    at, labels = space.positions(), space.labels()
+    settings = Run(
+        column(space.step_sizes[at["step_size"]]).astype(problem.dtype),
+        {key: column(labels[key]).astype(problem.dtype) for key in traced},
+        jax.tree.map(column, problem.hyperparameters(labels)),
+    )
+    example = jax.tree.map(lambda values: values[0], settings)
+    keys = [key for key in space.arguments if method.takes(key) and key not in traced]
+    choices = np.array([column(at[key]) for key in keys], int)
+    choices = choices.reshape(len(keys), len(settings.step_size)).T
+
+    def variant(choice: np.ndarray) -> Variant:
+        pairs = zip(keys, choice, strict=True)
+        fixed = {key: space.arguments[key].values[i] for key, i in pairs}
 
         def build(step_size: Any, f_min: Any, values: dict[str, Any]) -> Any:
             return method.build(step_size, f_min, {**fixed, **values})
@@ -92,11 +94,8 @@ def _split(
         stepper = steppers.general(
             build, method.gets_value_fn, example, problem.x, problem.moment
         )
-        chosen = np.ones(len(size), bool)
-        for key, i in choice.items():
-            chosen &= position[key] == i
-        return Variant(stepper, np.flatnonzero(chosen), settings)
+        return Variant(
+            stepper, np.flatnonzero((choices == choice).all(axis=1)), settings
+        )
 
-    keys = [key for key in grid if key not in traced]
-    choices = itertools.product(*(range(len(grid[key].values)) for key in keys))
-    return [variant(dict(zip(keys, choice, strict=True))) for choice in choices]
+    return list(map(variant, np.unique(choices, axis=0) if keys else choices[:1]))

@@ -1,7 +1,7 @@
 """Checking a user's problem, and tracing it into a workload."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,9 @@ from optax_lydia._base.tracing import Traced
 from optax_lydia._results.runs import LOSSES, RESERVED
 from optax_lydia._sweep.kernel import batches
 from optax_lydia._sweep.kernel.workload import Moment, Workload
+from optax_lydia._sweep.planning import hyperparameters, start
+from optax_lydia._sweep.planning.axes import Axis
+from optax_lydia._sweep.planning.start import Frame
 from optax_lydia.problems import Problem
 
 
@@ -28,7 +31,22 @@ class TracedProblem(NamedTuple):
     metric_names: tuple[str, ...]
     x: Any  # the types of the leaves that are trained
     moment: Moment  # an example, to trace a step with
-    whole: Callable[[Any, Any], Any]  # x, riders -> the user's tree
+    frame: Frame
+    defaults: dict[str, Any]  # of the loss's hyperparameters
+
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        """What a record holds, in order."""
+        return ("gap", "energy", "loss", *self.metric_names)
+
+    def hyperparameters(
+        self, varied: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """The values for the loss: those that are varied, and else the defaults."""
+        return {
+            name: np.asarray(varied.get(name, default), default.dtype)
+            for name, default in self.defaults.items()
+        }
 
     @property
     def dtype(self) -> np.dtype:
@@ -38,17 +56,22 @@ class TracedProblem(NamedTuple):
     @property
     def eps(self) -> float:
         """The relative rounding of a recorded loss."""
-        dtypes = (self.dtype, self.work.loss.returns.dtype)
+        dtypes = (self.dtype, self.work.loss.returns[0].dtype)
         return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
 def prepare(
-    label: str, problem: Any, batch_size: int | None, schedule: Traced | None
+    label: str,
+    problem: Any,
+    batch_size: int | None,
+    schedule: Traced | None,
+    varied: Mapping[str, Axis],
 ) -> TracedProblem:
     """Traces the problem's functions as they are now."""
     problem = _checked(label, problem)
-    x0, init, whole = _start(label, problem)
-    x, riders = jax.tree.map(jax.typeof, x0) if init is None else init.types
+    x0, init, frame = _start(label, problem)
+    x, riders, state = jax.tree.map(jax.typeof, x0) if init is None else init.types
+    defaults = hyperparameters.defaults(label, problem, varied, trees.scalar_dtype(x))
     args = inputs.data(problem.args)
     data = jax.tree.map(_as_array, args.arrays)
     batch = data
@@ -58,21 +81,29 @@ def prepare(
         batch = batches.example(data, batch_size)
     key = jax.eval_shape(jax.random.key, 0) if problem.takes_key else None
 
-    def loss(x: Any, riders: Any, rows: Any, key: Array | None) -> Array:
-        keywords = {"key": key} if problem.takes_key else {}
-        return problem.fn(whole(x, riders), *args.whole(rows), **keywords)
+    def loss(x: Any, riders: Any, rows: Any, key: Any, state: Any, own: Any) -> Any:
+        keywords = own | ({"key": key} if problem.takes_key else {})
+        form = ["params", "state"] if problem.has_state else ["x"]
+        form += ["*args", *(f"{name}={name}" for name in keywords)]
+        with _blaming(f"the loss of {label!r} as fn({', '.join(form)})"):
+            first = frame.arguments(x, riders, state)
+            result = problem.fn(*first, *args.whole(rows), **keywords)
+        if problem.has_state and not start.is_pair(result):
+            raise TypeError(
+                f"The loss of {label!r} must return a pair (loss, new_state), since "
+                "has_state=True."
+            )
+        value, new = result if problem.has_state else (result, None)
+        checks.check_loss(f"The loss of {label!r}", value)
+        return value, start.next_state(label, new, state)
 
     def traced_loss(rows: Any) -> Traced:
-        call = "fn(x, *args, key=key)" if problem.takes_key else "fn(x0, *args)"
-        with _blaming(f"the loss of {label!r} as {call}"):
-            traced = tracing.trace(loss, x, riders, rows, key)
-        checks.check_loss(f"The loss of {label!r}", traced.returns)
-        return traced
+        return tracing.trace(loss, x, riders, rows, key, state, defaults)
 
     averaged = problem.metrics is not None and bool(batch_size or problem.takes_key)
     f_min = None if problem.f_min is None else float(problem.f_min)
     on_batch = traced_loss(batch)
-    names, metrics = _metrics(label, problem, whole, x, riders)
+    names, metrics = _metrics(label, problem, frame, x, riders, state)
     work = Workload(
         x0=x0,
         init=init,
@@ -88,7 +119,8 @@ def prepare(
     )
     step: Any = np.int32(0)
     moment = Moment(step, work.f_min, on_batch, schedule, (riders, batch, key))
-    return TracedProblem(label, problem, work, f_min, names, x, moment, whole)
+    moment = moment.of(state, defaults)
+    return TracedProblem(label, problem, work, f_min, names, x, moment, frame, defaults)
 
 
 def _checked(label: str, problem: Any) -> Problem:
@@ -119,43 +151,36 @@ def _checked(label: str, problem: Any) -> Problem:
     return problem
 
 
-def _start(label: str, problem: Problem) -> tuple[Any, Traced | None, Any]:
-    """x0 or the traced `init`, and what joins a point's two parts to the user's tree."""
-    fixed = []
-
-    def in_parts(name: str, tree: Any) -> tuple[Any, Any]:
-        x, rest = inputs.start(name, tree)
-        riders, others = trees.split(rest, lambda leaf: isinstance(leaf, jax.Array))
-        fixed.append(others)
-        return x, riders
-
-    def whole(x: Any, riders: Any) -> Any:
-        return trees.merge(trees.merge(x, riders), fixed[0])
-
-    init = problem.init
+def _start(label: str, problem: Problem) -> tuple[Any, Traced | None, Frame]:
+    """x0 or the traced `init`, and what joins a point's parts to the user's tree."""
+    init, has_state, frames = problem.init, bool(problem.has_state), []
     if init is None:
-        x0 = in_parts(f"The start x0 of {label!r}", problem.x0)
-        return jax.tree.map(_as_array, x0), None, whole
+        x0, frame = start.parts(f"The start x0 of {label!r}", problem.x0, has_state)
+        return jax.tree.map(_as_array, x0), None, frame
+
+    def in_parts(key: Array) -> Any:
+        arrays, frame = start.parts("The result of init", init(key), has_state)
+        frames.append(frame)
+        return arrays
+
     with _blaming(f"the start of {label!r} as init(key)"):
-        traced = tracing.trace(
-            lambda key: in_parts("The result of init", init(key)),
-            jax.eval_shape(jax.random.key, 0),
-            differentiated=False,
-        )
-    return None, traced, whole
+        key = jax.eval_shape(jax.random.key, 0)
+        traced = tracing.trace(in_parts, key, differentiated=False)
+    return None, traced, frames[0]
 
 
 def _metrics(
-    label: str, problem: Problem, whole: Any, x: Any, riders: Any
+    label: str, problem: Problem, frame: Frame, x: Any, riders: Any, state: Any
 ) -> tuple[tuple[str, ...], Traced | None]:
     """The names in the user's order, and the traced function."""
     measure, names = problem.metrics, list[str]()
     if measure is None:
         return (), None
 
-    def as_list(x: Any, riders: Any) -> list[Array]:
-        with _blaming(f"the metrics of {label!r} as metrics(params)"):
-            values = measure(whole(x, riders))
+    def as_list(x: Any, riders: Any, state: Any) -> list[Array]:
+        form = "params, state" if problem.has_state else "params"
+        with _blaming(f"the metrics of {label!r} as metrics({form})"):
+            values = measure(*frame.arguments(x, riders, state))
         if not isinstance(values, Mapping):
             raise TypeError(
                 f"metrics of {label!r} must return a dict, but returns a "
@@ -171,7 +196,7 @@ def _metrics(
         names.extend(values)
         return [jnp.asarray(value, trees.scalar_dtype(x)) for value in values.values()]
 
-    traced = tracing.trace(as_list, x, riders, differentiated=False)
+    traced = tracing.trace(as_list, x, riders, state, differentiated=False)
     return tuple(names), traced
 
 

@@ -1,41 +1,50 @@
 """Everything that decides a sweep's result, so that two sweeps are never mixed."""
 
+import functools
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from optax_lydia._base import checks, platform
+from optax_lydia._base import checks, jaxprs, platform, tracing
 from optax_lydia._base.tracing import Traced
 from optax_lydia._sweep.kernel.steppers import General
 from optax_lydia._sweep.planning.plan import Plan
 
 JAX, OPTAX = "the version of JAX", "the version of Optax"
+RANDOM = "the setting of JAX's random numbers"
 # These parts are digests of lowered programs, whose text changes with the versions.
 _CODE = (
     "the function of",
     "the init of",
     "the metrics of",
+    "the next state of",
     "the schedule",
     "the method",
 )
 
 
-def fingerprint(plan: Plan) -> dict[str, Any]:
-    """The parts, under the names that a refusal uses. What is not used is None."""
+def fingerprint(
+    plan: Plan, digest_of: Callable[..., str] | None = None
+) -> dict[str, Any]:
+    """The parts, under the names that a refusal uses. What is not used is None.
+
+    `digest_of` takes the place of `lowered`, for an earlier format.
+    """
+    code = functools.partial(_of_code, digest_of or lowered)
     settings = plan.settings
     grid = {
         name: axis.labels.astype(float) if axis.is_numeric else axis.labels
-        for name, axis in plan.grid.items()
+        for name, axis in plan.space.grid.items()
     }
     parts: dict[str, Any] = {
         "the list of problems": [problem.label for problem in plan.problems],
         "the list of methods": list(plan.methods),
         "the number of steps": settings["num_steps"],
-        "the list of step sizes": digest(plan.step_sizes),
+        "the list of step sizes": digest(plan.space.step_sizes),
         "the list of recorded steps": digest(plan.steps),
         "the grid": [[name, digest(labels)] for name, labels in grid.items()],
         "the tolerance": settings["tol"],
@@ -43,9 +52,14 @@ def fingerprint(plan: Plan) -> dict[str, Any]:
         "the list of seeds": None if plan.seeds is None else plan.seeds.tolist(),
         "the dtype": [str(problem.dtype) for problem in plan.problems],
         "the choice of schedule": settings["schedule"],
-        "the schedule": _of_code(plan.problems[0].work.schedule),
+        "the schedule": code(plan.problems[0].work.schedule),
         "--lowest": settings["lowest"],
         "--highest": settings["highest"],
+        "the ranges": settings["ranges"] or None,
+        "the trials": [digest(a.labels) for a in plan.space.sampled.values()] or None,
+        "--prune": settings["prune"] or None,
+        "--early-stopping": settings["early_stopping"] or None,
+        RANDOM: tracing.random_settings(),
         JAX: platform.versions()["jax"],
         OPTAX: platform.versions()["optax"],
     }
@@ -59,22 +73,46 @@ def fingerprint(plan: Plan) -> dict[str, Any]:
         )
         parts[f"takes_key {of}"] = work.takes_key or None
         parts[f"the list of metrics {of}"] = list(problem.metric_names) or None
-        parts[f"the function {of}"] = lowered(
-            lambda loss, *arguments: jax.value_and_grad(loss.__call__)(*arguments),
-            *(work.loss, *_abstract((problem.x, *problem.moment.inputs))),
+        parts[f"the list of hyperparameters {of}"] = {
+            name: default.item() for name, default in problem.defaults.items()
+        } or None
+        moment = problem.moment
+        arguments = (problem.x, *moment.inputs, moment.state, moment.hyperparameters)
+        parts[f"the function {of}"] = (digest_of or lowered)(
+            lambda loss, *rest: jax.value_and_grad(lambda *a: loss(*a)[0])(*rest),
+            *(work.loss, *_abstract(arguments)),
             also=work.loss.captured,
         )
-        parts[f"the init {of}"] = _of_code(work.init)
-        parts[f"the metrics {of}"] = _of_code(work.metrics)
-    for (label, method), found in zip(
-        plan.methods.items(), plan.variants[0], strict=True
-    ):
-        steppers = [v.stepper for v in found if isinstance(v.stepper, General)]
-        code = (part for s in steppers for part in (s.first, s.following))
-        parts[f"the method {label!r}"] = method.name or digest(
-            list(map(_of_code, code))
+        parts[f"the next state {of}"] = code(
+            work.loss if problem.frame.has_state else None
         )
+        parts[f"the init {of}"] = code(work.init)
+        parts[f"the metrics {of}"] = code(work.metrics)
+    for j, (label, method) in enumerate(plan.methods.items()):
+        for i, problem in enumerate(plan.problems[: 1 if method.name else None]):
+            name = f"the method {label!r}" + f" on problem {problem.label!r}" * (i > 0)
+            parts[name] = method.name or digest(list(map(code, _steps(plan, i, j))))
     return parts
+
+
+def warn_of_callbacks(plan: Plan) -> None:
+    """A callback's code is Python's, and no part of a lowered module."""
+    for i, problem in enumerate(plan.problems):
+        work = problem.work
+        steps = (fn for j in range(len(plan.methods)) for fn in _steps(plan, i, j))
+        functions = filter(None, (work.loss, work.init, work.metrics, *steps))
+        if any(jaxprs.uses(fn.program.jaxpr, jaxprs.CALLBACKS) for fn in functions):
+            checks.warn(
+                f"The runs of {problem.label!r} use a callback, which cannot be compared "
+                "with that of the saved runs. If you have edited it, start anew with "
+                "--overwrite."
+            )
+
+
+def _steps(plan: Plan, problem: int, method: int) -> Iterator[Traced]:
+    for variant in plan.variants[problem][method]:
+        if isinstance(variant.stepper, General):
+            yield from (variant.stepper.first, variant.stepper.following)
 
 
 def check_same(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
@@ -108,10 +146,18 @@ def changed_versions(saved: Mapping[str, Any], current: Mapping[str, Any]) -> li
 
 
 def lowered(fn: Callable[..., Any], *args: Any, also: Any = ()) -> str:
-    """A digest of what a function computes, with the constants that it closes over."""
+    """A digest of a function's lowered module, and of the arrays that it holds.
+
+    The module's text may have left those out, at any depth.
+    """
     traced = jax.jit(fn).trace(*args)
-    text = np.frombuffer(traced.lower().as_text().encode(), np.uint8)
-    return digest([text, traced.jaxpr.consts, also])
+    inner = list(jaxprs.inner_constants(traced.jaxpr))
+    return of_module(traced.lower().as_text(), [traced.jaxpr.consts, also, inner])
+
+
+def of_module(text: str, arrays: Any) -> str:
+    """A digest of both."""
+    return digest([np.frombuffer(text.encode(), np.uint8), arrays])
 
 
 def digest(tree: Any) -> str:
@@ -124,11 +170,11 @@ def digest(tree: Any) -> str:
     return f"sha256:{found.hexdigest()[:32]}"
 
 
-def _of_code(fn: Traced | None) -> str | None:
+def _of_code(digest_of: Callable[..., str], fn: Traced | None) -> str | None:
     if fn is None:
         return None
     inputs = [atom.aval for atom in fn.program.jaxpr.invars[len(fn.captured) :]]
-    return lowered(
+    return digest_of(
         lambda fn, *inputs: jax.tree.leaves(fn(*inputs)),
         *(fn, *_abstract(inputs)),
         also=fn.captured,

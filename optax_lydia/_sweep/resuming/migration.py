@@ -1,5 +1,10 @@
-"""Resuming a sweep of format version 1, which had other digests and stored no loss."""
+"""Resuming a sweep of an earlier format, whose digests were others.
 
+Version 1 stored no loss. Version 2 did not look at the arrays deep inside a function, at
+the settings of random numbers, or at a factory on any problem but the first.
+"""
+
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +12,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_lydia._base import trees
+from optax_lydia._base import checks, jaxprs, trees
 from optax_lydia._sweep.planning.methods import Method
 from optax_lydia._sweep.planning.plan import Plan
 from optax_lydia._sweep.resuming import fingerprint
@@ -23,10 +28,56 @@ def of_fingerprint(
     A factory that no longer gives the same program may have been edited. Or it may use
     an optimizer of ours, or be given `f_min`, whose program a release has changed.
     """
-    migrated, stale = {fingerprint.OPTAX: None, **saved}, list[str]()
+    if fingerprint.RANDOM in saved:
+        return dict(saved), []
+    unknown = {
+        name: value
+        for name, value in current.items()
+        if name == fingerprint.RANDOM or name.startswith("the method")
+    }
+    migrated = {fingerprint.OPTAX: None, **unknown, **saved}
+    if fingerprint.changed_versions(saved, current):
+        return migrated, []
     # Version 1 did not record Optax's version.
-    if fingerprint.OPTAX in saved or fingerprint.changed_versions(saved, current):
-        return migrated, stale
+    upgrade = _from_version_2 if fingerprint.OPTAX in saved else _from_version_1
+    return migrated, upgrade(saved, plan, current, migrated)
+
+
+def _from_version_2(
+    saved: Mapping[str, Any], plan: Plan, current: Mapping[str, Any], migrated: Any
+) -> list[str]:
+    for forget in (False, True):
+        digest = functools.partial(_as_before, forget_precision=forget)
+        for name, value in fingerprint.fingerprint(plan, digest).items():
+            if saved.get(name) == value:
+                migrated[name] = current[name]
+    stale = []
+    for label, method in plan.methods.items():
+        name = f"the method {label!r}"
+        if method.name is None and "sha256" in migrated[name] != current[name]:
+            migrated[name] = current[name]
+            stale.append(label)
+    losses = (problem.work.loss.program.jaxpr for problem in plan.problems)
+    if any(list(jaxprs.inner_constants(jaxpr)) for jaxpr in losses):
+        checks.warn(
+            "The release that saved these runs did not record the arrays that a jitted "
+            "helper closes over. If you have edited them, start anew with --overwrite."
+        )
+    return stale
+
+
+def _as_before(fn: Any, *args: Any, also: Any = (), forget_precision: bool) -> str:
+    """`fingerprint.lowered` of versions 1 and 2. Their own problems stated no precision."""
+    traced = jax.jit(fn).trace(*args)
+    text = traced.lower().as_text()
+    text = text.replace("HIGHEST", "DEFAULT") if forget_precision else text
+    return fingerprint.of_module(text, [traced.jaxpr.consts, also])
+
+
+def _from_version_1(
+    saved: Mapping[str, Any], plan: Plan, current: Mapping[str, Any], migrated: Any
+) -> list[str]:
+    stale = []
     problems = [
         Problem(p.source.fn, p.work.x0[0], p.f_min, p.label, p.work.data)
         for p in plan.problems
@@ -35,15 +86,15 @@ def of_fingerprint(
     for problem in problems:
         name = f"the function of problem {problem.label!r}"
         gradient = jax.value_and_grad(problem.fn)
-        if saved.get(name) == _digest(gradient, problem.x0, *problem.args):
+        if saved.get(name) in _digests(gradient, problem.x0, *problem.args):
             migrated[name] = current[name]
     for label, method in plan.methods.items():
         name = f"the method {label!r}"
         if method.name is None and name in saved and problems:
             migrated[name] = current[name]
-            if saved[name] != _of_method(plan, method, problems[0]):
+            if saved[name] not in _of_method(plan, method, problems[0]):
                 stale.append(label)
-    return migrated, stale
+    return stale
 
 
 def of_piece(piece: Piece, f_min: Any) -> Piece:
@@ -59,13 +110,13 @@ def of_piece(piece: Piece, f_min: Any) -> Piece:
     return Piece(*(field[known] for field in whole))
 
 
-def _of_method(plan: Plan, method: Method, problem: Problem) -> str | None:
+def _of_method(plan: Plan, method: Method, problem: Problem) -> list[str]:
     # The name and the order of the operations are part of the digest.
     def one_step(problem: Problem, size: jax.Array) -> Any:
         def loss(x: Any) -> jax.Array:
             return problem.fn(x, *problem.args)
 
-        grid = {name: size for name in plan.grid if method.takes(name)}
+        grid = {name: size for name in plan.space.grid if method.takes(name)}
         optimizer, x0 = method.build(size, size, grid), problem.x0
         state = optimizer.init(x0)
         value, grad = trees.value_and_gradient(loss, x0)
@@ -74,11 +125,11 @@ def _of_method(plan: Plan, method: Method, problem: Problem) -> str | None:
         )
         return optax.apply_updates(x0, updates), state, x0
 
-    return _digest(one_step, problem, trees.scalar_dtype(problem.x0).type(1))
+    return _digests(one_step, problem, trees.scalar_dtype(problem.x0).type(1))
 
 
-def _digest(fn: Any, *args: Any) -> str | None:
+def _digests(fn: Any, *args: Any) -> list[str]:
     try:
-        return fingerprint.lowered(fn, *args)
+        return [_as_before(fn, *args, forget_precision=f) for f in (False, True)]
     except Exception:  # Version 1 could not have run this, so it is another sweep.
-        return None
+        return []

@@ -11,12 +11,12 @@ import numpy as np
 
 from optax_lydia._base import files, hosts
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _DAMAGE = (EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile)
 
 
 class Piece(NamedTuple):
-    """Blocks that have taken all their steps."""
+    """Blocks that have taken all their steps, or all until a pruning."""
 
     runs: np.ndarray  # block x run, indices into the flattened step sizes and grid
     seed: np.ndarray  # block, indices into the seeds
@@ -29,7 +29,7 @@ class Piece(NamedTuple):
         done[self.runs, self.seed[:, None]] = True
 
 
-class Checkpoint:
+class PartialFolder:
     """The folder, and the settings that its pieces belong to."""
 
     def __init__(self, folder: Path) -> None:
@@ -84,7 +84,8 @@ class Checkpoint:
             shutil.rmtree(self.folder)
 
     def _files(self, stem: str) -> list[Path]:
-        return [*self.folder.glob(f"{stem}.piece"), *self.folder.glob(f"{stem}.state")]
+        kinds = ("piece", "rung", "state")
+        return [path for kind in kinds for path in self.folder.glob(f"{stem}.{kind}")]
 
 
 class Shelf(NamedTuple):
@@ -93,19 +94,24 @@ class Shelf(NamedTuple):
     folder: Path
     prefix: str
 
-    def load(self) -> Iterator[Piece]:
-        """The saved pieces. A damaged one is left out, and so is run again."""
-        for path in self._paths("*.piece"):
+    def load(self, rung: int | None) -> Iterator[tuple[Piece, np.ndarray | None]]:
+        """The finished pieces, or those at a rung, with the rows that they go on from.
+
+        A damaged one is left out, and so is run again.
+        """
+        for path in self._paths(_name("*", rung)):
             try:
                 with path.open("rb") as file, np.load(file) as arrays:
                     piece = Piece(*(arrays[field] for field in Piece._fields))
+                    rows = arrays["rows"] if rung else None
             except _DAMAGE:
                 continue
-            yield piece
+            yield piece, rows
 
-    def save(self, piece: Piece) -> None:
+    def save(self, piece: Piece, rung: int | None, rows: np.ndarray | None) -> None:
         """Adds a piece, in place of the snapshot that led to it."""
-        self._write(f"{piece.runs[0, 0]}-{piece.seed[0]}.piece", piece._asdict())
+        arrays = piece._asdict() | ({"rows": rows} if rung else {})
+        self._write(_name(f"{piece.runs[0, 0]}-{piece.seed[0]}", rung), arrays)
         for path in self._paths("*.state"):
             path.unlink()
 
@@ -136,3 +142,7 @@ class Shelf(NamedTuple):
             path = self.folder / f"{self.prefix}-{name}"
             with files.writing(path, overwrite=True) as file:
                 np.savez(file, allow_pickle=False, **arrays)
+
+
+def _name(stem: str, rung: int | None) -> str:
+    return f"{rung}-{stem}.rung" if rung else f"{stem}.piece"

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from optax_lydia._base import checks, jaxprs, limits, meshes
+from optax_lydia._sweep.kernel.steppers import General, Stepper
 from optax_lydia._sweep.planning.traced_problem import TracedProblem
 from optax_lydia._sweep.running.program import Memory, Program, Spread
 
@@ -64,10 +65,12 @@ class Job(NamedTuple):
     """What there is to place."""
 
     problem: TracedProblem
+    stepper: Stepper
     runs: int
+    living: int  # those that have not been pruned yet
+    halvings: int  # in all
     seeds: int
     num_steps: int
-    unrolls: bool
 
 
 def fit(
@@ -106,8 +109,12 @@ def layout(
     run_bytes, data_bytes = _traffic(job.problem)
     # Every run reads all the data, but a matrix product does so cheaply.
     step_bytes = run_bytes + data_bytes // 4
-    total, on_cpu = job.runs * job.seeds, jax.default_backend() == "cpu"
+    on_cpu = jax.default_backend() == "cpu"
+    runs = job.runs if on_cpu else job.living
     if on_cpu:
+        # Blocks that suit the last survivors serve all stages, and compile once. On an
+        # accelerator they would leave it idle, so there each stage has its own.
+        total = math.ceil(runs / 2**job.halvings) * job.seeds
         parts = _CPU_BLOCKS * math.ceil(jax.device_count() / _CPU_BLOCKS)
         least = max(
             _LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2), 1
@@ -116,11 +123,11 @@ def layout(
         while parts > 1 and total < parts * least:
             parts //= 2
         most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
-        size = 1 if _could_hang(job.problem) else min(math.ceil(total / parts), most)
+        size = 1 if _could_hang(job) else min(math.ceil(total / parts), most)
     else:
-        size = math.ceil(total / jax.device_count())
-    blocks = math.ceil(job.runs / min(size, most_runs))
-    size = math.ceil(job.runs / blocks)
+        size = math.ceil(runs * job.seeds / jax.device_count())
+    blocks = math.ceil(runs / min(size, most_runs))
+    size = math.ceil(runs / blocks)
 
     per_host = math.ceil(blocks * job.seeds / jax.process_count())
     leaves = jax.tree.leaves(job.problem.work)
@@ -132,17 +139,22 @@ def layout(
     depth = math.ceil(depth / math.ceil(depth / max(1, deepest)))
     # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at
     # once also spread the loop's overhead, which only a cheap function notices.
-    unroll = (4 if step_bytes < _CHEAP_STEP_BYTES else 2) if job.unrolls else 1
+    unroll = (4 if step_bytes < _CHEAP_STEP_BYTES else 2) if job.stepper.unrolls else 1
     block_bytes = max(size * step_bytes, _LEAST_BLOCK_BYTES)
     stride = max(work // 16 // (depth * block_bytes), 1)
     return Layout(size, depth, Spread(devices, unroll), stride)
 
 
-def _could_hang(problem: TracedProblem) -> bool:
-    """Before JAX 0.12, a batch of LAPACK calls can hang a CPU: see docs/scaling.md."""
-    functions = filter(None, (problem.work.loss, problem.work.metrics))
+def _could_hang(job: Job) -> bool:
+    """Before JAX 0.12, a batch of LAPACK calls can hang a CPU: see docs/scaling.md.
+
+    Those under a batching rule are left to it, as are those of our own optimizers.
+    """
+    work, stepper = job.problem.work, job.stepper
+    steps = (stepper.first, stepper.following) if isinstance(stepper, General) else ()
     return jax.__version_info__ < (0, 12) and any(
-        jaxprs.calls_lapack(function.program.jaxpr) for function in functions
+        jaxprs.uses(function.program.jaxpr, jaxprs.LAPACK, jaxprs.BATCHING_RULES)
+        for function in filter(None, (work.loss, work.metrics, *steps))
     )
 
 
@@ -162,21 +174,9 @@ def _traffic(problem: TracedProblem) -> tuple[int, int]:
     parameters = jaxpr.invars[skipped : skipped + len(jax.tree.leaves(problem.x))]
     own = jaxprs.downstream(jaxpr, parameters)
     forward = sum(
-        _written(equation)
+        jaxprs.written(equation)
         for equation in jaxpr.eqns
         if any(id(variable) in own for variable in equation.outvars)
     )
-    run_bytes = _PASSES * _bytes(parameters) + 2 * forward
-    return max(run_bytes, 1), _bytes(jaxpr.invars) - _bytes(parameters)
-
-
-def _written(equation: Any) -> int:
-    """The bytes that an equation writes, those of its inner programs included."""
-    inner = [value for value in equation.params.values() if hasattr(value, "eqns")]
-    nested = sum(_written(part) for jaxpr in inner for part in jaxpr.eqns)
-    return max(nested * equation.params.get("length", 1), _bytes(equation.outvars))
-
-
-def _bytes(variables: Any) -> int:
-    arrays = [variable.aval for variable in variables if hasattr(variable.aval, "size")]
-    return sum(array.size * array.dtype.itemsize for array in arrays)
+    held = jaxprs.size(parameters)
+    return max(_PASSES * held + 2 * forward, 1), jaxprs.size(jaxpr.invars) - held

@@ -16,7 +16,7 @@ from optax_lydia._sweep.kernel.block import (
     Shared,
     advance,
     begin,
-    iterates,
+    points,
 )
 
 
@@ -82,8 +82,8 @@ class Program(NamedTuple):
         arguments = (progress, blocks, self.shared, np.int32(until))
         return jax.block_until_ready(self.following(*jax.tree.leaves(arguments)))
 
-    def iterates(self, blocks: Block, progress: Progress) -> tuple[Any, Any]:
-        """x_k as block x run, and the riders of each block."""
+    def points(self, blocks: Block, progress: Progress) -> tuple[Any, Any, Any]:
+        """`points` for all blocks."""
         return tracing.compiled(
             _read_blocks, self.spread, blocks, progress, self.shared
         )
@@ -132,4 +132,4 @@ def run_blocks(
 def _read_blocks(
     spread: Spread, blocks: Block, progress: Progress, shared: Shared
 ) -> Any:
-    return spread.map(iterates, (blocks, progress), shared)
+    return spread.map(points, (blocks, progress), shared)

@@ -1,188 +1,119 @@
-"""Running a plan pair by pair, and collecting the result."""
+"""Running a plan: each method on each problem, stage by stage."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from optax_lydia._base import checks, hosts, limits, platform, trees
-from optax_lydia._results import ranking, status
+from optax_lydia._base import checks, hosts, limits, trees
+from optax_lydia._results import status
 from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep.planning.plan import Plan
 from optax_lydia._sweep.resuming import migration
-from optax_lydia._sweep.resuming.partial_folder import Checkpoint, Piece
-from optax_lydia._sweep.running.one_method import Pair
+from optax_lydia._sweep.resuming.partial_folder import PartialFolder
+from optax_lydia._sweep.running import assembly, pruning
+from optax_lydia._sweep.running.one_method import Pair, Stage
+from optax_lydia._sweep.running.snapshots import Parking
+from optax_lydia._sweep.running.winners import Kept, winner
 
-# The share of the host's memory for last iterates. A winner without one is run again.
+# The share of the host's memory for finished parameters, and as much for parked runs.
 _KEPT_SHARE = 8
 
 
+# A curve is NaN until it is recorded, and a run that diverges must not end the others.
+@jax.debug_nans(False)
+@jax.debug_infs(False)
 def run(
-    plan: Plan, progress: bool, keep_params: bool, checkpoint: Checkpoint | None = None
+    plan: Plan, progress: bool, keep_params: bool, folder: PartialFolder | None = None
 ) -> SweepResult:
-    """Runs what the checkpoint lacks. With one, only the first host's result is whole."""
-    names = list(dict.fromkeys(n for p in plan.problems for n in p.metric_names))
-    axes = (len(plan.step_sizes), *(len(axis.values) for axis in plan.grid.values()))
-    seeds, methods = len(plan.run_seeds), list(plan.methods.items())
-    curves = np.empty(
-        (
-            3 + len(names),
-            len(plan.problems),
-            len(methods),
-            *axes,
-            seeds,
-            len(plan.measured_steps),
-        ),
-        trees.scalar_dtype([problem.x for problem in plan.problems]),
-    )
-    runs = sum(math.prod(plan.own_axes(method)) for _, method in methods) * seeds
-    kept = _Iterates(limits.host_memory() // _KEPT_SHARE if keep_params else 0)
+    """Runs what the folder lacks. With one, only the first host's result is whole."""
+    names, seeds = assembly.curve_names(plan), len(plan.run_seeds)
+    places = list(np.ndindex(len(plan.problems), len(plan.methods)))
+    runs = (len(plan.problems), len(plan.methods), *plan.space.shape, seeds)
+    dtype = trees.scalar_dtype([problem.x for problem in plan.problems])
+    curves = np.empty((len(names), *runs, len(plan.measured_steps)), dtype)
+    pruned = np.empty(runs, bool)
+    kept = Kept(limits.host_memory() // _KEPT_SHARE if keep_params else 0)
+    distinct = sum(math.prod(plan.own_space(*place).shape) for place in places)
     with tqdm(
-        total=len(plan.problems) * runs * plan.settings["num_steps"],
+        total=distinct * seeds * plan.settings["num_steps"],
         unit="step",
         unit_scale=True,
         disable=not (progress and hosts.is_first()),
     ) as bar:
-        for i, problem in enumerate(plan.problems):
-            rows = [0, 1, 2, *(3 + names.index(name) for name in problem.metric_names)]
-            for j, (name, method) in enumerate(methods):
-                bar.set_description(f"{problem.label}, {name}")
-                shelf = checkpoint.shelf(i, j) if checkpoint else None
-                pair, target = Pair(plan, i, j, bar.update, shelf), curves[:, i, j]
-                # A method runs once for the grid axes that it does not take.
-                shape = (len(rows), *plan.own_axes(method), *target.shape[-2:])
-                if shape == target.shape and rows == sorted(rows):
-                    _fill(pair, target, kept)
-                else:
-                    _fill(pair, own := np.empty(shape, curves.dtype), kept)
-                    target[...] = np.nan
-                    target[rows] = own
-    result = _result(
-        plan, names, curves if plan.seeds is not None else curves[..., 0, :]
-    )
+        for i, j in places:
+            bar.set_description(f"{plan.problems[i].label}, {list(plan.methods)[j]}")
+            shelf = folder.shelf(i, j) if folder else None
+            pair, target = (
+                Pair(plan, i, j, keep_params, bar.update, shelf),
+                curves[:, i, j],
+            )
+            rows = list(map(names.index, plan.problems[i].curve_names))
+            # A method runs once for the grid axes that it does not take.
+            shape = (len(rows), *plan.own_space(i, j).shape, *target.shape[-2:])
+            if shape == target.shape and rows == sorted(rows):
+                pruned[i, j] = _fill(pair, target, kept)
+            else:
+                pruned[i, j] = _fill(pair, own := np.empty(shape, dtype), kept)
+                target[...] = np.nan
+                target[rows] = own
+    result = assembly.result(plan, curves, pruned)
+    for label, lowest in (
+        result.settings["under_f_min"].items() if hosts.is_first() else ()
+    ):
+        f_min = result.f_min[result.problems.index(label)]
+        checks.warn(f"{label}: {status.under_f_min(lowest, f_min)}")
     if not keep_params:
         return result
     best_params = {
-        problem.label: {
-            name: _winner(Pair(plan, i, j), result, kept)
-            for j, name in enumerate(plan.methods)
+        problem: {
+            method: winner(Pair(plan, i, j, keep_params), result, kept)
+            for j, method in enumerate(result.methods)
         }
-        for i, problem in enumerate(plan.problems)
+        for i, problem in enumerate(result.problems)
     }
     return dataclasses.replace(result, best_params=best_params)
 
 
-class _Iterates:
-    """The last iterates of as many pieces as there is room for."""
-
-    def __init__(self, room: float) -> None:
-        self._room = room
-        self._found: list[tuple[Any, ...]] = []
-
-    def add(self, pair: Pair, piece: Piece, fetch: Callable[[], Any]) -> None:
-        leaves = jax.tree.leaves(pair.plan.problems[pair.problem].x)
-        needed = piece.runs.size * sum(
-            leaf.size * leaf.dtype.itemsize for leaf in leaves
-        )
-        if hosts.from_first(np.array(0 < needed <= self._room)):
-            self._room -= needed
-            self._found.append(((pair.problem, pair.method), *piece[:2], fetch()))
-
-    def get(self, pair: Pair, run: int, seed: int) -> tuple[Any, Any] | None:
-        for owner, runs, seeds, (x, riders) in self._found:
-            places = np.argwhere((runs == run) & (seeds == seed)[:, None])
-            if owner == (pair.problem, pair.method) and len(places):
-                return _pick(x, tuple(places[0])), _pick(riders, places[0, 0])
-        return None
-
-
-def _pick(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.array(leaf[index]), tree)
-
-
-def _fill(pair: Pair, curves: np.ndarray, kept: _Iterates) -> None:
+def _fill(pair: Pair, curves: np.ndarray, kept: Kept) -> np.ndarray:
+    """Writes the pair's curves, and returns which of its runs were pruned."""
+    plan, last = pair.plan, pair.plan.settings["num_steps"]
     flat = curves.reshape(len(curves), -1, *curves.shape[-2:], copy=False)
-    done = np.zeros(flat.shape[1:3], bool)
-    f_min = pair.plan.problems[pair.problem].work.f_min
-    for piece in pair.shelf.load() if pair.shelf else ():
-        migration.of_piece(piece, f_min).put(flat, done)
-    done = hosts.from_first(done)
-    pair.moved(int(done.sum()) * pair.plan.settings["num_steps"])
-    for piece, iterates in pair.pieces(done.copy()):
-        piece.put(flat, done)
-        if pair.shelf:
-            pair.shelf.save(piece)
-        kept.add(pair, piece, iterates)
-        del iterates
+    living, pruned = np.ones(flat.shape[1], bool), np.zeros(flat.shape[1:3], bool)
+    room = min(limits.host_memory() // _KEPT_SHARE, (plan.max_memory or 2**62) // 4)
+    with Parking(room) as parking:
+        for start, stop in itertools.pairwise([0, *plan.rungs, last]):
+            _run_stage(pair, Stage(start, stop, living, parking), flat, kept)
+            if stop < last:
+                going = hosts.from_first(pruning.survivors(pair, curves, stop, living))
+                stopped, living = living & ~going, going
+                at_rung = flat[2, ..., np.searchsorted(plan.measured_steps, stop)]
+                pruned[stopped] = np.isfinite(at_rung[stopped])
+                pair.moved(int(stopped.sum()) * flat.shape[2] * (last - stop))
+    return pruned.reshape(curves.shape[1:-1])
 
 
-def _winner(pair: Pair, result: SweepResult, kept: _Iterates) -> Any:
-    """The best run's last x_k in the user's tree, or None if no run can win."""
-    plan, best = pair.plan, ranking.best(result, pair.problem, pair.method)
-    own = plan.own_axes(list(plan.methods.values())[pair.method])
-    place = (-1, -1)
-    if best:
-        place = int(np.ravel_multi_index(best.where[2:], own, mode="clip")), best.seed
-    run, seed = hosts.from_first(np.array(place, np.int32))
-    if run < 0:
-        return None
-    if kept.get(pair, run, seed) is None:
-        done, kept = (
-            np.ones((math.prod(own), len(plan.run_seeds)), bool),
-            _Iterates(np.inf),
+def _run_stage(pair: Pair, stage: Stage, flat: np.ndarray, kept: Kept) -> None:
+    plan, shelf, done = pair.plan, pair.shelf, np.zeros(flat.shape[1:3], bool)
+    rung = stage.stop if stage.stop < plan.settings["num_steps"] else None
+    for piece, rows in shelf.load(rung) if shelf else ():
+        migration.of_piece(piece, plan.problems[pair.problem].work.f_min).put(
+            flat, done
         )
-        done[run, seed] = False
-        for piece, iterates in pair.pieces(done):
-            kept.add(pair, piece, iterates)
-    return plan.problems[pair.problem].whole(*kept.get(pair, run, seed))  # type: ignore[misc]
-
-
-def _result(plan: Plan, names: list[str], curves: np.ndarray) -> SweepResult:
-    gap, energy, loss, *metrics = curves[..., : len(plan.steps)]
-    last_gap, _, last_loss, *last_metrics = curves[..., -1]
-    f_min = np.array([np.nan if p.f_min is None else p.f_min for p in plan.problems])
-    first_loss, codes = np.empty(last_gap.shape), np.empty(last_gap.shape, np.int8)
-    first_gap, under = np.full(len(f_min), np.nan), {}
-    for i, problem in enumerate(plan.problems):
-        first_loss[i] = plan.first_loss[i]
-        if problem.f_min is None:
-            curves[:2, i] = np.nan
+        if rows is not None:
+            stage.parking.add(stage.stop, piece.runs, piece.seed, rows)
+    done = hosts.from_first(done)
+    pair.moved(int(done.sum()) * (stage.stop - stage.start))
+    for finished in pair.pieces(stage, done.copy()):
+        piece, rows = finished.piece, finished.rows() if rung else None
+        piece.put(flat, done)
+        if shelf:
+            shelf.save(piece, rung, rows)
+        if rung:
+            stage.parking.add(rung, piece.runs, piece.seed, rows)
         else:
-            first = np.maximum(first_loss[i] - float(problem.work.f_min), 0)
-            first_gap[i] = np.median(first.flat[: len(plan.run_seeds)])
-            lowest = float(np.fmin.reduce(curves[2, i], axis=None))
-            if not status.is_under(lowest, problem.f_min, first.max(), problem.eps):
-                tol = plan.settings["tol"]
-                codes[i] = status.by_gap(last_gap[i], first, problem.f_min, tol)
-                continue
-            under[problem.label] = lowest
-            if hosts.is_first():
-                checks.warn(f"{problem.label}: {status.under_f_min(lowest, f_min[i])}")
-        codes[i] = status.by_loss(curves[2, i], first_loss[i])
-    return SweepResult(
-        gap=gap,
-        energy=energy,
-        loss=loss,
-        metrics=dict(zip(names, metrics, strict=True)),
-        status=codes,
-        steps=plan.steps,
-        step_sizes=plan.step_sizes,
-        problems=tuple(problem.label for problem in plan.problems),
-        methods=tuple(plan.methods),
-        grid={name: axis.labels for name, axis in plan.grid.items()},
-        seeds=plan.seeds,
-        f_min=f_min,
-        first_gap=first_gap,
-        last_gap=last_gap,
-        first_loss=first_loss,
-        last_loss=last_loss,
-        last_metrics=dict(zip(names, last_metrics, strict=True)),
-        settings={**plan.settings, "under_f_min": under},
-        versions=dict(platform.versions()),
-        device=platform.device(),
-    )
+            kept.add(pair, finished)
+        del finished, piece, rows  # The next blocks need the memory.
