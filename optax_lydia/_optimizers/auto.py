@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import meshes, trees
 from optax_lydia._base.checks import check_scalar
-from optax_lydia._optimizers import formulas, leaves, settings, soap
+from optax_lydia._optimizers import formulas, leaves, settings, soap, traffic
 from optax_lydia._optimizers.metric import Metric
 from optax_lydia._optimizers.relative import relative
 from optax_lydia._optimizers.rms import Rms
@@ -20,6 +20,9 @@ from optax_lydia._optimizers.state import AutoState
 from optax_lydia._optimizers.velocity import Velocity
 
 _RMS = Rms(b2=0.99, eps=1e-8)
+# The share of Polyak's step and its ceiling, by `rotate`. Without it the entries of a step
+# act together, so ⟨g, u⟩ is larger, and a transformer runs away at a lower rate.
+_POLYAK = {True: (0.7, 0.01), False: (1.4, 0.005)}
 
 
 def lydia_auto(
@@ -52,7 +55,8 @@ def lydia_auto(
     Args:
         learning_rate: A number or a schedule in r's place. Then `value` is not needed.
         rotate: Take the RMS of the gradients in SOAP's eigenbases, in blocks of at most
-            128. Without it a step is cheaper, and gains less.
+            128. Without it a step is cheaper and gains far less, and r has 1.4 and
+            0.005 as its constants.
         weight_decay: λ, decoupled.
         mask: The leaves to decay, as for `lydia`.
         max_momentum: A cap on the momentum, in [0, 1]. A GAN needs about 0.5.
@@ -127,23 +131,29 @@ def lydia_auto(
         raw = meshes.placed_like(leaves.part("grad", grad, g), y) if is_needed else None
         direction, motion, slope = rule.update(g, state.motion, y, raw, {})
         if learning_rate is None:
-            state = _with_own_rate(state, value, slope)
+            state = _with_own_rate(state, value, slope, bool(rotate))
         else:
             state = state._replace(rate=given.step_size(state.count, slope.dtype))
         share = formulas.fading(state.count.astype(slope.dtype), state.seen)
+        shown = _beside(state.average, params)
+        average, (rate, share) = traffic.written_before(
+            _averaged, (state.average, shown, state.seen), (state.rate, share)
+        )
         step = given.plus_decay(trees.scaled(share, direction), y)
-        step = leaves.narrowed(trees.scaled(-state.rate, step), g, y)
+        step = leaves.narrowed(trees.scaled(-rate, step), g, y)
         return leaves.with_zeros_for_integers(step, updates, params), state._replace(
             count=optax.safe_increment(state.count),
             seen=optax.safe_increment(state.seen),
-            average=_averaged(state, params),
+            average=average,
             motion=motion,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _with_own_rate(state: AutoState, value: Any, slope: Array) -> AutoState:
+def _with_own_rate(
+    state: AutoState, value: Any, slope: Array, rotate: bool
+) -> AutoState:
     if value is None:
         raise TypeError(
             "lydia_auto needs the loss: call update(grads, state, params, value=loss). "
@@ -155,19 +165,22 @@ def _with_own_rate(state: AutoState, value: Any, slope: Array) -> AutoState:
     new = jnp.abs(jnp.stack([jnp.asarray(value, slope.dtype), slope]))
     # Only their ratio counts, so both skip a step in which one is not finite.
     means = old + weight * (jnp.where(jnp.isfinite(new).all(), new, old) - old)
-    rate = formulas.polyak_rate(*means)
+    rate = formulas.polyak_rate(means[0], means[1], *_POLYAK[rotate])
     return state._replace(rate=rate, mean_value=means[0], mean_slope=means[1])
 
 
-def _averaged(state: AutoState, params: optax.Params) -> optax.Params:
-    """All leaves follow `params`, also those that have no gradient in this step."""
-    weight = formulas.average_weight(state.seen.astype(state.rate.dtype))
+def _beside(average: optax.Params, params: optax.Params) -> optax.Params:
+    """All leaves of `params` that are averaged, also those without a gradient now."""
+    return jax.tree.map(
+        lambda old, new: old if old is None or new is None else meshes.placed_like(jnp.asarray(new), old),
+        average,
+        params,
+        is_leaf=leaves.is_none,
+    )
 
-    def follow(old: Array | None, leaf: Any) -> Array | None:
-        if old is None or leaf is None:
-            return old
-        new = meshes.placed_like(jnp.asarray(leaf, old.dtype), old)
-        # From this side, a weight of 1 leaves nothing of the old value.
-        return new + (1 - weight).astype(old.dtype) * (old - new)
 
-    return jax.tree.map(follow, state.average, params, is_leaf=leaves.is_none)
+def _averaged(average: optax.Params, params: optax.Params, seen: Array) -> optax.Params:
+    weight = formulas.average_weight(seen.astype(trees.scalar_dtype(average)))
+    # From this side, a weight of 1 leaves nothing of the old value.
+    new = optax.tree.cast_like(params, average)
+    return trees.add_scaled(new, traffic.afresh(1 - weight), optax.tree.sub(average, new))

@@ -7,7 +7,6 @@ Each of them keeps only its own way of moving arrays.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,7 +16,7 @@ from optax_lydia._base.trees import promote
 
 AVD_CONSTANT = 3.1  # The paper's a, in the damping a/t and in Nesterov's method.
 # The constants of `lydia_auto`. They are measured: see docs/benchmarks.md.
-_POLYAK_SHARE, _MOST_RATE, _WARM_UP, _AVERAGE, _MATRIX = 0.7, 0.01, 20, 13, 8
+_WARM_UP, _AVERAGE, _MATRIX = 20, 13, 8
 
 
 class Sums(NamedTuple):
@@ -104,14 +103,14 @@ def squared_lead(momentum: Array, sums: Sums) -> Array:
     return momentum**2 * jnp.where(momentum > 0, sums.squared_step, 0)
 
 
-def polyak_rate(value: Array, slope: Array) -> Array:
-    """The r of `lydia_auto`: Polyak's step size from mean |f| and mean ⟨g, u⟩.
+def polyak_rate(value: Array, slope: Array, share: float, ceiling: float) -> Array:
+    """The r of `lydia_auto`: a share of Polyak's step size, mean |f| / mean ⟨g, u⟩.
 
     Without the ceiling it can run away, since too long a step flattens the gradient.
     """
-    wanted = _POLYAK_SHARE * value
+    wanted = share * value
     rate = safe.ratio(wanted, slope, otherwise=0.0)
-    return jnp.where(wanted > _MOST_RATE * slope, _MOST_RATE, rate)
+    return jnp.where(wanted > ceiling * slope, ceiling, rate)
 
 
 def recent_weight(seen: Array) -> Array:
@@ -130,12 +129,12 @@ def average_weight(seen: Array) -> Array:
     return _AVERAGE / (seen + _AVERAGE)
 
 
-def matrix_factor(rms: Array, inputs: Array) -> Array:
+def matrix_factor(rms: Array, inputs: int) -> Array:
     """What multiplies a matrix's step, from the RMS of its starting values.
 
     One that starts at 0 counts as one of the usual size, and one near 0 as a tenth of it.
     """
-    usual = jax.lax.rsqrt(inputs)
+    usual = inputs**-0.5
     return _MATRIX * jnp.where(rms > 0, jnp.maximum(rms, usual / 10), usual)
 
 

@@ -53,6 +53,15 @@ def narrowed(updates: Any, grads: Any, params: Any) -> Any:
     )
 
 
+def not_parameters(part: Any, params: Any) -> Any:
+    """A part of a state whose leaves depend on the parameters, but are not like them.
+
+    `optax.tree.map_params` finds such a part by an `init` without leaves. There it needs
+    a leaf in the part's place.
+    """
+    return part if jax.tree.leaves(params) else jnp.zeros(0)
+
+
 def prefix_for(params: Any, given: Any) -> Any:
     """A prefix tree that is given as it is, or as a function of the parameters."""
     # An Equinox module full of booleans is callable too, but it is not a leaf.

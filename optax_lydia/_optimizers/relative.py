@@ -9,15 +9,15 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, meshes, safe, trees
-from optax_lydia._optimizers import formulas, matrices
+from optax_lydia._optimizers import formulas, leaves, matrices
 from optax_lydia._optimizers.matrices import View
 from optax_lydia._optimizers.metric import Metric
 
 
 class RelativeState(NamedTuple):
-    """A factor for each matrix of each leaf, 0 until the first update, and the rest."""
+    """For each leaf of matrices their factors, 0 until the first update, and the rest."""
 
-    factors: Array
+    factors: tuple[Array, ...]
     inner: optax.OptState
 
 
@@ -30,20 +30,17 @@ def relative(inner: Metric, dimension_numbers: Any) -> Metric:
 
     def init(params: optax.Params) -> RelativeState:
         views = filter(None, matrices.views(params, dimension_numbers))
-        count, dtype = sum(v.sizes[0] for v in views), trees.scalar_dtype(params)
-        return RelativeState(jnp.zeros(count, dtype), inner.transformation.init(params))
+        dtype = trees.scalar_dtype(params)
+        factors: Any = tuple(jnp.zeros(view.batch_shape, dtype) for view in views)
+        factors = leaves.not_parameters(factors, params)
+        return RelativeState(factors, inner.transformation.init(params))
 
-    def scaled(u: Any, factors: Array) -> Any:
-        flat, structure = jax.tree.flatten(u)
-        start = 0
-        for i, view in enumerate(matrices.views(u, dimension_numbers)):
-            if view:
-                own, start = (
-                    factors[start : start + view.sizes[0]],
-                    start + view.sizes[0],
-                )
-                flat[i] *= own.reshape(view.batch_shape).astype(flat[i].dtype)
-        return structure.unflatten(flat)
+    def scaled(u: Any, factors: tuple[Array, ...]) -> Any:
+        (flat, structure), each = jax.tree.flatten(u), iter(factors)
+        pairs = zip(flat, matrices.views(u, dimension_numbers), strict=True)
+        return structure.unflatten(
+            leaf * next(each).astype(leaf.dtype) if view else leaf for leaf, view in pairs
+        )
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, RelativeState]:
         views = matrices.views(grads, dimension_numbers)
@@ -61,17 +58,16 @@ def relative(inner: Metric, dimension_numbers: Any) -> Metric:
 
 # Or a loop without jit would compile the branch at every step.
 @functools.partial(jax.jit, static_argnums=0)
-def _measured(views: tuple[View | None, ...], flat: list[Array], old: Array) -> Array:
-    def measure(old: Array) -> Array:
-        squares, inputs = [], []
-        for view, leaf in zip(views, flat, strict=True):
-            if view:
-                mean = jnp.mean(
-                    jnp.real(jnp.conj(leaf) * leaf), view.rows + view.columns
-                )
-                squares.append(meshes.replicated(mean).ravel().astype(old.dtype))
-                inputs += view.sizes[0] * [view.sizes[1]]
-        size = safe.sqrt(jnp.concatenate(squares))
-        return formulas.matrix_factor(size, jnp.array(inputs, old.dtype))
+def _measured(views: tuple[View | None, ...], flat: list[Array], old: Any) -> Any:
+    def measure(old: Any) -> Any:
+        pairs = ((view, leaf) for view, leaf in zip(views, flat, strict=True) if view)
+        return tuple(_factor(*pair).astype(old[0].dtype) for pair in pairs)
 
-    return branching.when(old[0] == 0, measure, old) if old.size else old
+    return branching.when(old[0].ravel()[0] == 0, measure, old) if any(views) else old
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _factor(view: View, leaf: Array) -> Array:
+    squares = jnp.real(jnp.conj(leaf) * leaf)
+    mean = jnp.mean(squares, view.rows + view.columns, keepdims=True)
+    return formulas.matrix_factor(safe.sqrt(meshes.replicated(mean)), view.sizes[1])

@@ -14,7 +14,7 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, checks, meshes, trees
-from optax_lydia._optimizers import bases, matrices
+from optax_lydia._optimizers import bases, leaves, matrices
 from optax_lydia._optimizers.bases import Frame
 from optax_lydia._optimizers.matrices import Blocks, Group
 from optax_lydia._optimizers.rms import Rms, RmsState
@@ -129,9 +129,7 @@ def _metric(
             tuple(cut and frame(group, cut) for cut in group.blocks)
             for group in groups(params)
         )
-        # optax.tree.map_params finds what is not a parameter by an init without leaves.
-        # There it needs a leaf in the frames' place.
-        frames = frames if flat else jnp.zeros(0)
+        frames = leaves.not_parameters(frames, params)
         return SoapState(jnp.zeros((), jnp.int32), rms.init(params), frames)
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:

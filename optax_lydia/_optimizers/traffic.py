@@ -7,7 +7,7 @@ are behind `lax.platform_dependent`, so that no other back end compiles them.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from optax_lydia._base import meshes, trees
+from optax_lydia._base import branching, meshes, trees
 
 # The CPU back end vectorizes a joint reduction only if it can unroll it. So it first
 # adds up a few rows, each as wide as some vector registers.
@@ -57,6 +57,32 @@ def unless_first(first: Array, later: Any, at_first: Any) -> Any:
     if meshes.active():
         return _select(first, at_first, later)
     return lax.platform_dependent(first, at_first, later, cpu=_branch, default=_select)
+
+
+def written_before(write: Callable[..., Any], args: tuple[Any, ...], scalars: Any) -> Any:
+    """`write(*args)`, which replaces `args[0]`, and `scalars`. `args[-1]` is a count.
+
+    On a CPU, whatever reads those scalars runs after `write`. Without such an order, XLA
+    copies the parameters if one loop reads them and another overwrites them.
+    """
+    now, in_a_branch = _ways_to_write(write)
+    if meshes.active():
+        return now(args, scalars)
+    return lax.platform_dependent(args, scalars, cpu=in_a_branch, default=now)
+
+
+@functools.cache  # So that a loop without jit compiles them only once.
+def _ways_to_write(write: Callable[..., Any]) -> tuple[Any, Any]:
+    def now(args: Any, scalars: Any) -> Any:
+        return write(*args), scalars
+
+    def never(args: Any, scalars: Any) -> Any:
+        return args[0], optax.tree.zeros_like(scalars)
+
+    def in_a_branch(args: Any, scalars: Any) -> Any:
+        return lax.cond(branching.anywhere(args[-1] >= 0), now, never, args, scalars)
+
+    return now, in_a_branch
 
 
 def iterate_behind(ahead: Any, prev: Any, momentum: Array) -> Any:

@@ -122,13 +122,15 @@ class Velocity(NamedTuple):
         u, metric = self.metric.update(
             widened(grads), state.metric, params, stored, **extra_args
         )
-        g, w_again, metric_again = traffic.afresh(
-            (grads, w, metric if self.metric.reapply else None)
-        )
-        g = widened(g)
-        u_again = (
-            self.metric.again(g, metric_again, stored) if self.metric.reapply else u
-        )
+
+        def afresh(*more: Any) -> tuple[Any, ...]:
+            """g, u and `more`, so that XLA stores no u that is cheap to compute again."""
+            reapplies = self.metric.reapply is not None
+            g, own, *rest = traffic.afresh((grads, metric if reapplies else None, *more))
+            again = self.metric.again(widened(g), own, stored) if reapplies else u
+            return g, widened(again), *rest
+
+        g, u_again, w_again = afresh(w)
         pairs = [(g, w_again), (g, u_again)] + [(raw, u_again)] * (raw is not None)
         pairs = [(widened(a), widened(b)) for a, b in pairs]
         along, *slopes = traffic.inner_products(pairs, dtype)
@@ -138,8 +140,8 @@ class Velocity(NamedTuple):
         sums = formulas.sums_ahead(state.squared_lead, -along, slopes[0], one)
         total, left, momentum = free_scalars(state, sums, one)
         momentum = jnp.minimum(momentum, jnp.asarray(self.max_momentum, dtype))
-        u = widened(u)
-        w = trees.scaled(momentum, optax.tree.add(widened(w), u))
+        _, u_again, m = afresh(momentum)
+        w = traffic.afresh(trees.scaled(m, optax.tree.add(widened(w), u_again)))
         new = ScaleByLydiaState(
             meshes.placed_like(leaves.fill(w, stored), stored),
             metric,
@@ -148,4 +150,4 @@ class Velocity(NamedTuple):
             left,
             momentum,
         )
-        return optax.tree.add(u, w), new, slopes[-1]
+        return optax.tree.add(widened(u), w), new, slopes[-1]
