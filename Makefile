@@ -6,11 +6,9 @@ BIN := $(VENV)/bin
 .PHONY: run test lint benchmarks
 
 run: $(VENV)/.all
-	$(BIN)/optax-lydia sweep examples/digits_network.py:digits --float32 \
-		--step-sizes 1e-3:0.3:6 --steps 300 --batch-size 64 --seeds 2 \
-		--schedule warmup_decay --lowest held_out_loss --out results/network --overwrite
 	$(BIN)/optax-lydia sweep breast_cancer_logistic --methods lydia,lydia_free,nag,gd,adam \
 		--step-sizes 1e-2:100:13 --record 60 --out results/convex --overwrite
+	$(BIN)/python examples/nothing_to_tune.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
@@ -21,7 +19,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.bench
-	for name in training tuning evaluations solver update traffic sweeps steps rounding; do \
+	for name in training conditions wall_time tuning units evaluations solver update traffic sweeps steps rounding; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

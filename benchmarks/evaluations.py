@@ -11,7 +11,6 @@ from sklearn.linear_model import ElasticNet
 
 from benchmarks import suites
 from benchmarks.common import geometric_mean, print_table, start
-from benchmarks.nonconvex import FUNCTIONS
 from optax_lydia import Problem, Status, minimize, prox
 
 GAP, CAP = 1e-8, 20_000
@@ -43,7 +42,7 @@ def scipy_losses(problem: Problem, method: str, **options: Any) -> np.ndarray:
 
 
 def to_the_gap(problem: Problem) -> list[float]:
-    """The evaluations until the relative gap is under `GAP`: ours, then SciPy's."""
+    """Until the relative gap is under `GAP`: our steps, then SciPy's evaluations."""
     first = float(problem.fn(problem.x0, *problem.args))
     goal = problem.f_min + GAP * (first - problem.f_min)
 
@@ -59,37 +58,35 @@ def to_the_gap(problem: Problem) -> list[float]:
         middle = (low + high) // 2
         low, high = (middle, high) if after(middle).value > goal else (low, middle)
     under = (scipy_losses(problem, method) <= goal for method in SCIPY)
-    # Ours counts one more call for `value`, after the point has been found.
-    ours = int(after(high).evaluations) - 1
-    return [ours, *(hits.argmax() + 1 if hits.any() else CAP for hits in under)]
+    return [high, *(hits.argmax() + 1 if hits.any() else CAP for hits in under)]
 
 
-def at_the_defaults(problem: Problem, x64: bool) -> str:
-    """The evaluations and the true relative gap of a plain call."""
+def at_the_defaults(problem: Problem, x64: bool) -> tuple[int, str]:
+    """The evaluations of a plain call, its check included, and its true relative gap."""
     with jax.enable_x64(x64):
         found = minimize(problem.fn, problem.x0, args=problem.args)
     first, last = (
         float(problem.fn(np.asarray(x, float), *problem.args)) - problem.f_min
         for x in (problem.x0, found.params)
     )
-    flag = (
-        ""
-        if found.status == Status.CONVERGED
-        else f", {Status(int(found.status)).name}"
-    )
-    return f"{found.evaluations:,} ({max(last / first, 1e-16):.0e}{flag})"
+    status = Status(int(found.status))
+    flag = "" if status == Status.CONVERGED else f", {status.name}"
+    return int(found.evaluations), f" ({max(last / first, 1e-16):.0e}{flag})"
 
 
 def gap_rows(suite: list[Problem]) -> Iterator[list[str]]:
     """One row for each problem, then the means."""
     counts = []
     for problem in suite:
-        counts.append(to_the_gap(problem))
-        defaults = (at_the_defaults(problem, x64) for x64 in (True, False))
-        yield [problem.label, *(f"{n:,}" for n in counts[-1]), *defaults]
+        calls, gaps = zip(
+            *(at_the_defaults(problem, x64) for x64 in (True, False)), strict=True
+        )
+        counts.append([*to_the_gap(problem), *calls])
+        cells = zip(counts[-1], ("", "", "", *gaps), strict=True)
+        yield [problem.label, *(f"{n:,}{gap}" for n, gap in cells)]
     mean = geometric_mean(np.array(counts))
-    yield ["**geometric mean**", *(f"{n:,.0f}" for n in mean), "", ""]
-    yield ["**relative to L-BFGS-B**", *(f"{n / mean[1]:.2f}" for n in mean), "", ""]
+    yield ["**geometric mean**", *(f"{n:,.0f}" for n in mean)]
+    yield ["**relative to L-BFGS-B**", *(f"{n / mean[1]:.2f}" for n in mean)]
 
 
 def term_rows(problem: Problem) -> Iterator[list[str]]:
@@ -136,26 +133,17 @@ def term_rows(problem: Problem) -> Iterator[list[str]]:
     yield row("box", prox.box(-bound, bound), lambda w: 0, peer)
 
 
-def nonconvex_rows() -> Iterator[list[str]]:
-    """Both solvers at their defaults, but for SciPy's test of the loss, which is off."""
-    for name, (residuals, x0) in FUNCTIONS.items():
-        problem = Problem(lambda x, r=residuals: (r(x) ** 2).sum(), np.array(x0, float))
-        found = minimize(problem.fn, problem.x0)
-        losses = scipy_losses(problem, "L-BFGS-B", options={"ftol": 0, "gtol": 1e-6})
-        yield [
-            name,
-            f"{found.evaluations:,} ({found.value:.6g}, {Status(int(found.status)).name})",
-            f"{len(losses):,} ({np.nanmin(losses):.6g})",
-        ]
-
-
 if __name__ == "__main__":
     start()
     raw = suites.raw_set()
-    header = ["minimize", *SCIPY, "defaults, float64 (gap)", "defaults, float32 (gap)"]
+    header = [
+        "minimize, steps",
+        *SCIPY,
+        "defaults, float64 (gap)",
+        "defaults, float32 (gap)",
+    ]
     print_table(["the raw set", *header], gap_rows(raw))
     print_table(["raw, held out", *header], gap_rows(suites.raw_held_out()))
     print_table(["the twelve", *header], gap_rows(suites.twelve()))
     header = ["raw data", "term", "evaluations", "status", "objective over the peer's"]
     print_table(header, (row for problem in raw for row in term_rows(problem)))
-    print_table(["function", "minimize (loss)", "L-BFGS-B (loss)"], nonconvex_rows())

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import sweep_peers
 from benchmarks.common import print_table, start
-from optax_lydia import Problem, problems, sweep
+from optax_lydia import Problem, lydia, lydia_free, problems, sweep
 from optax_lydia._report.timing import race
 
 REPEATS = 9
@@ -83,6 +83,29 @@ def speed_rows() -> Iterator[list[str]]:
     yield compare("least squares, half diverging", squares, sizes, 4_000)
 
 
+def kernel_rows() -> Iterator[list[str]]:
+    """By name, LYDIA gets a stepper of its own. As a factory it gets the general one."""
+    for name, steps in (
+        ("flat", 20_000),
+        ("ill_conditioned", 500),
+        ("log_sum_exp", 200),
+    ):
+        run = functools.partial(
+            sweep,
+            problems.get(name),
+            np.geomspace(1e-4, 1e-3, 256),
+            num_steps=steps,
+            record=2,
+        )
+        cells = []
+        for factory in (lydia, lydia_free):
+            ways: list[Any] = [factory.__name__, factory]
+            jobs = {way: functools.partial(run, methods=[way]) for way in ways}
+            tuned, general = race(jobs, REPEATS).values()
+            cells.append(f"{general.median / tuned.median:.2f}")
+        yield [name, *cells]
+
+
 def scaling_rows() -> Iterator[list[str]]:
     """Ten times the runs, the steps or the parameters, against the usual size."""
 
@@ -129,4 +152,5 @@ if __name__ == "__main__":
             "× NumPy",
         ]
         print_table([*header, "compile s, ours / JAX"], speed_rows())
+        print_table(["general to tuned", "lydia", "lydia_free"], kernel_rows())
         print_table(["ten times the", "ratio"], scaling_rows())

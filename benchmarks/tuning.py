@@ -1,7 +1,6 @@
-"""Tuning an MLP, beside a hand-written loop and Optuna: python -m benchmarks.tuning"""
+"""A search beside a hand-written loop and Optuna: python -m benchmarks.tuning"""
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,122 +13,156 @@ from jax import Array
 
 from benchmarks import tasks
 from benchmarks.common import print_table, start
-from optax_lydia import Problem, sweep
+from benchmarks.tasks import Task
+from optax_lydia import Problem, Range, SweepResult, sweep
 from optax_lydia._report.timing import race
 
-RATES, SEEDS, STEPS, BATCH_SIZE = np.geomspace(1e-4, 2e-2, 8), 2, 1000, 128
-INIT = tasks.mlp(784, 128, 10)
+TRIALS, PARTS = 32, 10
+RATES = Range(1e-4, 1e-1)
+GRID = {"weight_decay": Range(1e-4, 1.0), "b1": Range(0.5, 0.98, log=False)}
 
 
-def data() -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """60,000 rows, from 4,000 images in 15 positions, and 1,000 other images."""
-    (x, y), held_out = tasks.mnist()
-    shifts = list(itertools.product(range(-1, 2), range(-2, 3)))
-    moved = [np.roll(x.reshape(-1, 28, 28), shift, (1, 2)) for shift in shifts]
-    train = np.concatenate(moved).reshape(-1, 784), np.tile(y, len(shifts))
-    return jax.device_put((train, held_out))
-
-
-def loss(params: Any, x: Array, y: Array, key: Array) -> Array:
-    """With a dropout of 0.1."""
-
-    def activation(h: Array) -> Array:
-        return jax.nn.relu(h) * jax.random.bernoulli(key, 0.9, h.shape) / 0.9
-
-    logits = tasks.forward(params, x, activation)
-    return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
-
-
-def accuracy(params: Any, x: Array, y: Array) -> Array:
-    """Without dropout."""
-    return jnp.mean(tasks.forward(params, x, jax.nn.relu).argmax(axis=-1) == y)
-
-
-def by_sweep(
-    method: Any, train: Any, held_out: Any, record: int | None = None
-) -> Callable[[], Any]:
-    """The public call, with its checks and by default its 21 records."""
+def by_sweep(task: Task, **options: Any) -> SweepResult:
+    """The public call, with its checks and its 21 records."""
     problem = Problem(
-        loss,
-        args=train,
-        init=INIT,
-        takes_key=True,
-        metrics=lambda params: {"accuracy": accuracy(params, *held_out)},
+        task.loss,
+        f_min=None,
+        args=task.train,
+        init=task.init,
+        metrics=lambda params: {"held_out": task.loss(params, *task.held_out)},
     )
-    options: dict[str, Any] = {
-        "batch_size": BATCH_SIZE,
-        "seeds": SEEDS,
-        "num_steps": STEPS,
-        "record": record,
-    }
-    return lambda: sweep(
-        problem, RATES, methods=[method], highest="accuracy", **options
-    ).best("accuracy")
+    return sweep(
+        problem,
+        RATES,
+        methods=[optax.adamw],
+        grid=GRID,
+        num_steps=task.steps,
+        batch_size=task.batch_size,
+        schedule="warmup_decay",
+        lowest="held_out",
+        **{"trials": TRIALS} | options,
+    )
 
 
-def one_run(rate: Array, seed: Array, train: Any, held_out: Any) -> Array:
-    """Adam by hand. It draws its rows with replacement, and keeps no curve."""
-    optimizer, (first, rest) = optax.adam(rate), jax.random.split(jax.random.key(seed))
+class Loop:
+    """AdamW by hand, from the start and on the batches that `sweep` takes."""
 
-    def step(carry: Any, key: Array) -> tuple[Any, None]:
-        (params, state), (pick, drop) = carry, jax.random.split(key)
-        rows = jax.random.randint(pick, (BATCH_SIZE,), 0, len(train[0]))
-        grads = jax.grad(loss)(params, train[0][rows], train[1][rows], drop)
-        updates, state = optimizer.update(grads, state)
-        return (optax.apply_updates(params, updates), state), None
+    def __init__(self, task: Task) -> None:
+        assert task.batch_size is not None
+        self.task, self.first = task, task.init(jax.random.key(0))
+        count, size = len(task.train[0]), task.batch_size
+        keys = (
+            jax.random.fold_in(jax.random.key(0), e)
+            for e in range(task.steps * size // (count - size) + 1)
+        )
+        orders = [
+            jax.random.permutation(key, count)[: count // size * size] for key in keys
+        ]
+        self.rows = jnp.concatenate(orders).reshape(-1, size)[: task.steps]
 
-    params = INIT(first)
-    carry = (params, optimizer.init(params))
-    (params, _), _ = jax.lax.scan(step, carry, jax.random.split(rest, STEPS))
-    return accuracy(params, *held_out)
+    def optimizer(self, rate: Any, weight_decay: Any, b1: Any) -> Any:
+        """With the schedule of `sweep`."""
+        rise, steps = round(0.05 * self.task.steps), self.task.steps
+
+        def schedule(k: Any) -> Array:
+            return rate * jnp.minimum(k / rise, (steps - k) / (steps - rise))
+
+        return optax.adamw(schedule, b1, weight_decay=weight_decay)
+
+    def start(self) -> Any:
+        """The parameters and the state."""
+        return self.first, self.optimizer(0.0, 0.0, 0.0).init(self.first)
+
+    def advance(self, carry: Any, settings: Any, rows: Array, data: Any) -> Any:
+        """The carry after a step on each batch, and its held-out loss."""
+        optimizer, (train, held_out) = self.optimizer(*settings), data
+
+        def step(carry: Any, rows: Array) -> tuple[Any, None]:
+            params, state = carry
+            grads = jax.grad(self.task.loss)(
+                params, *(column[rows] for column in train)
+            )
+            updates, state = optimizer.update(grads, state, params)
+            return (optax.apply_updates(params, updates), state), None
+
+        carry, _ = jax.lax.scan(step, carry, rows)
+        return carry, self.task.loss(carry[0], *held_out)
 
 
-def by_hand(train: Any, held_out: Any) -> Callable[[], Any]:
-    """jit(vmap(scan)). The rates of a seed share its batches and its dropout."""
-    rates = jax.vmap(one_run, (0, None, None, None))
-    both = jax.jit(jax.vmap(rates, (None, 0, None, None)))
-    return lambda: np.median(both(RATES, np.arange(SEEDS), train, held_out), 0).max()
+def by_hand(loop: Loop, like: SweepResult) -> Callable[[], Any]:
+    """jit(vmap(scan)) over the same trials. It keeps no curve."""
+    settings = jnp.array(list(like.sampled.values())).T
+    data = loop.task.train, loop.task.held_out
+
+    def one(settings: Array, rows: Array, data: Any) -> Array:
+        return loop.advance(loop.start(), settings, rows, data)[1]
+
+    each = jax.jit(jax.vmap(one, (0, None, None)))
+    return lambda: np.nanmin(each(settings, loop.rows, data))
 
 
-def by_optuna(train: Any, held_out: Any) -> Callable[[], Any]:
-    """The same trials one by one, all through one compiled scan."""
+def by_optuna(loop: Loop) -> Callable[[], Any]:
+    """Its own sampler and halving pruner, with a tenth of a run compiled once."""
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    run = functools.partial(jax.jit(one_run), train=train, held_out=held_out)
+    advance, parts = jax.jit(loop.advance), jnp.split(loop.rows, PARTS)
+    first, data = loop.start(), (loop.task.train, loop.task.held_out)
 
     def objective(trial: optuna.Trial) -> float:
-        rate = trial.suggest_categorical("rate", RATES.tolist())
-        return float(np.median([run(rate, seed) for seed in range(SEEDS)]))
+        ranges, carry = ({"rate": RATES} | GRID).items(), first
+        settings = [trial.suggest_float(n, r.low, r.high, log=r.log) for n, r in ranges]
+        for i, rows in enumerate(parts, 1):
+            carry, loss = advance(carry, settings, rows, data)
+            trial.report(float(loss), i)
+            if i < PARTS and trial.should_prune():
+                raise optuna.TrialPruned
+        return float(loss)
 
     def study() -> float:
-        sampler = optuna.samplers.GridSampler({"rate": RATES.tolist()})
-        found = optuna.create_study(sampler=sampler, direction="maximize")
-        found.optimize(objective, n_trials=len(RATES))
+        found = optuna.create_study(
+            sampler=optuna.samplers.TPESampler(seed=0),
+            pruner=optuna.pruners.SuccessiveHalvingPruner(1, reduction_factor=2),
+        )
+        found.optimize(objective, n_trials=TRIALS)
         return found.best_value
 
     return study
 
 
-def rows() -> Iterator[list[str]]:
-    """Each way's time, as a multiple of that of `sweep` with Adam."""
-    both = data()
+def rows(task: Task, also_many: bool) -> Iterator[list[str]]:
+    """Each way's time, as a multiple of that of the pruned search."""
+    task = task._replace(
+        train=jax.device_put(task.train), held_out=jax.device_put(task.held_out)
+    )
+    loop = Loop(task)
+
+    def search(**options: Any) -> float:
+        return by_sweep(task, **options).best("held_out").item()
+
     jobs = {
-        "`sweep`, Adam": by_sweep(optax.adam, *both),
-        "`sweep`, Adam, `record=2`": by_sweep(optax.adam, *both, record=2),
-        "`sweep`, `lydia_adam`": by_sweep("lydia_adam", *both),
-        "by hand, Adam": by_hand(*both),
-        "Optuna, Adam": by_optuna(*both),
+        "`prune=True`": functools.partial(search, prune=True),
+        "no pruning": search,
+        "by hand": by_hand(loop, by_sweep(task._replace(steps=1))),
+        "Optuna": by_optuna(loop),
     }
-    timings = race(jobs, 5)
+    if also_many:
+        many = {"trials": 10 * TRIALS, "prune": True, "max_memory": 10**8}
+        jobs["320 trials in 100 MB"] = functools.partial(search, **many)
+    timings = race(jobs, 2)
     for name, timing in timings.items():
         yield [
+            task.name,
             name,
-            f"{timing.median:.1f} ± {timing.spread:.0%}",
-            f"{timing.median / next(iter(timings.values())).median:.2f}",
+            f"{timing.median:.1f}",
+            f"{timing.median / timings['`prune=True`'].median:.2f}",
             f"{timing.compile:.1f}",
-            f"{np.max(timing.result):.3f}",
+            f"{timing.result:.4g}",
         ]
 
 
 if __name__ == "__main__":
     start(float32=True)
-    print_table(["way", "seconds", "time", "compile s", "best accuracy"], rows())
+    networks = (tasks.classifier, tasks.recurrent, tasks.autoencoder)
+    print_table(
+        ["network", "way", "seconds", "time", "compile s", "winner's held-out loss"],
+        (row for i, make in enumerate(networks) for row in rows(make(), i == 0)),
+    )

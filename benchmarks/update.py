@@ -1,23 +1,19 @@
-"""One update, and one whole training step, beside Optax's: python -m benchmarks.update"""
+"""One update of a large model, beside Optax's: python -m benchmarks.update"""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
 import optax
 
 from benchmarks.common import print_table, start
-from optax_lydia import lydia, lydia_adam, lydia_free, lydia_soap
-from optax_lydia._report.jobs import Shapes, TrainingStep, Update
+from optax_lydia import lydia, lydia_adam, lydia_auto, lydia_free
+from optax_lydia._report.jobs import Shapes, Update
 from optax_lydia._report.timing import race
-from optax_lydia._report.transformer import Transformer
 
-SIZE, REPEATS, DECAY = 2**24, 41, 0.01
+REPEATS, DECAY = 41, 0.01
 _BLOCK: Shapes = [*4 * [(384, 384), (384,)], (384, 768), (768, 384), (384,), (384,)]
 MODELS: dict[str, tuple[Shapes, str]] = {
     "transformer, 204 leaves": (17 * list(_BLOCK), "float32"),
-    "one leaf": ([(SIZE,)], "float32"),
-    "400 of 200 × 200": (400 * [(200, 200)], "float32"),
     "transformer, bfloat16": (17 * list(_BLOCK), "bfloat16"),
 }
 
@@ -27,18 +23,30 @@ def sgd(rate: float, weight_decay: float) -> optax.GradientTransformation:
     return optax.sgd(rate, momentum=0.9, nesterov=True)
 
 
+def auto(rate: float, weight_decay: float) -> optax.GradientTransformation:
+    """It finds its own rate."""
+    return lydia_auto(weight_decay=weight_decay)
+
+
+def auto_unrotated(rate: float, weight_decay: float) -> optax.GradientTransformation:
+    """So does this."""
+    return lydia_auto(rotate=False, weight_decay=weight_decay)
+
+
 # Ours, and the peer that does the same job.
 PAIRS: list[tuple[Any, Any]] = [
-    (lydia_free, sgd),
+    (auto_unrotated, optax.adamw),
     (lydia_adam, optax.adamw),
+    (lydia_free, sgd),
     (lydia, sgd),
+    (auto, optax.adamw),
 ]
 
 
 def update_rows() -> Iterator[list[str]]:
-    """`lydia` gets `value=` alone, and is timed on the first model only."""
+    """`lydia` gets `value=` alone. The last two are timed on the first model only."""
     for i, (model, (shapes, dtype)) in enumerate(MODELS.items()):
-        for pair in PAIRS[: 2 if i else 3]:
+        for pair in PAIRS[: 3 if i else None]:
             jobs = [
                 Update(make(1e-3, weight_decay=DECAY), shapes, dtype) for make in pair
             ]
@@ -53,35 +61,7 @@ def update_rows() -> Iterator[list[str]]:
             ]
 
 
-def training_rows() -> Iterator[list[str]]:
-    """The gradient and the update together, as multiples of AdamW's time."""
-    makers: list[Any] = [optax.adamw, lydia_adam, lydia_soap]
-    for width, batch_size in ((128, 32), (256, 16), (256, 2)):
-        model = Transformer(width, depth=4, length=64)
-        steps = [
-            TrainingStep(make(1e-4, weight_decay=DECAY), model, batch_size, "float32")
-            for make in makers
-        ]
-        # Ten steps at a time, since SOAP renews its bases in one of ten.
-        jobs = {i: functools.partial(_repeat, step, 10) for i, step in enumerate(steps)}
-        adamw, *ours = race(jobs, 7).values()
-        yield [
-            f"{steps[0].parameters:,}",
-            f"{batch_size * model.length:,}",
-            f"{100 * adamw.median:.0f} ± {adamw.spread:.0%}",
-            *(f"{timing.median / adamw.median:.2f}" for timing in ours),
-        ]
-
-
-def _repeat(step: TrainingStep, count: int) -> Any:
-    for _ in range(count - 1):
-        step()
-    return step()
-
-
 if __name__ == "__main__":
     start(float32=True)
     header = ["parameters", "optimizers", "the peer's ms", "time", "compile time"]
     print_table([*header, "temporaries"], update_rows())
-    header = ["parameters", "tokens a step", "AdamW's ms", "lydia_adam", "lydia_soap"]
-    print_table(header, training_rows())

@@ -1,7 +1,8 @@
 """A small network on scikit-learn's handwritten digits, as a problem for the command.
 
 optax-lydia sweep examples/digits_network.py:digits --batch-size 64 --steps 300 \\
-    --seeds 2 --schedule warmup_decay --lowest held_out_loss --float32
+    --methods adamw --trials 32 --prune --grid weight_decay=1e-3:1 \\
+    --schedule warmup_decay --lowest held_out_loss --float32
 """
 
 import jax

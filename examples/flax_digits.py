@@ -1,4 +1,6 @@
-"""Trains a Flax model on the digits. Trying LYDIA is the one line that sets `tx`."""
+"""Trains a Flax model on the digits. `TrainState.apply_gradients` cannot pass the
+loss, so the step calls `tx.update` itself.
+"""
 
 from typing import Any
 
@@ -9,7 +11,7 @@ from flax.training.train_state import TrainState
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
-from optax_lydia import eval_params, lydia_adam
+from optax_lydia import eval_params, lydia_auto
 
 images, labels = load_digits(return_X_y=True)
 train_x, test_x, train_y, test_y = train_test_split(images / 16, labels, random_state=0)
@@ -18,7 +20,7 @@ model = nn.Sequential([nn.Dense(32), nn.relu, nn.Dense(10)])
 state = TrainState.create(
     apply_fn=model.apply,
     params=model.init(jax.random.key(0), train_x[:1]),
-    tx=lydia_adam(optax.linear_schedule(0.01, 0.0, 200)),
+    tx=lydia_auto(),
 )
 
 
@@ -28,7 +30,11 @@ def train_step(state: TrainState, x: jax.Array, y: jax.Array) -> TrainState:
         logits = state.apply_fn(params, x)
         return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
 
-    return state.apply_gradients(grads=jax.grad(loss)(state.params))
+    value, grads = jax.value_and_grad(loss)(state.params)
+    tx: Any = state.tx
+    updates, opt_state = tx.update(grads, state.opt_state, state.params, value=value)
+    params = optax.apply_updates(state.params, updates)
+    return state.replace(step=state.step + 1, params=params, opt_state=opt_state)
 
 
 for _ in range(200):

@@ -1,4 +1,4 @@
-"""Tunes a Flax model with dropout in one call, and then uses the winner."""
+"""Tunes a Flax model with BatchNorm, and its dropout rate, and then uses the winner."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from sklearn.datasets import load_digits
 
-from optax_lydia import Problem, sweep
+from optax_lydia import Problem, Range, sweep
 
 images, labels = load_digits(return_X_y=True)
 # Rows to train on, rows to pick the winner with, and rows to test it on.
@@ -17,22 +17,36 @@ train, valid, test = np.split(np.random.default_rng(0).permutation(1797), [1200,
 
 class Classifier(nn.Module):
     @nn.compact
-    def __call__(self, x: jax.Array, training: bool = False) -> jax.Array:
-        hidden = nn.relu(nn.Dense(64)(x / 16))
-        return nn.Dense(10)(nn.Dropout(0.2, deterministic=not training)(hidden))
+    def __call__(self, x: jax.Array, dropout: Any = 0.0, key: Any = None) -> jax.Array:
+        hidden = nn.relu(nn.BatchNorm(key is None, momentum=0.9)(nn.Dense(64)(x)))
+        if (
+            key is not None
+        ):  # nn.Dropout compares its rate with 0, so it cannot be traced.
+            hidden *= jax.random.bernoulli(key, 1 - dropout, hidden.shape) / (
+                1 - dropout
+            )
+        return nn.Dense(10)(hidden)
 
 
 model = Classifier()
 
 
-def loss(params: Any, x: jax.Array, y: jax.Array, key: jax.Array) -> jax.Array:
-    logits: Any = model.apply(params, x, training=True, rngs={"dropout": key})
-    return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
+def init(key: jax.Array) -> tuple[Any, Any]:
+    variables = model.init(key, images[:1])
+    return variables["params"], {"batch_stats": variables["batch_stats"]}
 
 
-def accuracy(params: Any, rows: np.ndarray) -> jax.Array:
-    logits: Any = model.apply(params, images[rows])
-    return (logits.argmax(axis=1) == labels[rows]).mean()
+def loss(params: Any, state: Any, x: Any, y: Any, key: Any, dropout: Any) -> Any:
+    variables = {"params": params, **state}
+    logits, state = model.apply(variables, x, dropout, key, mutable=["batch_stats"])
+    return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean(), state
+
+
+def metrics(params: Any, state: Any, rows: np.ndarray = valid) -> dict[str, Any]:
+    logits: Any = model.apply({"params": params, **state}, images[rows])
+    losses = optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows])
+    right = logits.argmax(axis=1) == labels[rows]
+    return {"held_out_loss": losses.mean(), "accuracy": right.mean()}
 
 
 problem = Problem(
@@ -40,23 +54,28 @@ problem = Problem(
     f_min=None,
     name="digits",
     args=(images[train], labels[train]),
-    init=lambda key: model.init(key, images[:1]),
+    init=init,
     takes_key=True,
-    metrics=lambda params: {"accuracy": accuracy(params, valid)},
+    metrics=metrics,
+    has_state=True,
+    hyperparameters={"dropout": 0.1},
 )
 result = sweep(
     problem,
-    np.geomspace(1e-3, 1e-1, 5),
-    methods=["lydia_adam"],
-    grid={"weight_decay": [0.0, 0.1]},
+    Range(1e-3, 0.3),
+    methods=[optax.adamw],
+    grid={"dropout": Range(0.0, 0.6, log=False)},
+    trials=16,
+    prune=True,
+    early_stopping=True,
     num_steps=300,
     batch_size=64,
     schedule="warmup_decay",
-    highest="accuracy",
+    lowest="held_out_loss",
     keep_params=True,
 )
 print(result)
 
 assert result.best_params is not None
-winner = result.best_params["digits"]["lydia_adam"]
-print(f"\ntest accuracy: {accuracy(winner, test):.3f}")
+params, state = result.best_params["digits"]["adamw"]
+print(f"\ntest accuracy: {metrics(params, state, test)['accuracy']:.3f}")

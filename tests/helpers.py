@@ -13,9 +13,11 @@ from optax_lydia import (
     eval_params,
     lydia,
     lydia_adam,
+    lydia_auto,
     lydia_free,
     lydia_preconditioned,
     lydia_soap,
+    scale_by_lydia,
 )
 
 ROOT = Path(__file__).parents[1]
@@ -30,7 +32,17 @@ def lydia_adagrad(learning_rate, weight_decay=0.0, mask=None, state_dtype=None):
     return lydia_preconditioned(learning_rate, optax.scale_by_rss(), **options)
 
 
-OPTIMIZERS = [lydia, lydia_free, lydia_adam, lydia_soap, lydia_adagrad]
+def lydia_chain(learning_rate, weight_decay=0.0, mask=None, state_dtype=None):
+    """`scale_by_lydia` in the place that `scale_by_adam` has in AdamW."""
+    return optax.chain(
+        scale_by_lydia(state_dtype=state_dtype),
+        optax.add_decayed_weights(weight_decay, mask),
+        optax.scale_by_learning_rate(learning_rate),
+    )
+
+
+WITH_POSITION = [lydia, lydia_free, lydia_adam, lydia_soap, lydia_adagrad]
+OPTIMIZERS = [*WITH_POSITION, lydia_auto, lydia_chain]
 
 
 def bowl(x):
@@ -65,8 +77,16 @@ def train(optimizer, fn, x0, steps, *, exact=False, state=None, iterate=eval_par
 
 
 def inertia(state):
-    """The LydiaState of any of our optimizers."""
-    return getattr(state, "inertia", state)
+    """The part of any of our states that has the energy and the momentum."""
+    state = state[0] if type(state) is tuple else state
+    return getattr(state, "inertia", getattr(state, "motion", state))
+
+
+def kept(state):
+    """The tree in any of our states that is shaped like the parameters."""
+    return getattr(
+        inertia(state), "prev_params", getattr(inertia(state), "velocity", None)
+    )
 
 
 def last(tree):

@@ -1,20 +1,44 @@
 """All that can be checked about GPUs and TPUs without having one."""
 
+import functools
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.extend import core
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from sklearn.datasets import load_diabetes
 
-from optax_lydia import lydia, lydia_adam, lydia_free, lydia_soap, minimize, prox, sweep
+from optax_lydia import (
+    Status,
+    lydia,
+    lydia_adam,
+    lydia_auto,
+    lydia_free,
+    lydia_soap,
+    minimize,
+    prox,
+    sweep,
+)
 from optax_lydia._sweep.running import program
-from tests.helpers import bowl, inertia
+from tests.helpers import bowl, inertia, kept, lydia_chain
 from tests.sweep.models import NETWORK
 
 pytestmark = pytest.mark.usefixtures("float32")
 platforms = pytest.mark.parametrize("platform", ["cuda", "tpu"])
-diagonal = pytest.mark.parametrize("make", [lydia, lydia_free, lydia_adam])
+diagonal = pytest.mark.parametrize(
+    "make",
+    [
+        lydia,
+        lydia_free,
+        lydia_adam,
+        functools.partial(lydia_auto, rotate=False),
+        lydia_chain,
+    ],
+)
 
 
 def lowered(fn, platform, *args):
@@ -28,6 +52,27 @@ def lowered(fn, platform, *args):
         word in text for word in ("callback", "outfeed", "stablehlo.send", "xf64>")
     )
     return text
+
+
+def precisions(text):
+    """Those that the matrix products state."""
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    found = (re.search(r"precision = \[(\w+)", line) for line in products)
+    return {match[1] if match else "DEFAULT" for match in found}
+
+
+@pytest.fixture
+def rounding_products(monkeypatch):
+    """As on a TPU: a product that states no precision rounds its operands to bfloat16."""
+    primitive = core.primitives.dot_general_p
+    bind = primitive.bind
+
+    def rounded(*operands, **params):
+        if params["precision"] is None:
+            operands = [jax.lax.reduce_precision(x, 8, 7) for x in operands]
+        return bind(*operands, **params)
+
+    monkeypatch.setattr(primitive, "bind", rounded)
 
 
 def stepper(optimizer):
@@ -49,10 +94,11 @@ def test_update_lowers_and_its_sums_use_no_matrix_product(make, platform):
 
 
 @platforms
-def test_soap_lowers(platform):
-    optimizer, params = lydia_soap(0.1), {"w": jnp.ones((3, 3, 4, 8)), "b": jnp.ones(3)}
+@pytest.mark.parametrize("make", [lydia_soap, lydia_auto])
+def test_soap_lowers_and_states_its_precision(make, platform):
+    optimizer, params = make(0.1), {"w": jnp.ones((3, 3, 15, 8)), "b": jnp.ones(3)}
     text = lowered(stepper(optimizer), platform, params, optimizer.init(params), params)
-    assert "dot_general" in text
+    assert precisions(text) == {"HIGHEST"}
 
 
 @platforms
@@ -76,11 +122,43 @@ def test_sweep_kernel_lowers_without_a_host_callback(
 
 
 @platforms
-def test_solver_lowers(platform):
-    text = lowered(
-        lambda x: minimize(bowl, x, prox=prox.l1(0.1)), platform, jnp.ones(3)
+def test_solver_lowers_with_the_highest_precision_unless_the_user_has_set_one(platform):
+    def slope(a):
+        def loss(x, a):
+            return jax.nn.softplus(a @ x).sum() + bowl(x)
+
+        return minimize(loss, jnp.ones(3), args=(a,), prox=prox.l1(0.1)).params.sum()
+
+    text = lowered(jax.grad(slope), platform, jnp.eye(3))
+    assert "stablehlo.while" in text and precisions(text) == {"HIGHEST"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert "HIGH" in precisions(lowered(slope, platform, jnp.eye(3)))
+
+
+def test_soap_is_not_thrown_by_products_that_round(rounding_products):
+    g = jnp.outer(*np.random.default_rng(0).normal(size=(2, 256)))
+    assert not np.allclose(jax.jit(lambda g: g @ jnp.eye(256))(g), g, rtol=1e-4)
+    optimizer = lydia_soap(1.0)
+    state = jax.jit(stepper(optimizer))(0 * g, optimizer.init(0 * g), g)[1]
+    assert np.linalg.norm(kept(state)) == pytest.approx(1, rel=1e-3)
+
+
+def test_nor_is_the_fit_in_the_readme(rounding_products):
+    columns, targets = load_diabetes(return_X_y=True, scaled=False)
+
+    def fitted(scale):
+        def squares(p):
+            return optax.l2_loss(columns @ p[0] + p[1], scale * targets).mean()
+
+        fit = minimize(squares, (jnp.zeros(10), 0.0))
+        return fit.params[1], fit
+
+    slope, fit = jax.grad(fitted, has_aux=True)(1.0)
+    assert (fit.status, fit.value) == (
+        Status.CONVERGED,
+        pytest.approx(1429.85, abs=0.02),
     )
-    assert "stablehlo.while" in text
+    assert slope == pytest.approx(float(fit.params[1]), rel=0.01)
 
 
 @diagonal
@@ -114,6 +192,6 @@ def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_
         op in text for op in ("all-gather", "all-to-all", "collective-permute")
     )
     for name, sharding in shardings.items():
-        for prev in (inertia(state).prev_params[name], inertia(new).prev_params[name]):
+        for prev in (kept(state)[name], kept(new)[name]):
             assert prev.sharding.is_equivalent_to(sharding, prev.ndim)
     np.testing.assert_allclose(inertia(new).energy, inertia(expected).energy, rtol=1e-5)

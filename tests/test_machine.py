@@ -45,6 +45,7 @@ def test_a_named_pipe_is_written_to(writer, start, tmp_path):
             {"job/memory.max": 5000, "job/step/memory.max": "max"}
             | {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"},
         ),
+        ("0::/", {"memory.max": 9000, "memory.high": 5000, "cpu.max": "3 1"}),
         ("0::/not/mounted/here", {"memory.max": 5000, "cpu.max": "300000 100000"}),
         (
             "4:memory:/job\n2:cpu,cpuacct:/job\n1:name=systemd:/",
@@ -58,7 +59,7 @@ def test_a_named_pipe_is_written_to(writer, start, tmp_path):
             | {"cpu,cpuacct/job/cpu.cfs_period_us": 1000},
         ),
     ],
-    ids=["nested", "container", "version 1"],
+    ids=["nested", "memory.high", "container", "version 1"],
 )
 def test_cgroups_limit_the_memory_and_the_cores(
     membership, files, tmp_path, monkeypatch

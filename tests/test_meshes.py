@@ -10,7 +10,7 @@ from jax import P
 from jax.sharding import AxisType
 
 import optax_lydia as ol
-from tests.helpers import inertia
+from tests.helpers import inertia, lydia_chain
 
 RANDOM = np.random.default_rng(0)
 X, Y = RANDOM.normal(size=(8, 4)), RANDOM.normal(size=(8, 6))
@@ -21,6 +21,8 @@ OPTIMIZERS = {
     "lydia_free": ol.lydia_free(0.1, weight_decay=0.1),
     "lydia_adam": ol.lydia_adam(0.1),
     "lydia_soap": ol.lydia_soap(0.1, refresh=2, eps=1e-3),
+    "lydia_auto": ol.lydia_auto(weight_decay=0.1),
+    "scale_by_lydia": lydia_chain(0.1),
     "lydia_preconditioned": ol.lydia_preconditioned(0.1, optax.scale_by_rss()),
 }
 

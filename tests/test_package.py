@@ -73,6 +73,18 @@ def test_imports_run_down_the_layers():
             assert other == owner or depth[other] > depth[owner], f"{path}: {other}"
 
 
+def test_imports_run_down_the_folders_of_the_sweep():
+    order = ["sweep.py", "running", "resuming", "planning", "kernel"]
+    root = ROOT / "optax_lydia/_sweep"
+    for path, imported in imports().items():
+        for file in imported:
+            if root in path.parents and root in file.parents:
+                owner, other = (
+                    order.index(f.relative_to(root).parts[0]) for f in (path, file)
+                )
+                assert owner <= other, f"{path}: {file}"
+
+
 def test_no_files_import_each_other_in_a_circle():
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
@@ -112,6 +124,12 @@ def test_flax_example_learns_the_digits(tmp_path):
 
 def test_flax_tuning_example_finds_a_winner_that_passes_its_test(tmp_path):
     assert float(example("flax_tuning.py", tmp_path).split()[-1]) > 0.93
+
+
+def test_lydia_auto_keeps_up_with_a_sweep_of_adamw_in_the_example(tmp_path):
+    out = example("nothing_to_tune.py", tmp_path)
+    tuned, untuned = map(float, re.findall(r"loss (\S+),", out))
+    assert untuned < 1.1 * tuned
 
 
 def test_own_problem_example_reaches_its_tolerance(tmp_path):

@@ -12,7 +12,7 @@ import optax
 import pandas as pd
 import pytest
 
-from optax_lydia import Problem, minimize, ode, sweep
+from optax_lydia import Problem, minimize, ode, prox, sweep
 from tests.helpers import compilations
 
 
@@ -131,3 +131,43 @@ def test_an_edited_damping_is_seen():
     ):
         path = ode.solve(Problem(lambda x: x**2 / 2, 1.0), [0, 1], damping)
         assert path.x[-1] == pytest.approx(expected)
+
+
+@entry_points
+@pytest.mark.parametrize("kind", [pd.Series, np.array, lambda v: np.uint64(v[1]), max])
+def test_integers_that_would_wrap_are_refused(solve, kind, float32):
+    data = kind([3_000_000_000, 5_000_000_000])
+    with pytest.raises(ValueError, match=r"000,000,000.*astype\(float\)"):
+        solve(lambda x, y: jnp.mean((x - y / 1e9) ** 2), 0.0, (data,))
+    with pytest.raises(ValueError, match="x0"):
+        solve(lambda x: x[0] ** 2, (0.0, data))
+
+
+def test_a_large_integer_bound_does_not_wrap(float32):
+    term = prox.box(np.array([3_000_000_000]), np.inf)
+    np.testing.assert_array_equal(term(jnp.zeros(1), 1.0), 3e9)
+
+
+@entry_points
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit])
+def test_a_closure_over_a_ref_is_refused(solve, wrap):
+    target = jax.new_ref(jnp.ones(()))
+    with pytest.raises((TypeError, ValueError), match=r"new_ref.*ref\[...\]"):
+        solve(wrap(lambda x: (x - target[...]) ** 2), 0.0)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [lambda: jax.threefry_partitionable(False), lambda: jax.default_prng_impl("rbg")],
+)
+def test_other_random_numbers_get_new_code(setting):
+    def first_rows():
+        data = (np.arange(64.0),)
+        problem = Problem(lambda x, y: (x - y[0]) ** 2 / 2, -999.0, args=data)
+        options = {"batch_size": 1, "num_steps": 4, "record": [4], "keep_params": True}
+        return sweep(problem, 1.0, methods="gd", **options).best_params["problem"]["gd"]
+
+    usual = first_rows()
+    with setting():
+        order = jax.random.permutation(jax.random.fold_in(jax.random.key(0), 0), 64)
+        assert usual != first_rows() == order[3]

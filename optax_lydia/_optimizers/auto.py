@@ -172,7 +172,11 @@ def _with_own_rate(
 def _beside(average: optax.Params, params: optax.Params) -> optax.Params:
     """All leaves of `params` that are averaged, also those without a gradient now."""
     return jax.tree.map(
-        lambda old, new: old if old is None or new is None else meshes.placed_like(jnp.asarray(new), old),
+        lambda old, new: (
+            old
+            if old is None or new is None
+            else meshes.placed_like(jnp.asarray(new), old)
+        ),
         average,
         params,
         is_leaf=leaves.is_none,
@@ -183,4 +187,6 @@ def _averaged(average: optax.Params, params: optax.Params, seen: Array) -> optax
     weight = formulas.average_weight(seen.astype(trees.scalar_dtype(average)))
     # From this side, a weight of 1 leaves nothing of the old value.
     new = optax.tree.cast_like(params, average)
-    return trees.add_scaled(new, traffic.afresh(1 - weight), optax.tree.sub(average, new))
+    return trees.add_scaled(
+        new, traffic.afresh(1 - weight), optax.tree.sub(average, new)
+    )

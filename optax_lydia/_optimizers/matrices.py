@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from optax_lydia._optimizers import leaves
+from optax_lydia._optimizers import leaves, traffic
 
 _Numbers = optax.contrib.MuonDimensionNumbers
 
@@ -146,6 +146,6 @@ class Group(NamedTuple):
 
     def unstack(self, stack: Array) -> dict[int, Array]:
         """Undoes `stack`."""
-        parts = jax.lax.split(stack, [view.sizes[0] for view in self.views])
+        parts = traffic.split(stack, [view.sizes[0] for view in self.views])
         triples = zip(self.members, self.views, parts, strict=True)
         return {i: view.leaf(part) for i, view, part in triples}

@@ -59,7 +59,18 @@ def unless_first(first: Array, later: Any, at_first: Any) -> Any:
     return lax.platform_dependent(first, at_first, later, cpu=_branch, default=_select)
 
 
-def written_before(write: Callable[..., Any], args: tuple[Any, ...], scalars: Any) -> Any:
+def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
+    """`lax.split`. With starts that it cannot see, XLA compiles like parts only once."""
+    if len(sizes) == 1:
+        return [stack]
+    starts = afresh([jnp.int32(sum(sizes[:i])) for i in range(len(sizes))])
+    take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    return [take(stack, start, size) for start, size in zip(starts, sizes, strict=True)]
+
+
+def written_before(
+    write: Callable[..., Any], args: tuple[Any, ...], scalars: Any
+) -> Any:
     """`write(*args)`, which replaces `args[0]`, and `scalars`. `args[-1]` is a count.
 
     On a CPU, whatever reads those scalars runs after `write`. Without such an order, XLA

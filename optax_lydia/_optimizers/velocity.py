@@ -126,7 +126,9 @@ class Velocity(NamedTuple):
         def afresh(*more: Any) -> tuple[Any, ...]:
             """g, u and `more`, so that XLA stores no u that is cheap to compute again."""
             reapplies = self.metric.reapply is not None
-            g, own, *rest = traffic.afresh((grads, metric if reapplies else None, *more))
+            g, own, *rest = traffic.afresh(
+                (grads, metric if reapplies else None, *more)
+            )
             again = self.metric.again(widened(g), own, stored) if reapplies else u
             return g, widened(again), *rest
 

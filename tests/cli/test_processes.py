@@ -13,7 +13,7 @@ import pytest
 
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
-from optax_lydia._sweep.resuming.partial_folder import Checkpoint, Shelf
+from optax_lydia._sweep.resuming.partial_folder import PartialFolder, Shelf
 from tests.helpers import COMMAND, environment, run_process
 
 PROBLEM = """
@@ -140,7 +140,7 @@ def test_resume_does_only_the_rest_and_gives_the_same_result(
     saved = sum(
         piece.runs.size
         for m in range(4)
-        for piece in Checkpoint(damaged.parent).shelf(0, m).load()
+        for piece, _ in PartialFolder(damaged.parent).shelf(0, m).load(None)
     )
     runs, save = [], Shelf.save
     monkeypatch.setattr(

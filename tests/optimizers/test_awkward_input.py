@@ -7,8 +7,23 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import eval_params, lydia, lydia_adam, lydia_free, lydia_soap
-from tests.helpers import OPTIMIZERS, bowl, inertia, last, train
+from optax_lydia import (
+    eval_params,
+    lydia,
+    lydia_adam,
+    lydia_auto,
+    lydia_free,
+    lydia_soap,
+)
+from tests.helpers import (
+    OPTIMIZERS,
+    WITH_POSITION,
+    bowl,
+    inertia,
+    last,
+    lydia_chain,
+    train,
+)
 
 FORMS = {
     "lydia": lydia,
@@ -17,6 +32,8 @@ FORMS = {
     "free": lydia_free,
     "adam": lydia_adam,
     "soap": lydia_soap,
+    "auto": lydia_auto,
+    "chain": lydia_chain,
 }
 every_form = pytest.mark.parametrize("make", FORMS.values(), ids=FORMS)
 both = pytest.mark.parametrize("make", [lydia, lydia_free])
@@ -32,7 +49,11 @@ def test_start_at_the_minimum_stays_and_follows_when_it_moves(make):
     chex.assert_tree_all_finite(still.state)
     moved = train(optimizer, bowl, x0, 50, exact=True, state=last(still.state))
     assert bowl(last(moved.x)) < 0.1 * bowl(x0)
-    if make not in (lydia_adam, lydia_soap):  # A metric remembers the gradients of 0.
+    if make not in (
+        lydia_adam,
+        lydia_soap,
+        lydia_auto,
+    ):  # A metric remembers the gradients of 0.
         np.testing.assert_allclose(
             moved.x, train(optimizer, bowl, x0, 50, exact=True).x
         )
@@ -114,7 +135,7 @@ def test_a_complex_leaf_moves_like_its_two_real_parts(make):
 def test_a_tree_without_leaves_only_counts(make):
     optimizer = make(0.1)
     updates, state = optimizer.update({}, optimizer.init({}), {}, value=1.0)
-    assert (updates, inertia(state).count) == ({}, 1)
+    assert updates == {} and optax.tree.get(state, "count", 1) == 1
 
 
 @both
@@ -161,7 +182,7 @@ def test_params_and_state_can_be_donated_together(make):
     np.testing.assert_allclose(x, expected)
 
 
-@every_form
+@pytest.mark.parametrize("make", [*list(FORMS.values())[:-2]])
 def test_count_stops_at_the_limit_of_int32(make):
     optimizer, limit = make(0.05), np.iinfo(np.int32).max
     _, params, state = last(train(optimizer, bowl, jnp.array(X0), 3))
@@ -220,6 +241,32 @@ def test_init_takes_shapes_in_place_of_arrays(make):
     )
 
 
+@pytest.mark.parametrize("when", [0, 5])
+def test_a_bad_loss_does_not_poison_the_rate_of_lydia_auto(when):
+    optimizer, w = lydia_auto(), jnp.eye(2)
+
+    def rates(bad):
+        def step(state, k):
+            value = jnp.where(k == when, bad, 0.01)
+            state = optimizer.update(w, state, w, value=value)[1]
+            return state, state.rate
+
+        return jax.lax.scan(step, optimizer.init(w), jnp.arange(9))[1]
+
+    good, *others = jax.vmap(rates)(jnp.array([0.01, np.nan, np.inf, -np.inf]))
+    for found in others:
+        assert 0 <= found[when] <= good.max() < 0.005
+        np.testing.assert_allclose(found[-1], good[-1], rtol=1e-3)
+
+
+def test_lydia_auto_survives_a_zero_gradient_and_the_limit_of_int32():
+    optimizer, limit = lydia_auto(), np.iinfo(np.int32).max
+    state = optax.tree.set(optimizer.init(jnp.eye(2)), count=jnp.int32(limit - 1))
+    run = train(optimizer, lambda w: 0 * w.sum(), jnp.eye(2), 3, state=state)
+    chex.assert_tree_all_finite(run)
+    np.testing.assert_array_equal(run.state.count, limit)
+
+
 def test_a_missing_loss_points_to_lydia_free():
     x, optimizer = jnp.ones(2), lydia(0.1)
     with pytest.raises(TypeError, match="lydia_free"):
@@ -228,7 +275,7 @@ def test_a_missing_loss_points_to_lydia_free():
         optimizer.update(x, optimizer.init(x), x, value=x)
 
 
-@every_optimizer
+@pytest.mark.parametrize("make", [*WITH_POSITION, lydia_auto])
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -244,7 +291,7 @@ def test_a_bad_argument_is_named(make, options, words):
         make(**options)
 
 
-@every_optimizer
+@pytest.mark.parametrize("make", [*WITH_POSITION, lydia_auto])
 @pytest.mark.parametrize(
     ("params", "words"),
     [

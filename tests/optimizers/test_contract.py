@@ -8,7 +8,7 @@ import optax
 import pytest
 
 from optax_lydia import lydia, lydia_soap
-from tests.helpers import OPTIMIZERS, bowl, inertia, last, train
+from tests.helpers import OPTIMIZERS, bowl, inertia, kept, last, lydia_chain, train
 
 pytestmark = pytest.mark.parametrize("make", OPTIMIZERS)
 X0 = (1.0, -2.0, 0.5)
@@ -47,15 +47,16 @@ def test_second_step_does_not_recompile_from_a_weak_start(make):
     state = optimizer.init(1.0)
     for _ in range(3):
         _, state = update(1.0, state, 1.0, value=1.0, unexpected=3)
-    assert inertia(state).count == 3
+    assert make is lydia_chain or optax.tree.get(state, "count") == 3
+    assert inertia(state).E0 > 0
 
 
 def test_map_params_finds_the_previous_parameters(make):
     optimizer = make(0.1)
     state = optax.tree.map_params(
-        optimizer, lambda leaf: 2 * leaf, optimizer.init(jnp.ones((2, 3)))
+        optimizer, lambda leaf: 0 * leaf + 2, optimizer.init(jnp.ones((2, 3)))
     )
-    np.testing.assert_array_equal(inertia(state).prev_params, 2)
+    np.testing.assert_array_equal(kept(state), 2)
 
 
 def test_every_numeric_argument_can_be_injected(make):
@@ -99,7 +100,7 @@ def test_partition_beside_adam_trains_both_parts(make, exact):
     run = train(optimizer, two_bowls, x0, 600, exact=exact)
     assert two_bowls(last(run.x)) < 1e-4
     np.testing.assert_array_equal(run.x["b"], run.params["b"])
-    assert np.any(run.x["a"] != run.params["a"])
+    assert np.any(run.x["a"] != run.params["a"]) == (make is not lydia_chain)
 
 
 def test_masked_equals_training_that_part_alone(make):

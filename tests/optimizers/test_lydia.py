@@ -173,7 +173,7 @@ def test_a_wider_state_adds_up_steps_that_bfloat16_parameters_round_away():
 def test_large_leaves_get_the_same_sums(shape):
     y, x, g = np.random.default_rng(0).normal(size=(3, *shape))
     optimizer = lydia_free(0.1)
-    state = optimizer.init(x)._replace(count=jnp.int32(1))
+    state = optimizer.init(x)._replace(count=jnp.int32(1), momentum=jnp.array(0.5))
     state = jax.jit(optimizer.update)(g, state, y)[1]
     d = y - x - 0.1 * g
     np.testing.assert_allclose(state.energy, np.sum(d * d) / 0.2 + 0.05 * np.sum(g * g))

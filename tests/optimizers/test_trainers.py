@@ -17,20 +17,43 @@ from flax.training.train_state import TrainState
 from numpyro import distributions
 from numpyro.infer import SVI, Trace_ELBO, autoguide
 
-from optax_lydia import eval_params, lydia, lydia_adam, lydia_free, lydia_soap
-from tests.helpers import DATA, bowl, inertia, last, train
+from optax_lydia import (
+    eval_params,
+    lydia,
+    lydia_adam,
+    lydia_auto,
+    lydia_free,
+    lydia_soap,
+)
+from tests.helpers import DATA, bowl, inertia, last, lydia_chain, train
 
 every_optimizer = pytest.mark.parametrize(
     "make",
-    [functools.partial(lydia, restart=True), lydia_free, lydia_adam, lydia_soap],
-    ids=["lydia", "free", "adam", "soap"],
+    [
+        functools.partial(lydia, restart=True),
+        lydia_free,
+        lydia_adam,
+        lydia_soap,
+        lydia_auto,
+        lydia_chain,
+    ],
+    ids=["lydia", "free", "adam", "soap", "auto", "chain"],
 )
+
+
+def within(make, tolerance):
+    """At a constant rate, the average of `lydia_auto` nears a minimum only slowly."""
+    return tolerance**0.5 if make is lydia_auto else tolerance
+
+
 FEATURES = np.random.default_rng(0).normal(size=(32, 3))
 WEIGHTS = np.array([1.0, -2.0, 0.5])
 TARGETS = FEATURES @ WEIGHTS
 
 
-@pytest.mark.parametrize("make", [lydia_free, lydia_adam, lydia_soap])
+@pytest.mark.parametrize(
+    "make", [lydia_free, lydia_adam, lydia_soap, lydia_auto, lydia_chain]
+)
 def test_flax_train_state_works_without_a_loss(make):
     def trainer(optimizer):
         return TrainState.create(apply_fn=None, params={"x": jnp.ones(3)}, tx=optimizer)
@@ -39,7 +62,7 @@ def test_flax_train_state_works_without_a_loss(make):
         return state.apply_gradients(grads={"x": jax.grad(bowl)(state.params["x"])})
 
     state = jax.lax.fori_loop(0, 200, step, trainer(make(0.1)))
-    assert bowl(eval_params(state.opt_state, state.params)["x"]) < 1e-12
+    assert bowl(eval_params(state.opt_state, state.params)["x"]) < within(make, 1e-12)
     with pytest.raises(TypeError, match="lydia_free"):
         step(0, trainer(lydia(0.1)))
 
@@ -72,7 +95,9 @@ def test_equinox_with_none_leaves(make, filtered):
     arrays = eqx.filter(model, eqx.is_array)
     matrices = jax.tree.map(lambda leaf: leaf.ndim > 1, arrays)
     schedule = optax.linear_schedule(0.05, 0.0, 200)
-    optimizer = make(schedule, weight_decay=1e-4, mask=matrices)
+    # Optax's own mask cannot take a model with functions among its leaves.
+    mask = None if make is lydia_chain and not filtered else matrices
+    optimizer = make(schedule, weight_decay=1e-4, mask=mask)
 
     def loss(model):
         return optax.l2_loss(jax.vmap(model)(FEATURES), TARGETS).mean()
@@ -93,13 +118,14 @@ def test_equinox_with_none_leaves(make, filtered):
 
 @every_optimizer
 def test_optimistix_minimiser(make):
-    solver = optimistix.OptaxMinimiser(make(0.1), rtol=1e-9, atol=1e-9)
+    optimizer = make(None if make is lydia_auto else 0.1)
+    solver = optimistix.OptaxMinimiser(optimizer, rtol=1e-9, atol=1e-9)
     found = optimistix.minimise(
         lambda x, centre: bowl(x - centre),
         solver,
         jnp.zeros(3),
         WEIGHTS,
-        max_steps=1000,
+        max_steps=10_000,
     )
     np.testing.assert_allclose(found.value, WEIGHTS, atol=1e-6)
 
@@ -114,7 +140,7 @@ def test_numpyro_svi_finds_the_posterior_mode(make):
     svi = SVI(model, autoguide.AutoDelta(model), make(0.01), Trace_ELBO())
     fit = svi.run(jax.random.key(0), 600, progress_bar=False)
     mode = np.linalg.solve(FEATURES.T @ FEATURES + np.eye(3), FEATURES.T @ TARGETS)
-    np.testing.assert_allclose(fit.params["w_auto_loc"], mode, atol=1e-6)
+    np.testing.assert_allclose(fit.params["w_auto_loc"], mode, atol=within(make, 1e-6))
 
 
 STORED = {
@@ -128,6 +154,7 @@ IN_A_METRIC = {
     "lydia_adam": lydia_adam(0.05),
     "lydia_soap": lydia_soap(0.05, refresh=4),
 }
+WITH_VELOCITY = {"lydia_auto": lydia_auto(), "scale_by_lydia": lydia_chain(0.05)}
 MATRIX = np.array([[1.0, 0.5], [-1.0, 2.0], [0.3, 0.1]])
 
 
@@ -139,9 +166,9 @@ def loss(x):
     return jnp.sum(jax.vmap(bowl)(x.reshape(3, -1).T))
 
 
-@pytest.mark.parametrize("name", STORED | IN_A_METRIC)
+@pytest.mark.parametrize("name", STORED | IN_A_METRIC | WITH_VELOCITY)
 def test_orbax_restores_a_run_exactly(name, tmp_path):
-    optimizer = (STORED | IN_A_METRIC)[name]
+    optimizer = (STORED | IN_A_METRIC | WITH_VELOCITY)[name]
     _, params, state = last(train(optimizer, loss, MATRIX, 10))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", {"params": params, "state": state})
@@ -153,7 +180,11 @@ def test_orbax_restores_a_run_exactly(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("file", "optimizers", "x0"),
-    [("state-v1", STORED, np.ones(3)), ("state-in-a-metric-v1", IN_A_METRIC, MATRIX)],
+    [
+        ("state-v1", STORED, np.ones(3)),
+        ("state-in-a-metric-v1", IN_A_METRIC, MATRIX),
+        ("state-with-velocity-v1", WITH_VELOCITY, MATRIX),
+    ],
 )
 def test_a_stored_state_continues(file, optimizers, x0):
     targets = {name: fresh(optimizer, x0) for name, optimizer in optimizers.items()}

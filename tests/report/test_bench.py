@@ -11,7 +11,11 @@ from optax_lydia._report import bench, bench_report, timing
 from tests.helpers import DATA
 
 
-def test_writes_a_report_and_compares_it_with_one_of_format_1(tmp_path, capsys):
+def test_writes_a_report_and_compares_it_with_one_of_format_1(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(bench, "_SWEEP_WORK", 2**9)
+    monkeypatch.setattr(bench, "_STREAM_BYTES", 2**22)
     flags = ["--runs", "16", "--sizes", "1000", "--dtypes", "float32", "--repeats", "3"]
     assert main(["bench", *flags, "--out", str(tmp_path)]) == 0
     assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")

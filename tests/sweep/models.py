@@ -1,5 +1,7 @@
 """A small network with dropout, a start for each seed and held-out metrics."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,4 +40,14 @@ NETWORK = Problem(
     init=init,
     takes_key=True,
     metrics=metrics,
+)
+WITH_STATE = dataclasses.replace(
+    NETWORK,
+    fn=lambda params, state, *rows, key: (
+        loss(params, *rows, key),
+        {"steps": state["steps"] + 1},
+    ),
+    init=lambda key: (init(key), {"steps": 0}),
+    metrics=lambda params, state: metrics(params),
+    has_state=True,
 )

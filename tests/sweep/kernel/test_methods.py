@@ -8,7 +8,15 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import Problem, Status, lydia_free, lydia_soap, sweep
+from optax_lydia import (
+    Problem,
+    Status,
+    eval_params,
+    lydia_auto,
+    lydia_free,
+    lydia_soap,
+    sweep,
+)
 from optax_lydia._sweep.planning.methods import NAMED
 from tests.helpers import bowl, compilations, train
 
@@ -125,3 +133,41 @@ def test_every_built_in_method_trains_bfloat16(name, float32):
     )
     assert result.status.item() != Status.DIVERGED and result.last_gap.item() < 0.5
     assert result.best_params["bowl"][name].dtype == "bfloat16"
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_sam_runs_beside_a_link_that_needs_the_loss(opaque):
+    def sam(s):
+        return optax.contrib.sam(optax.sgd(s), optax.sgd(0.01), opaque_mode=opaque)
+
+    def on_plateau(s, rtol):
+        plateau = optax.contrib.reduce_on_plateau(0.5, patience=2, rtol=rtol)
+        return optax.chain(optax.clip(99.0), optax.chain(sam(s), plateau))
+
+    never, always = path_of(on_plateau, grid={"rtol": [1e-9, 0.99]})
+    np.testing.assert_allclose(never[:2], path_of(sam)[:2])
+    assert always[-1] > 2 * never[-1]
+
+
+def test_every_part_of_a_partition_follows_the_schedule():
+    def parts(s, other=optax.inject_hyperparams(optax.sgd)):  # noqa: B008
+        return optax.partition({"a": optax.sgd(s), "b": other(s)}, {n: n for n in "ab"})
+
+    two = Problem(lambda p: sum(map(bowl, p.values())), dict.fromkeys("ab", BOWL.x0))
+    found = path_of(parts, two, schedule=lambda k: 1 / (k + 1.0))
+    np.testing.assert_allclose(
+        found, 2 * plain(optax.sgd(lambda k: 0.05 / (k + 1))), 1e-6
+    )
+    with pytest.warns(UserWarning, match="schedule cannot reach"):
+        path_of(lambda s: parts(s, optax.rprop), two, schedule="warmup_decay")
+
+
+def test_a_healthy_sweep_runs_while_jax_looks_for_nan():
+    expected = path_of("gd")
+    with jax.debug_nans(True):
+        np.testing.assert_array_equal(path_of("gd"), expected)
+
+
+def test_by_name_the_step_size_is_the_learning_rate_of_lydia_auto():
+    expected = plain(lydia_auto(0.05), iterate=eval_params)
+    np.testing.assert_allclose(path_of("lydia_auto"), expected)

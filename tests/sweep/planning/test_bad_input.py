@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import Problem, sweep
+from optax_lydia import Problem, Range, sweep
 from tests.helpers import bowl
 from tests.sweep.models import NETWORK
 
@@ -14,6 +14,20 @@ BOWL = Problem(bowl, np.ones(3))
 
 def changed(**fields):
     return {"problems": dataclasses.replace(BOWL, **fields)}
+
+
+def with_state(following):
+    def loss(x, state):
+        return bowl(x), following(state)
+
+    return changed(fn=loss, x0=(np.ones(3), {"n": np.zeros(2, int)}), has_state=True)
+
+
+def taking(name, values):
+    def loss(x, **own):
+        return bowl(x) * own[name]
+
+    return changed(fn=loss, hyperparameters={name: 1.0}) | {"grid": {name: values}}
 
 
 @pytest.mark.parametrize(
@@ -58,6 +72,30 @@ def changed(**fields):
         ({"schedule": 0.5}, "function from the step"),
         ({"methods": [optax.contrib.dpsgd]}, "dpsgd.*each example"),
         ({"methods": [lambda s: optax.sgd(float(s))]}, "traced step size"),
+        ({"step_sizes": Range(0.1, 1)}, "needs a number of trials"),
+        ({"trials": 4}, "there is none"),
+        ({"step_sizes": Range(0.1, 1), "trials": 0}, "trials must be at least 1"),
+        ({"step_sizes": Range(1, 0.1), "trials": 4}, "low under high"),
+        (
+            {"grid": {"weight_decay": Range(0, 1)}, "trials": 4},
+            "weight_decay.*log=False",
+        ),
+        (
+            taking("weight_decay", [1.0]),
+            "both the loss of 'loss' and the method 'lydia'",
+        ),
+        (taking("scale", [1.0, 2.0]), "cannot be compared"),
+        (taking("scale", ["a"]), "only give it numbers"),
+        (changed(hyperparameters={"scale": np.ones(2)}), "'scale'.*scalar"),
+        (changed(hyperparameters={"scale": 1.0}), "scale=scale"),
+        (changed(has_state=True), "pair"),
+        (
+            changed(fn=lambda x, s: bowl(x), x0=(np.ones(3), 0), has_state=True),
+            "new_state",
+        ),
+        (with_state(lambda s: {"n": s["n"][:1]}), r"shape or dtype of state\['n'\]"),
+        (with_state(lambda s: {"n": s["n"] + 0.5}), "shape or dtype"),
+        (with_state(lambda s: {"m": s["n"]}), "structure of its state"),
         ({"seeds": 3}, "batch_size"),
         ({"batch_size": 2}, "no arrays"),
         ({"problems": NETWORK, "batch_size": 65}, "64 rows"),

@@ -1,14 +1,17 @@
 """--resume from the middle of a run, from older formats, and after an upgrade."""
 
 import json
+import pickle
 import shlex
 import shutil
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
+from optax_lydia._results import params
 from optax_lydia._sweep.resuming import migration
 from optax_lydia._sweep.resuming.partial_folder import Piece, Shelf
 from optax_lydia._sweep.running import one_method, placement
@@ -19,6 +22,11 @@ MODEL = shlex.split(
     f"sweep '{ROOT}/tests/sweep/models.py:NETWORK' --methods lydia_adam --seeds 2 "
     "--step-sizes 0.01,0.1 --steps 30 --record 3 --batch-size 16 --schedule warmup_decay "
     "--lowest held_out --no-plot --quiet"
+)
+SEARCH = shlex.split(
+    f"sweep '{ROOT}/tests/sweep/models.py:WITH_STATE' --methods adam --trials 8 --prune "
+    "--step-sizes 1e-3:1 --grid b1=0.5:0.9:linear --early-stopping --steps 30 --record 4 "
+    "--batch-size 16 --lowest held_out --no-plot --quiet"
 )
 WINE = shlex.split(
     "sweep wine_softmax --methods lydia,heavy_ball --step-sizes 0.1,1 --steps 20 "
@@ -58,18 +66,44 @@ def interrupt(words, monkeypatch, at):
         main(words)
 
 
+@pytest.mark.parametrize(
+    "words",
+    [MODEL, SEARCH],
+    ids=["grid", "search"],
+)
 def test_resumes_from_the_middle_of_a_run_to_the_same_result(
-    steps, monkeypatch, capsys
+    words, steps, monkeypatch, capsys
 ):
-    interrupt(MODEL, monkeypatch, at=17)
-    assert main(MODEL) == 2 and "interrupted sweep" in capsys.readouterr().err
-    assert main([*MODEL, "--resume", "--lowest", "loss"]) == 2
+    interrupt(words, monkeypatch, at=17)
+    monkeypatch.setattr(placement, "_PIECE_BYTES", 1)  # The same blocks as before.
+    assert main(words) == 2 and "interrupted sweep" in capsys.readouterr().err
+    assert main([*words, "--resume", "--lowest", "loss"]) == 2
     steps.clear()
-    assert main([*MODEL, "--resume"]) == 0 and steps == [17]
-    assert main([*MODEL, "--out", "whole"]) == 0
+    assert main([*words, "--resume"]) == 0 and steps[0] == min(steps) == 17
+    assert main([*words, "--out", "whole"]) == 0
     for name in ("sweep.npz", "best_params.npz"):
         with np.load(f"results/{name}") as resumed, np.load(f"whole/{name}") as whole:
             np.testing.assert_equal(dict(resumed), dict(whole))
+
+
+def test_a_stored_search_resumes_from_its_rung(steps, capsys):
+    shutil.copytree(DATA / "sweep-v3.partial", "results/sweep.partial")
+    assert main([*SEARCH, "--resume"]) == 0, capsys.readouterr().err
+    assert steps == [6, 12]
+    found, expected = map(
+        SweepResult.load, ("results/sweep.npz", DATA / "sweep-v3.npz")
+    )
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_allclose(found.metrics["held_out"], expected.metrics["held_out"])
+    with np.load("results/best_params.npz") as best:
+        assert best["net/adam/1/steps"] == found.best("step").item()
+
+
+def test_an_integer_from_a_pickle_is_stored_as_one(tmp_path):
+    leaf = pickle.loads(pickle.dumps(np.array([2**24 + 1], np.int32)))
+    params.save({"p": {"m": [leaf, jnp.ones(1, "float8_e5m2")]}}, tmp_path / "best.npz")
+    with np.load(tmp_path / "best.npz") as file:
+        assert (file["p/m/0"].dtype, file["p/m/1"].dtype) == (np.int32, np.float32)
 
 
 @pytest.mark.parametrize("package", ["JAX", "Optax"])

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from optax_lydia import Problem, sweep
@@ -76,6 +77,17 @@ def test_a_loss_that_factors_a_matrix_is_not_batched_where_that_can_hang(calls):
     assert (result.last_loss < result.first_loss).all()
     is_batched = calls[0][1].runs.step_size.shape[1] > 1
     assert is_batched == (jax.__version_info__ >= (0, 12))
+
+
+def test_nor_is_a_users_optimizer_that_does_so_while_ours_is(calls):
+    def whitened(s):
+        rotate = optax.stateless(lambda g, _: jnp.linalg.solve(2 * jnp.eye(2), g))
+        return optax.chain(rotate, optax.sgd(s))
+
+    problem = Problem(lambda x: jnp.sum(x**2), np.eye(2))
+    sweep(problem, [0.1, 0.2, 0.3], methods=[whitened, "lydia_soap"], num_steps=1)
+    theirs, ours = (blocks.runs.step_size.shape[1] > 1 for _, blocks in calls)
+    assert ours and theirs == (jax.__version_info__ >= (0, 12))
 
 
 def test_a_wide_sweep_gives_each_device_its_share_of_the_large_step_sizes(calls):

@@ -1,0 +1,91 @@
+"""The time to AdamW's last loss, at 4,096 tokens a batch: python -m benchmarks.wall_time
+
+AdamW runs at three rates, and all four runs take their steps in turns.
+"""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from benchmarks import tasks
+from benchmarks.common import print_table, start
+from benchmarks.methods import METHODS, Knobs
+
+STEPS, EVERY, RATES = 100, 5, (1e-3, 2e-3, 4e-3)
+
+
+class Run:
+    """One optimizer on the task, with the seconds of each step."""
+
+    def __init__(self, task: tasks.Task, name: str, rate: float) -> None:
+        self.method, self.seconds = METHODS[name], list[float]()
+        optimizer = self.method.make(Knobs(rate, STEPS, 0.0, 0.0))
+
+        @functools.partial(jax.jit, donate_argnums=0)
+        def step(carry: Any, text: jax.Array) -> Any:
+            params, state = carry
+            value, grads = jax.value_and_grad(task.loss)(params, text)
+            updates, state = optimizer.update(grads, state, params, value=value)
+            return optax.apply_updates(params, updates), state
+
+        params = task.init(jax.random.key(0))
+        self.carry = (params, optimizer.init(params))
+        self._step = step.lower(self.carry, task.train[0][: task.batch_size]).compile()
+
+    def step(self, text: np.ndarray) -> None:
+        """Takes one, and times it."""
+        started = time.perf_counter()
+        self.carry = jax.block_until_ready(self._step(self.carry, text))
+        self.seconds.append(time.perf_counter() - started)
+
+    def point(self) -> Any:
+        """What to evaluate."""
+        return self.method.read(self.carry[1], self.carry[0])
+
+
+def rows() -> list[list[str]]:
+    """Evaluations are not timed."""
+    task = tasks.transformer(384, STEPS, 128)
+    score = functools.partial(jax.jit(task.loss), text=task.held_out[0][:256])
+    ours, peers = Run(task, "lydia_auto", 0.0), [Run(task, "AdamW", r) for r in RATES]
+    curve = []
+    for k, text in enumerate(task.train[0][: STEPS * 128].reshape(STEPS, 128, -1), 1):
+        for run in (ours, *peers):
+            run.step(text)
+        if k % EVERY == 0:
+            curve.append(float(score(ours.point())))
+    lasts = [float(score(peer.point())) for peer in peers]
+    adamw = np.mean([peer.seconds for peer in peers], axis=0)
+    needed = EVERY * (1 + np.flatnonzero(np.array(curve) <= min(lasts)))
+    reached = (
+        f"{sum(ours.seconds[: needed[0]]) / adamw.sum():.2f}"
+        if len(needed)
+        else "never"
+    )
+    return [
+        [
+            "AdamW's last loss at each rate",
+            ", ".join(f"{v:.3f} ({r:g})" for v, r in zip(lasts, RATES, strict=True)),
+        ],
+        ["lydia_auto's last loss", f"{curve[-1]:.3f}"],
+        [
+            "its steps to AdamW's best",
+            f"{needed[0] if len(needed) else '-'} of {STEPS}",
+        ],
+        ["its time to that loss, to AdamW's", reached],
+        ["a step, to AdamW's: the whole run", f"{sum(ours.seconds) / adamw.sum():.2f}"],
+        [
+            "the same, in the last 32 steps",
+            f"{sum(ours.seconds[-32:]) / adamw[-32:].sum():.2f}",
+        ],
+        ["AdamW's seconds a step", f"{adamw.mean():.2f}"],
+    ]
+
+
+if __name__ == "__main__":
+    start(float32=True)
+    print_table(["width 384", ""], rows())

@@ -1,0 +1,89 @@
+"""Halving the field: who stops, what that saves, and what the survivors compute."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+from optax_lydia import Problem, Range, Status, sweep
+from optax_lydia._sweep.running import snapshots
+from optax_lydia._sweep.running.program import Program
+from tests.helpers import bowl, compilations
+from tests.sweep.models import NETWORK, metrics
+
+
+def search(**changes):
+    options = {"methods": [optax.adam], "batch_size": 16, "seeds": 2, "trials": 16}
+    options |= {"num_steps": 70, "record": [0, 7, 14, 28, 50, 70], "lowest": "held_out"}
+    return sweep(NETWORK, Range(1e-3, 0.3), keep_params=True, **options | changes)
+
+
+@pytest.fixture(scope="module")
+def both():
+    with jax.enable_x64():
+        return search(), search(prune=True)
+
+
+def test_the_worse_half_stops_at_each_rung_and_the_rest_go_on_unchanged(both):
+    full, pruned = both
+    scores, living = np.median(full.metrics["held_out"][0, 0], axis=1), np.arange(16)
+    expected = full.metrics["held_out"][0, 0].copy()
+    for record in (1, 2, 3):
+        living, stopped = np.split(living[np.argsort(scores[living, record])], 2)
+        expected[stopped, :, record + 1 :] = np.nan
+    np.testing.assert_allclose(pruned.metrics["held_out"][0, 0], expected, rtol=1e-9)
+    is_pruned = pruned.status[0, 0] == Status.PRUNED
+    assert np.flatnonzero(~is_pruned.any(axis=1)).tolist() == sorted(living)
+    assert is_pruned.sum() == 28 and "28 of 32" in str(pruned)
+    winner = living[scores[living, -1].argmin()]
+    assert pruned.best().item() == full.step_sizes[winner]
+    found = metrics(pruned.best_params["net"]["adam"])["held_out"]
+    np.testing.assert_allclose(found, expected[winner, :, -1].min())
+
+
+def test_a_pruned_run_takes_no_more_steps_and_no_stage_compiles(both, monkeypatch):
+    taken, advance = [], Program.advance
+
+    def spy(self, blocks, progress, until):
+        before = np.array(progress.step)
+        progress = advance(self, blocks, progress, until)
+        taken.append((progress.step - before).sum() * progress.alive.shape[1])
+        return progress
+
+    monkeypatch.setattr(Program, "advance", spy)
+    with compilations() as names:
+        search(prune=True)
+    assert sum(taken) == 2 * (16 * 7 + 8 * 7 + 4 * 14 + 2 * 42)
+    assert "jit(run_blocks)" not in names
+
+
+@pytest.mark.parametrize("fate", ["on the disk", "lost"])
+def test_parked_runs_that_are(fate, both, monkeypatch):
+    monkeypatch.setattr("optax_lydia._sweep.running.whole_plan._KEPT_SHARE", 2**60)
+    if fate == "lost":
+        monkeypatch.setattr(snapshots.Parking, "add", lambda *_: None)
+    found, expected = (jax.device_get(vars(r)) for r in (search(prune=True), both[1]))
+    np.testing.assert_equal(found, expected)
+
+
+def test_rungs_between_the_records_add_none_and_change_no_mean(both):
+    found = search(prune=True, record=[0, 28, 70])
+    assert found.steps.tolist() == [0, 28, 70]
+    np.testing.assert_array_equal(found.status, both[1].status)
+    mean = np.average(both[1].loss[..., 1:4], weights=[7, 7, 14], axis=-1)
+    np.testing.assert_allclose(found.loss[..., 1], mean)
+
+
+def test_each_method_is_halved_alone_and_what_has_diverged_is_not_counted():
+    sizes = [*np.geomspace(1e-4, 0.05, 8), 1e60, 1e70]
+    result = sweep(
+        Problem(bowl, np.ones(3)),
+        sizes,
+        methods=["gd", "heavy_ball"],
+        grid={"momentum": [0.1, 0.3]},
+        num_steps=40,
+        prune=True,
+    )
+    assert (result.status[0, :, 8:] == Status.DIVERGED).all()
+    going = result.status[0, :, :8] != Status.PRUNED
+    assert np.argwhere(going).tolist() == [[0, 7, 0], [0, 7, 1], [1, 7, 0], [1, 7, 1]]
