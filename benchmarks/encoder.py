@@ -71,7 +71,7 @@ def logits(params: Any, tokens: Array) -> Array:
 
 def docstrings() -> tuple[np.ndarray, np.ndarray]:
     """The tokens of as many first paragraphs from each package, shuffled, and labels."""
-    tokenizer = Tokenizer.from_file(hf_hub_download(_MODEL, "tokenizer.json"))
+    tokenizer: Any = Tokenizer.from_file(hf_hub_download(_MODEL, "tokenizer.json"))
     random = np.random.default_rng(0)
     texts = [random.permutation(_paragraphs(name))[:_EACH] for name in PACKAGES]
     ids = (list(tokenizer.encode(str(text)).ids) for text in np.concatenate(texts))

@@ -88,9 +88,9 @@ if __name__ == "__main__":
         print_table(["last loss (rate)", *OURS, *PEERS], loss_rows(tasks, OURS + PEERS))
         print_table(["ratio", *map(" to ".join, RATIOS)], ratio_rows(tasks))
         draw(tasks)
-        names = ("lydia_auto", "fixed momentum", "fixed rate")
+        names = ["lydia_auto", "fixed momentum", "fixed rate"]
         chosen = [trials for trials in tasks if trials.task.name in TAKEN_APART]
         print_table(["last loss (1 - m, or rate)", *names], loss_rows(chosen, names))
-        names = ("lydia_adam", "lydia_soap")
+        names = ["lydia_adam", "lydia_soap"]
         chosen = [t for t in tasks if t.task.name in ("recurrent", "PINN", "field")]
         print_table(["last loss (rate)", *names], loss_rows(chosen, names))

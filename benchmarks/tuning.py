@@ -31,6 +31,7 @@ def by_sweep(task: Task, **options: Any) -> SweepResult:
         init=task.init,
         metrics=lambda params: {"held_out": task.loss(params, *task.held_out)},
     )
+    options = {"trials": TRIALS} | options
     return sweep(
         problem,
         RATES,
@@ -40,7 +41,7 @@ def by_sweep(task: Task, **options: Any) -> SweepResult:
         batch_size=task.batch_size,
         schedule="warmup_decay",
         lowest="held_out",
-        **{"trials": TRIALS} | options,
+        **options,
     )
 
 
@@ -138,7 +139,7 @@ def rows(task: Task, also_many: bool) -> Iterator[list[str]]:
     def search(**options: Any) -> float:
         return by_sweep(task, **options).best("held_out").item()
 
-    jobs = {
+    jobs: dict[str, Any] = {
         "`prune=True`": functools.partial(search, prune=True),
         "no pruning": search,
         "by hand": by_hand(loop, by_sweep(task._replace(steps=1))),

@@ -112,9 +112,9 @@ def lydia_auto(
     def init(params: optax.Params) -> AutoState:
         start, _ = trees.split(settings.copy(params, None), trees.is_floating)
         motion = rule.init(params)
-        counters = (jnp.zeros((), jnp.int32) for _ in range(2))
-        scalars = (jnp.zeros_like(motion.energy) for _ in range(3))
-        return AutoState(*counters, *scalars, trees.widen(start), motion)
+        count, seen = (jnp.zeros((), jnp.int32) for _ in range(2))
+        rate, value, slope = (jnp.zeros_like(motion.energy) for _ in range(3))
+        return AutoState(count, seen, rate, value, slope, trees.widen(start), motion)
 
     def update(
         updates: optax.Updates,
@@ -171,16 +171,13 @@ def _with_own_rate(
 
 def _beside(average: optax.Params, params: optax.Params) -> optax.Params:
     """All leaves of `params` that are averaged, also those without a gradient now."""
-    return jax.tree.map(
-        lambda old, new: (
-            old
-            if old is None or new is None
-            else meshes.placed_like(jnp.asarray(new), old)
-        ),
-        average,
-        params,
-        is_leaf=leaves.is_none,
-    )
+
+    def placed(old: Any, new: Any) -> Any:
+        if old is None or new is None:
+            return old
+        return meshes.placed_like(jnp.asarray(new), old)
+
+    return jax.tree.map(placed, average, params, is_leaf=leaves.is_none)
 
 
 def _averaged(average: optax.Params, params: optax.Params, seen: Array) -> optax.Params:

@@ -66,7 +66,7 @@ def renewed(how: Callable[[Frame], Array], frames: Sequence[Frame]) -> list[Arra
     kinds: dict[tuple[int, jnp.dtype], list[int]] = {}
     for i, frame in enumerate(frames):
         kinds.setdefault((frame.basis.shape[-1], frame.basis.dtype), []).append(i)
-    found = {}
+    found: dict[int, Array] = {}
     for (size, _), members in kinds.items():
         flat = [Frame(*(a.reshape(-1, size, size) for a in frames[i])) for i in members]
         joined = Frame(*map(jnp.concatenate, zip(*flat, strict=True)))

@@ -72,7 +72,7 @@ def prefix_for(params: Any, given: Any) -> Any:
 def part(name: str, tree: Any, grads: Any) -> Any:
     """`matching`, for a keyword of `update`, from which no mask has taken leaves out."""
     found = dict(jax.tree.leaves_with_path(tree))
-    if jax.tree.structure(grads).num_nodes == 1 and () not in found:  # optax.flatten
+    if isinstance(grads, jax.Array) and () not in found:  # optax.flatten
         found[()] = ravel_pytree(tree)[0]
     chosen = jax.tree.map_with_path(lambda path, _: found.get(path), grads)
     return matching(name, chosen, grads)

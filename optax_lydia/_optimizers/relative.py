@@ -38,9 +38,12 @@ def relative(inner: Metric, dimension_numbers: Any) -> Metric:
     def scaled(u: Any, factors: tuple[Array, ...]) -> Any:
         (flat, structure), each = jax.tree.flatten(u), iter(factors)
         pairs = zip(flat, matrices.views(u, dimension_numbers), strict=True)
-        return structure.unflatten(
-            leaf * next(each).astype(leaf.dtype) if view else leaf
-            for leaf, view in pairs
+        return jax.tree.unflatten(
+            structure,
+            (
+                leaf * next(each).astype(leaf.dtype) if view else leaf
+                for leaf, view in pairs
+            ),
         )
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, RelativeState]:

@@ -165,7 +165,7 @@ def _update(
     def as_tree(stacks: Any, others: dict[int, Array]) -> Any:
         for group, stack in zip(groups, stacks, strict=True):
             others = others | group.unstack(stack)
-        return structure.unflatten(others[i] for i in range(len(flat)))
+        return jax.tree.unflatten(structure, [others[i] for i in range(len(flat))])
 
     rotated = beside_others(list(map(_into_bases, groups, stacks, frames)), flat)
     means = due.rms.learn(rotated, state.rms._replace(nu=beside_others(nu, flat_nu)))
@@ -178,7 +178,9 @@ def _update(
     return as_tree(back, others), SoapState(
         due.next_age,
         means._replace(nu=as_tree(*means.nu)),
-        jax.tree.structure(state.frames).unflatten(stored) if groups else state.frames,
+        jax.tree.unflatten(jax.tree.structure(state.frames), stored)
+        if groups
+        else state.frames,
     )
 
 

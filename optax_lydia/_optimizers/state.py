@@ -187,4 +187,4 @@ def _unflattened(kept: Any, started: jax.Array, params: optax.Params) -> Any:
     if sum(sizes) != kept.shape[-1]:
         return kept
     parts = jax.lax.split(kept, sizes, axis=batch) if len(flat) > 1 else [kept]
-    return structure.unflatten(map(jnp.reshape, parts, map(jnp.shape, flat)))
+    return jax.tree.unflatten(structure, map(jnp.reshape, parts, map(jnp.shape, flat)))

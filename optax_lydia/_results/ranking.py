@@ -92,7 +92,7 @@ def best(result: Runs, problem: int, method: int) -> Best | None:
     return Best((problem, method, *index), settings, float(steps), int(seed))
 
 
-def _ranked(result: Runs, problem: int, method: int) -> tuple[np.ndarray, ...]:
+def _ranked(result: Runs, problem: int, method: int) -> tuple[Any, Any, Any]:
     """`order`, each run's keys with the first to count last, and `_arrival`."""
     (name, sign), at = criterion(result, problem), judged(result, problem, method)
     score, arrival = sign * at[name], _arrival(result, problem, method)

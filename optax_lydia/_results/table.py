@@ -1,5 +1,7 @@
 """A sweep's result as a short table."""
 
+from typing import Any
+
 import numpy as np
 
 from optax_lydia._base import text
@@ -113,7 +115,7 @@ def _ends(result: Runs, best: ranking.Best) -> dict[str, bool]:
         value, (lower, upper) = best.settings[name], (tried.min(), tried.max())
         if name in result.sampled:
             *given, log = result.settings["ranges"][name]
-            inner = np.geomspace if log else np.linspace
+            inner: Any = np.geomspace if log else np.linspace
             _, low, *_, high, _ = inner(*given, round(1 / _END) + 1)
             lower, upper = max(lower, low), min(upper, high)
         if value <= lower or value >= upper:

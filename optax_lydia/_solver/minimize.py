@@ -54,8 +54,8 @@ def minimize(
 ) -> tuple[Solution, Any]: ...
 
 
-@precision.highest()
-def minimize(  # type: ignore[misc]  # The overloads abbreviate these keywords.
+@precision.highest()  # type: ignore[misc]  # The overloads abbreviate the keywords.
+def minimize(
     fn: Callable[..., Any],
     x0: Any,
     *,
@@ -121,12 +121,12 @@ def minimize(  # type: ignore[misc]  # The overloads abbreviate these keywords.
             wide, x = _trace_loss(user, widened, data.arrays, has_aux)[0], widened
     if prox is not None and not (isinstance(prox, Separable) and Space.of(x).is_real):
         prox = _trace_prox(prox, x)
-    arguments = (given, wide, start.arrays, data.arrays, prox)
+    arguments: Any = (given, wide, start.arrays, data.arrays, prox)
     arguments += (learning_rate, tol, max_steps)
     if tracing.hides_rules(*arguments):
         # Only its loops are reused then, through which no derivative goes.
         arguments = jax.tree.map(jnp.asarray, arguments)
-        solution, aux = _minimize(*arguments, call=tracing.compiled)
+        solution, aux = _minimize(*arguments, call=tracing.compiled)  # type: ignore[misc]
     else:
         solution, aux = tracing.compiled(_minimize, *arguments)
     solution = solution._replace(params=start.whole(solution.params))

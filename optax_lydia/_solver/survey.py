@@ -60,7 +60,7 @@ class _Walk(NamedTuple):
     steps: Array
     changes: Array
     rows: Array  # for each entry, at most the root of its own curvature
-    index: Array
+    direction: Array  # its number
     probe: Array
     tries: Array
     bracket: Array  # the factors on `probe` that were too short and too long
@@ -104,7 +104,7 @@ def take(
     def aimed(walk: _Walk) -> _Walk:
         """With the first probe of its next direction."""
         if is_whole:
-            along = jnp.where(jnp.arange(x.size) == walk.index, scales, 0)
+            along = jnp.where(jnp.arange(x.size) == walk.direction, scales, 0)
         else:
             left, known = rest(walk)
             along = known * (known * left / norm(known * left))
@@ -131,12 +131,17 @@ def take(
     def goes_on(walk: _Walk) -> Array:
         is_void = (site.merit == 0) & jnp.all(site.slope == 0)
         return (
-            wanted & (walk.index < count) & ~is_void & ((unspent(walk) > 0) | is_whole)
+            wanted
+            & (walk.direction < count)
+            & ~is_void
+            & ((unspent(walk) > 0) | is_whole)
         )
 
     def iterate(walk: _Walk) -> _Walk:
         new, is_done = _probed(objective, site, walk)
-        new = optax.tree.where(is_done, aimed(new._replace(index=new.index + 1)), new)
+        new = optax.tree.where(
+            is_done, aimed(new._replace(direction=new.direction + 1)), new
+        )
         return optax.tree.where(goes_on(walk), new, walk)
 
     blank, none = jnp.zeros((count, x.size), x.dtype), jnp.int32(0)
@@ -252,10 +257,10 @@ def _probed(objective: Objective, site: _Site, walk: _Walk) -> tuple[_Walk, Arra
     s, y, probe = s * root, y * root, factor * jnp.where(is_useful, s, walk.probe)
     s, y = jnp.where(is_resolved, s, 0), jnp.where(is_resolved, y, 0)
     return _Walk(
-        walk.steps.at[walk.index].set(s),
-        walk.changes.at[walk.index].set(y),
+        walk.steps.at[walk.direction].set(s),
+        walk.changes.at[walk.direction].set(y),
         jnp.hypot(walk.rows, y),
-        walk.index,
+        walk.direction,
         probe,
         walk.tries + 1,
         jnp.stack([low, high]) / factor,

@@ -16,7 +16,7 @@ from optax_lydia import (
     lydia_preconditioned,
     scale_by_lydia,
 )
-from tests.helpers import bowl, last, lydia_chain, train
+from tests.helpers import bowl, compilations, last, lydia_chain, train
 
 RANDOM = np.random.default_rng(0)
 X, W = RANDOM.normal(size=(32, 6)), RANDOM.normal(size=(6, 4))
@@ -233,3 +233,28 @@ def test_a_mistake_is_named(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         optimizer = lydia_auto(**options)
         optimizer.update(W, optimizer.init(W), W)
+
+
+def test_a_loop_without_jit_compiles_nothing_after_its_first_step():
+    optimizer, w = lydia_auto(), [jnp.array(START), jnp.array(W)]
+    state = optimizer.update(w, optimizer.init(w), w, value=1.0)[1]
+    with compilations() as names:
+        optimizer.update(w, state, w, value=1.0)
+    assert not names
+
+
+def test_under_shard_map_it_takes_the_step_of_one_device():
+    optimizer, mesh = lydia_auto(), jax.make_mesh((2,), ("rows",))
+
+    def step(w, state, x, mean=lambda value: value):
+        value, g = jax.value_and_grad(lambda w: mean(jnp.mean((x @ (w - W)) ** 2)))(w)
+        return optimizer.update(g, state, w, value=value)[0]
+
+    specs = {"in_specs": (jax.P(), jax.P(), jax.P("rows")), "out_specs": jax.P()}
+    on_two = functools.partial(step, mean=lambda value: jax.lax.pmean(value, "rows"))
+    state, x = (
+        optimizer.init(START),
+        jax.device_put(X, jax.NamedSharding(mesh, jax.P("rows"))),
+    )
+    found = jax.jit(jax.shard_map(on_two, mesh=mesh, **specs))(START, state, x)
+    np.testing.assert_allclose(found, jax.jit(step)(START, state, X), atol=1e-8)

@@ -46,7 +46,8 @@ def parts(name: str, tree: Any, has_state: bool) -> tuple[tuple[Any, Any, Any], 
 def next_state(label: str, new: Any, old: Any) -> Any:
     """The arrays of the state that a loss has returned, if a loop can carry them."""
     new, _ = trees.split(new, trees.is_numeric)
-    if (found := jax.tree.structure(new)) != (expected := jax.tree.structure(old)):
+    found: Any = jax.tree.structure(new)
+    if found != (expected := jax.tree.structure(old)):
         raise ValueError(
             f"The loss of {label!r} changes the structure of its state from {expected} to "
             f"{found}. Return the state with the keys that it came with."

@@ -57,7 +57,7 @@ class Parking:
 
     def __init__(self, room: int) -> None:
         self._file = tempfile.SpooledTemporaryFile(max(room, 1))  # noqa: SIM115
-        self._places: dict[tuple[int, int, int], tuple[int, int]] = {}
+        self._places: dict[Any, tuple[int, int]] = {}
 
     def __enter__(self) -> "Parking":
         return self
