@@ -16,6 +16,7 @@ from optax_lydia._solver.objective import Objective
 
 # A run has stalled after this many rounds in a row that brought nothing.
 _FRUITLESS = 3
+_ENDS = (Status.CONVERGED, Status.DIVERGED, Status.STALLED)
 
 
 class Outcome(NamedTuple):
@@ -88,14 +89,11 @@ def solve(
         best, is_undecided = progress.best, progress.status == Status.MAX_STEPS
         merit = objective.merit(best.point)
         # The last survey still holds if the steps since have only added digits.
-        holds = (
-            is_polish
-            & is_paused
-            & (jnp.abs(old.merit - merit) <= 2 * matters * jnp.abs(merit))
-        )
+        has_stayed = jnp.abs(old.merit - merit) <= 2 * matters * jnp.abs(merit)
+        holds = is_polish & is_paused & has_stayed
         wanted = is_open(turn, old) & is_undecided & ~holds
         found = survey.take(objective, best.point, best.scales, first, turn, wanted)
-        is_right = jnp.where(holds, True, found.is_exact & is_paused)
+        is_right = holds | (found.is_exact & (is_paused | (progress.steps >= most)))
         is_right |= found.is_near & (progress.is_stuck | (old.fruitless > 0))
 
         # Where the dtype hides the curvature, a run could creep on for ever.
@@ -128,11 +126,8 @@ def solve(
         )
         return turn + 1, state, optax.tree.where(is_open(turn, old), new, old)
 
-    no, none, unknown = (
-        jnp.array(False),
-        jnp.int32(0),
-        jnp.full_like(first.value, jnp.inf),
-    )
+    no, none = jnp.array(False), jnp.int32(0)
+    unknown = jnp.full_like(first.value, jnp.inf)
     account = _Account(loop.begin(report, tol), no, no, unknown, unknown, none, none)
     account = jax.lax.while_loop(
         lambda carry: branching.anywhere(is_open(carry[0], carry[2])),
@@ -141,6 +136,3 @@ def solve(
     )[2]
     is_converged = account.progress.status == Status.CONVERGED
     return Outcome(account.progress, is_converged | account.is_exact)
-
-
-_ENDS = (Status.CONVERGED, Status.DIVERGED, Status.STALLED)
