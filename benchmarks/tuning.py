@@ -148,7 +148,7 @@ def rows(task: Task, also_many: bool) -> Iterator[list[str]]:
     if also_many:
         many = {"trials": 10 * TRIALS, "prune": True, "max_memory": 10**8}
         jobs["320 trials in 100 MB"] = functools.partial(search, **many)
-    timings = race(jobs, 2)
+    timings = race(jobs, 1)
     for name, timing in timings.items():
         yield [
             task.name,
@@ -162,8 +162,12 @@ def rows(task: Task, also_many: bool) -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     start(float32=True)
-    networks = (tasks.classifier, tasks.recurrent, tasks.autoencoder)
+    networks = (
+        tasks.classifier(),
+        tasks.recurrent()._replace(steps=500),
+        tasks.autoencoder()._replace(steps=300),
+    )
     print_table(
         ["network", "way", "seconds", "time", "compile s", "winner's held-out loss"],
-        (row for i, make in enumerate(networks) for row in rows(make(), i == 0)),
+        (row for i, task in enumerate(networks) for row in rows(task, i == 0)),
     )

@@ -43,17 +43,20 @@ class State(NamedTuple):
 def start(objective: Objective, first: Point) -> tuple[State, Report]:
     """With a diagonal in the units of the start."""
     slope = objective.steepest(first.x, first.gradient)[0]
-    sizes = units.sizes(first.x, slope)
+    is_placeholder, calls = units.placeholders(objective, first)
+    is_placeholder &= slope != 0
+    x = jnp.where(is_placeholder, 0, first.x)
+    sizes = jnp.where(
+        is_placeholder, jnp.abs(first.value / slope), units.sizes(first.x, slope)
+    )
     steepness = norm(sizes * slope)
     unit = sizes * slope / steepness
-    length = units.first_length(
-        first.x / sizes, unit, sizes * slope, objective.merit(first)
-    )
+    length = units.first_length(x / sizes, unit, sizes * slope, objective.merit(first))
     scales = sizes * jnp.where(steepness > 0, jnp.sqrt(length) / jnp.sqrt(steepness), 1)
-    sizes = jnp.where(first.x == 0, jnp.inf, sizes)
+    sizes = jnp.where(x == 0, jnp.inf, sizes)
     state, rated = _at_rest(objective, first, curvature.empty(scales), 0, sizes)
     sound, no = first.is_finite & jnp.isfinite(rated.merit), jnp.array(False)
-    return state, Report(rated, sound, rated.merit, no, ~sound, first.calls)
+    return state, Report(rated, sound, rated.merit, no, ~sound, first.calls + calls)
 
 
 def resume(

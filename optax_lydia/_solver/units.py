@@ -1,7 +1,11 @@
 """A first guess at the parameters' units, so that no step depends on the user's."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+from optax_lydia._base import branching
+from optax_lydia._solver.objective import Objective, Point
 
 # Up to this many entries, each is taken to have a unit of its own.
 _FEW = 16
@@ -25,6 +29,28 @@ def sizes(x: Array, slope: Array) -> Array:
     tempered = typical + jnp.where(x == 0, jnp.minimum(off, 0), off)
     has_own = jnp.isfinite(guess) & jnp.any(x != 0) & (x.size <= _FEW)
     return jnp.exp(jnp.where(has_own, guess, tempered))
+
+
+def placeholders(objective: Objective, first: Point) -> tuple[Array, Array]:
+    """The entries whose start is too small to be a size, and the calls that this took.
+
+    Where no entry matters to the loss yet, each is doubled in turn. An amplitude keeps its
+    slope then. A time constant does not, and must not grow along with it.
+    """
+    x, slope = first.x, first.gradient
+    none = jnp.zeros_like(x, bool), jnp.int32(0)
+    if x.size > _FEW:
+        return none
+
+    def keeps_its_slope(i: Array) -> Array:
+        there = objective.evaluate(objective.in_box(x.at[i].multiply(2)), mend=False)
+        return jnp.abs(there.gradient[i] - slope[i]) < 0.01 * jnp.abs(slope[i])
+
+    def look(_: object) -> tuple[Array, Array]:
+        return jax.lax.map(keeps_its_slope, jnp.arange(x.size)), jnp.int32(x.size)
+
+    is_faint = jnp.sum(jnp.abs(x * slope)) < 0.01 * jnp.abs(first.value)
+    return branching.when(is_faint & jnp.any(x * slope != 0), look, none)
 
 
 def first_length(x: Array, direction: Array, slope: Array, value: Array) -> Array:

@@ -144,7 +144,7 @@ def test_resume_does_only_the_rest_and_gives_the_same_result(
     )
     runs, save = [], Shelf.save
     monkeypatch.setattr(
-        Shelf, "save", lambda *args: (runs.append(args[-1].runs.size), save(*args))
+        Shelf, "save", lambda *args: (runs.append(args[1].runs.size), save(*args))
     )
     assert main([*words, "--resume"]) == 0
     resumed = sum(runs)

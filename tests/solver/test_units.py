@@ -43,6 +43,7 @@ FITS = {
     "millivolts": (decay, SECONDS, (1e-3, 8, 0), (2e-3, 4, 1e-4)),
     "nanoseconds": (decay, NANOSECONDS, (1, 8e-9, 0), (2, 4e-9, 0.1)),
     "a tiny guess": (decay, SECONDS, (1e-12, 8, 1e-15), (2e3, 4, 50)),
+    "a small guess": (decay, SECONDS, (1e-4, 1, 0), (2e3, 4, 50)),
     "a start of 0": (decay, NANOSECONDS, (0, 8e-9, 0), (2e-9, 4e-9, 1e-10)),
     "no offset": (decay, SECONDS, (1, 8, 1), (2, 4, 0)),
     "metres": (
@@ -122,7 +123,8 @@ def test_columns_that_are_nearly_or_truly_redundant(kind, others, x64):
         found = minimize(squares, np.zeros(a.shape[1]), args=(a, y))
         if x64 or kind == "dummies" or found.status == Status.CONVERGED:
             assert found.status == Status.CONVERGED
-            assert excess(found.params, a, y) < (1e-8 if x64 else 1e-2)
+            # In float32, rounding alone moves the loss of an hour of Unix times by 2%.
+            assert excess(found.params, a, y) < (1e-8 if x64 else 3e-2)
         else:
             assert found.status == Status.STALLED
 
