@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 import optax_lydia as ol
-from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.momentum import formulas
 
 
 class Knobs(NamedTuple):

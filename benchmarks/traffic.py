@@ -10,7 +10,8 @@ import jax
 from benchmarks.common import print_table, start
 from benchmarks.update import DECAY, MODELS, REPEATS
 from optax_lydia import lydia_adam, lydia_free
-from optax_lydia._optimizers import step, traffic
+from optax_lydia._optimizers import traffic
+from optax_lydia._optimizers.momentum import position
 from optax_lydia._report.jobs import Update
 from optax_lydia._report.timing import race
 
@@ -22,7 +23,7 @@ WITHOUT: dict[str, Any] = {
         traffic, "_branch", traffic._select
     ),
     # Dtypes that never compare equal take the other way to x_{k+1}.
-    "`iterate_behind`": mock.patch.object(step, "_dtypes", lambda tree: object()),
+    "`iterate_behind`": mock.patch.object(position, "_dtypes", lambda tree: object()),
 }
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import simpson
 
 from optax_lydia import Problem, lydia, ode, problems
-from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.momentum import formulas
 from tests.helpers import bowl, train
 
 QUARTIC = problems.get("quartic")

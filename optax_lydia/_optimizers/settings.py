@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_number, is_concrete
-from optax_lydia._optimizers import leaves
+from optax_lydia._optimizers import boundary
 from optax_lydia._optimizers.state import NO_HISTORY, LydiaState
 
 Mask = Any | Callable[[optax.Params], Any] | None
@@ -53,7 +53,7 @@ class Settings(NamedTuple):
             lambda y, u: u if y is None else trees.add_scaled(u, decay, y),
             self.decayed(params),
             direction,
-            is_leaf=leaves.is_none,
+            is_leaf=boundary.is_none,
         )
 
     def penalty(self, point: Any, dtype: jnp.dtype) -> Array:
@@ -68,7 +68,7 @@ class Settings(NamedTuple):
             mask = False
         return jax.tree.map(
             lambda keep, part: part if keep else jax.tree.map(lambda _: None, part),
-            leaves.prefix_for(params, mask),
+            boundary.prefix_for(params, mask),
             params,
         )
 

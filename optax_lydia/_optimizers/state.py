@@ -39,6 +39,59 @@ class HeavyBallState(LydiaState):
     __slots__ = ()
 
 
+class RmsState(NamedTuple):
+    """The running mean of g², and the weight 1 - b2^k that it has gathered."""
+
+    weight: jax.Array
+    nu: optax.Updates
+
+
+class Frame(NamedTuple):
+    """For the rows or the columns of a matrix: the mean of G Gᵀ, and its eigenvectors.
+
+    Leading axes, if there are any, count the matrices and their blocks.
+    """
+
+    moments: jax.Array
+    basis: jax.Array
+
+
+class SoapState(NamedTuple):
+    """The place in the timetable, the rotated means, and each group's frames."""
+
+    age: jax.Array
+    rms: RmsState
+    frames: tuple[tuple[Frame | None, Frame | None], ...]
+
+
+class RelativeState(NamedTuple):
+    """For each leaf of matrices their factors, 0 until the first update, and the rest."""
+
+    factors: tuple[jax.Array, ...]
+    inner: optax.OptState
+
+
+class PreconditionedState(NamedTuple):
+    """The state of LYDIA in a metric P.
+
+    Attributes:
+        inertia: The iterate x_k, the energies and the momentum.
+        metric: The preconditioner's state.
+        squared_lead: ‖y_k - x_k‖² in the norm of P⁻¹, as the last update left it.
+    """
+
+    inertia: LydiaState
+    metric: optax.OptState
+    squared_lead: jax.Array
+
+
+class NagState(NamedTuple):
+    """The steps since the last restart, and x_k where `eval_params` looks for it."""
+
+    age: jax.Array
+    inertia: LydiaState
+
+
 class ScaleByLydiaState(NamedTuple):
     """The state of `scale_by_lydia`. Its energies leave out the step size.
 

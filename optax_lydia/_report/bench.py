@@ -11,9 +11,9 @@ import optax
 from tqdm import tqdm
 
 from optax_lydia._base import limits, platform
-from optax_lydia._optimizers.lydia import lydia
-from optax_lydia._optimizers.lydia_free import lydia_free
-from optax_lydia._optimizers.preconditioned import lydia_adam
+from optax_lydia._optimizers.momentum.lydia import lydia
+from optax_lydia._optimizers.momentum.lydia_free import lydia_free
+from optax_lydia._optimizers.momentum.preconditioned import lydia_adam
 from optax_lydia._report import jobs, timing
 from optax_lydia._report.bench_report import Report, Row
 from optax_lydia._report.transformer import Transformer

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.momentum import formulas
 from optax_lydia._solver import step_size
 from optax_lydia._solver.loop import Rated, Report
 from optax_lydia._solver.objective import Objective, Point

@@ -6,24 +6,15 @@ rounding where it should leave zeros, and Adam's scaling would blow that up.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from optax_lydia._base.precision import product
-from optax_lydia._optimizers.matrices import Blocks
-
-
-class Frame(NamedTuple):
-    """For the rows or the columns of a matrix: the mean of G Gᵀ, and its eigenvectors.
-
-    Leading axes, if there are any, count the matrices and their blocks.
-    """
-
-    moments: Array
-    basis: Array
+from optax_lydia._optimizers.metrics.matrices import Blocks
+from optax_lydia._optimizers.state import Frame
 
 
 def gram(matrix: Array) -> Array:

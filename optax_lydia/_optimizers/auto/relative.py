@@ -1,7 +1,7 @@
 """A metric in which each matrix moves in proportion to the size that it started with."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,12 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, meshes, safe, trees
-from optax_lydia._optimizers import formulas, leaves, matrices
-from optax_lydia._optimizers.matrices import View
-from optax_lydia._optimizers.metric import Metric
-
-
-class RelativeState(NamedTuple):
-    """For each leaf of matrices their factors, 0 until the first update, and the rest."""
-
-    factors: tuple[Array, ...]
-    inner: optax.OptState
+from optax_lydia._optimizers import boundary
+from optax_lydia._optimizers.metrics import matrices
+from optax_lydia._optimizers.metrics.matrices import View
+from optax_lydia._optimizers.metrics.metric import Metric
+from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers.state import RelativeState
 
 
 def relative(inner: Metric, dimension_numbers: Any) -> Metric:
@@ -32,7 +28,7 @@ def relative(inner: Metric, dimension_numbers: Any) -> Metric:
         views = filter(None, matrices.views(params, dimension_numbers))
         dtype = trees.scalar_dtype(params)
         factors: Any = tuple(jnp.zeros(view.batch_shape, dtype) for view in views)
-        factors = leaves.not_parameters(factors, params)
+        factors = boundary.not_parameters(factors, params)
         return RelativeState(factors, inner.transformation.init(params))
 
     def scaled(u: Any, factors: tuple[Array, ...]) -> Any:

@@ -14,10 +14,11 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, checks, meshes, trees
-from optax_lydia._optimizers import bases, leaves, matrices
-from optax_lydia._optimizers.bases import Frame
-from optax_lydia._optimizers.matrices import Blocks, Group
-from optax_lydia._optimizers.rms import Rms, RmsState
+from optax_lydia._optimizers import boundary
+from optax_lydia._optimizers.metrics import bases, matrices
+from optax_lydia._optimizers.metrics.matrices import Blocks, Group
+from optax_lydia._optimizers.metrics.rms import Rms
+from optax_lydia._optimizers.state import Frame, SoapState
 
 # The frames of a group's rows and columns, or None for an axis that is not rotated.
 Frames = tuple[Frame | None, Frame | None]
@@ -28,14 +29,6 @@ _BLOCK, _LONGEST_AXIS = 128, 8192
 # `_MOST_GAP` steps apart, and the second moments look back over a `_RECENT`th of the run.
 _RENEWALS, _MOST_GAP, _RECENT = 4, 32, 16
 _LAST_AGE = 2**16  # From here on the timetable repeats.
-
-
-class SoapState(NamedTuple):
-    """The place in the timetable, the rotated means, and each group's frames."""
-
-    age: Array
-    rms: RmsState
-    frames: tuple[Frames, ...]
 
 
 class _Timetable(NamedTuple):
@@ -129,7 +122,7 @@ def _metric(
             tuple(cut and frame(group, cut) for cut in group.blocks)
             for group in groups(params)
         )
-        frames = leaves.not_parameters(frames, params)
+        frames = boundary.not_parameters(frames, params)
         return SoapState(jnp.zeros((), jnp.int32), rms.init(params), frames)
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:

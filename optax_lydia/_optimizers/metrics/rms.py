@@ -15,13 +15,7 @@ from jax.typing import ArrayLike
 
 from optax_lydia._base import safe, trees
 from optax_lydia._base.checks import check_number, is_concrete
-
-
-class RmsState(NamedTuple):
-    """The running mean of g², and the weight 1 - b2^k that it has gathered."""
-
-    weight: Array
-    nu: optax.Updates
+from optax_lydia._optimizers.state import RmsState
 
 
 class Rms(NamedTuple):

@@ -11,8 +11,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import safe, trees
 from optax_lydia._base.checks import check_number, check_scalar
-from optax_lydia._optimizers import formulas
-from optax_lydia._optimizers.formulas import Sums
+from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers.momentum.formulas import Sums
+from optax_lydia._optimizers.momentum.position import Step
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import (
     NO_HISTORY,
@@ -21,7 +22,6 @@ from optax_lydia._optimizers.state import (
     find_states,
     is_fresh,
 )
-from optax_lydia._optimizers.step import Step
 
 
 def lydia(

@@ -11,13 +11,15 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import meshes, trees
 from optax_lydia._base.checks import check_scalar
-from optax_lydia._optimizers import formulas, leaves, settings, soap, traffic
-from optax_lydia._optimizers.metric import Metric
-from optax_lydia._optimizers.relative import relative
-from optax_lydia._optimizers.rms import Rms
+from optax_lydia._optimizers import boundary, settings, traffic
+from optax_lydia._optimizers.auto.relative import relative
+from optax_lydia._optimizers.metrics import soap
+from optax_lydia._optimizers.metrics.metric import Metric
+from optax_lydia._optimizers.metrics.rms import Rms
+from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers.momentum.velocity import Velocity
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import AutoState
-from optax_lydia._optimizers.velocity import Velocity
 
 _RMS = Rms(b2=0.99, eps=1e-8)
 # The share of Polyak's step and its ceiling, by `rotate`. Without it the entries of a step
@@ -126,9 +128,11 @@ def lydia_auto(
         **extra_args: Any,
     ) -> tuple[optax.Updates, AutoState]:
         del extra_args
-        g, y = leaves.with_params(updates, params)
+        g, y = boundary.with_params(updates, params)
         is_needed = learning_rate is None and grad is not None and grad is not updates
-        raw = meshes.placed_like(leaves.part("grad", grad, g), y) if is_needed else None
+        raw = (
+            meshes.placed_like(boundary.part("grad", grad, g), y) if is_needed else None
+        )
         direction, motion, slope = rule.update(g, state.motion, y, raw, {})
         if learning_rate is None:
             state = _with_own_rate(state, value, slope, bool(rotate))
@@ -140,8 +144,8 @@ def lydia_auto(
             _averaged, (state.average, shown, state.seen), (state.rate, share)
         )
         step = given.plus_decay(trees.scaled(share, direction), y)
-        step = leaves.narrowed(trees.scaled(-rate, step), g, y)
-        return leaves.with_zeros_for_integers(step, updates, params), state._replace(
+        step = boundary.narrowed(trees.scaled(-rate, step), g, y)
+        return boundary.with_zeros_for_integers(step, updates, params), state._replace(
             count=optax.safe_increment(state.count),
             seen=optax.safe_increment(state.seen),
             average=average,
@@ -177,7 +181,7 @@ def _beside(average: optax.Params, params: optax.Params) -> optax.Params:
             return old
         return meshes.placed_like(jnp.asarray(new), old)
 
-    return jax.tree.map(placed, average, params, is_leaf=leaves.is_none)
+    return jax.tree.map(placed, average, params, is_leaf=boundary.is_none)
 
 
 def _averaged(average: optax.Params, params: optax.Params, seen: Array) -> optax.Params:

@@ -1,24 +1,16 @@
 """Nesterov's method, the rival that sweeps and benchmarks measure LYDIA against."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers.momentum.position import Step
 from optax_lydia._optimizers.settings import Settings
-from optax_lydia._optimizers.state import LydiaState
-from optax_lydia._optimizers.step import Step
-
-
-class NagState(NamedTuple):
-    """The steps since the last restart, and x_k where `eval_params` looks for it."""
-
-    age: jax.Array
-    inertia: LydiaState
+from optax_lydia._optimizers.state import NagState
 
 
 def nag(

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from optax_lydia._optimizers import leaves, traffic
+from optax_lydia._optimizers import boundary, traffic
 
 _Numbers = optax.contrib.MuonDimensionNumbers
 
@@ -72,7 +72,7 @@ def views(tree: Any, dimension_numbers: Any = None) -> tuple[View | None, ...]:
     try:
         jax.tree.map_with_path(
             lambda *node: found.extend(of_part(*node)),
-            leaves.prefix_for(tree, dimension_numbers),
+            boundary.prefix_for(tree, dimension_numbers),
             tree,
             is_leaf=lambda node: node is None or isinstance(node, _Numbers),
         )

@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base.checks import check_prox
-from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers.momentum.position import Step
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import LydiaState, ScaleByLydiaState
-from optax_lydia._optimizers.step import Step
 
 
 def lydia_free(

@@ -1,32 +1,18 @@
 """LYDIA in a metric: the rule of `lydia_free`, with the energy measured by P."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._optimizers import formulas, rms, soap
-from optax_lydia._optimizers.lydia_free import free_scalars
-from optax_lydia._optimizers.metric import Metric
+from optax_lydia._optimizers.metrics import rms, soap
+from optax_lydia._optimizers.metrics.metric import Metric
+from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers.momentum.lydia_free import free_scalars
+from optax_lydia._optimizers.momentum.position import Step
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import LydiaState
-from optax_lydia._optimizers.step import Step
-
-
-class PreconditionedState(NamedTuple):
-    """The state of LYDIA in a metric P.
-
-    Attributes:
-        inertia: The iterate x_k, the energies and the momentum.
-        metric: The preconditioner's state.
-        squared_lead: ‖y_k - x_k‖² in the norm of P⁻¹, as the last update left it.
-    """
-
-    inertia: LydiaState
-    metric: optax.OptState
-    squared_lead: jax.Array
+from optax_lydia._optimizers.state import PreconditionedState
 
 
 def lydia_preconditioned(

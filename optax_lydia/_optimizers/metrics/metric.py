@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_lydia._base import meshes, trees
-from optax_lydia._optimizers import leaves
+from optax_lydia._optimizers import boundary
 
 
 class Metric(NamedTuple):
@@ -59,11 +59,11 @@ class Metric(NamedTuple):
 
 def _whole(tree: Any, kept: Any) -> Any:
     trained = _trained(kept)
-    return meshes.placed_like(trees.widen(leaves.padded(tree, trained)), trained)
+    return meshes.placed_like(trees.widen(boundary.padded(tree, trained)), trained)
 
 
 def _active(u: Any, g: Any) -> Any:
-    return meshes.placed_like(leaves.matching("the preconditioner's result", u, g), g)
+    return meshes.placed_like(boundary.matching("the preconditioner's result", u, g), g)
 
 
 def _trained(tree: Any) -> Any:

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import meshes, trees
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import formulas, leaves, settings, traffic
-from optax_lydia._optimizers.lydia_free import free_scalars
-from optax_lydia._optimizers.metric import Metric
+from optax_lydia._optimizers import boundary, settings, traffic
+from optax_lydia._optimizers.metrics.metric import Metric
+from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers.momentum.lydia_free import free_scalars
 from optax_lydia._optimizers.state import ScaleByLydiaState
 
 _PLAIN = Metric(optax.identity(), lambda g, state: g)
@@ -68,12 +69,12 @@ def scale_by_lydia(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, ScaleByLydiaState]:
-        g = leaves.differentiable(updates)
-        seen = None if params is None else leaves.matching("params", params, g)
+        g = boundary.differentiable(updates)
+        seen = None if params is None else boundary.matching("params", params, g)
         direction, state, _ = rule.update(g, state, seen, None, extra_args)
         direction = optax.tree.cast_like(direction, g)
         like = updates if params is None else params
-        return leaves.with_zeros_for_integers(direction, updates, like), state
+        return boundary.with_zeros_for_integers(direction, updates, like), state
 
     return optax.GradientTransformationExtraArgs(rule.init, update)
 
@@ -112,7 +113,7 @@ class Velocity(NamedTuple):
     ) -> tuple[Any, ScaleByLydiaState, Array]:
         """The output in float32 or wider, the next state, and ⟨raw, u⟩, or else ⟨g, u⟩."""
         stored, dtype = state.velocity, state.energy.dtype
-        w = leaves.matching("state.velocity", stored, grads)
+        w = boundary.matching("state.velocity", stored, grads)
         w = meshes.placed_like(w, grads)
         wide = jax.tree.map(lambda g, w: trees.promote(g, w, jnp.float32), grads, w)
 
@@ -145,7 +146,7 @@ class Velocity(NamedTuple):
         _, u_again, m = afresh(momentum)
         w = traffic.afresh(trees.scaled(m, optax.tree.add(widened(w), u_again)))
         new = ScaleByLydiaState(
-            meshes.placed_like(leaves.fill(w, stored), stored),
+            meshes.placed_like(boundary.fill(w, stored), stored),
             metric,
             formulas.squared_lead(momentum, sums),
             total,

@@ -10,7 +10,8 @@ import optax
 from jax import Array
 
 from optax_lydia._base import meshes, trees
-from optax_lydia._optimizers import formulas, leaves, traffic
+from optax_lydia._optimizers import boundary, traffic
+from optax_lydia._optimizers.momentum import formulas
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaState, is_fresh
 
@@ -45,8 +46,8 @@ class Step:
         params: optax.Params | None,
     ) -> "Step":
         """Checks the arguments of `update`, and reads the schedule."""
-        g, y = leaves.with_params(updates, params)
-        x = leaves.matching("state.prev_params", state.prev_params, g)
+        g, y = boundary.with_params(updates, params)
+        x = boundary.matching("state.prev_params", state.prev_params, g)
         x = meshes.placed_like(x, y)
         size = settings.step_size(state.count, state.E0.dtype)
         wide = jax.tree.map(lambda y, x: trees.promote(y, x, jnp.float32), y, x)
@@ -105,12 +106,12 @@ class Step:
 
     def among_all(self, point: Any) -> Any:
         """`params` as it came, with the leaves of `point` in their places and dtypes."""
-        return leaves.fill(point, self.given[1])
+        return boundary.fill(point, self.given[1])
 
     def projected(self, prox: Callable[[Any, Any], Any]) -> tuple["Step", Any]:
         """This step along the gradient mapping, and x_{k+1} = prox(y_k - s u, s)."""
-        moved = leaves.fill(self.next_iterate(), self.given[1], cast=False)
-        point = leaves.matching(
+        moved = boundary.fill(self.next_iterate(), self.given[1], cast=False)
+        point = boundary.matching(
             "the result of prox", prox(moved, self.size), self.params
         )
         point = self._wide(point)
@@ -151,7 +152,7 @@ class Step:
         stored = self.state.prev_params
         return self.state._replace(
             count=optax.safe_increment(self.state.count),
-            prev_params=meshes.placed_like(leaves.fill(prev, stored), stored),
+            prev_params=meshes.placed_like(boundary.fill(prev, stored), stored),
             E0=initial_energy,
             energy=energy,
             momentum=momentum,
@@ -162,12 +163,12 @@ class Step:
         return self._narrow(trees.add_scaled(pushed, -size, self.direction))
 
     def _narrow(self, updates: Any) -> Any:
-        return leaves.narrowed(
-            updates, leaves.differentiable(self.given[0]), self.params
+        return boundary.narrowed(
+            updates, boundary.differentiable(self.given[0]), self.params
         )
 
     def _complete(self, updates: Any) -> optax.Updates:
-        return leaves.with_zeros_for_integers(updates, *self.given)
+        return boundary.with_zeros_for_integers(updates, *self.given)
 
     def _wide(self, tree: Any) -> Any:
         return optax.tree.cast_like(tree, self.direction)
