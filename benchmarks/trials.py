@@ -15,7 +15,7 @@ import optax
 from jax import Array
 
 from benchmarks.methods import METHODS, Knobs, Method
-from benchmarks.tasks import Task
+from benchmarks.tasks.task import Task
 
 RATES = Path(__file__).with_name("rates.json")
 TUNING_SEED, FRESH_SEEDS = 0, (1, 2, 3)

@@ -11,9 +11,9 @@ import optax
 import optuna
 from jax import Array
 
-from benchmarks import tasks
 from benchmarks.common import print_table, start
-from benchmarks.tasks import Task
+from benchmarks.tasks import images
+from benchmarks.tasks.task import Task
 from optax_lydia import Problem, Range, SweepResult, sweep
 from optax_lydia._report.timing import race
 
@@ -163,9 +163,9 @@ def rows(task: Task, also_many: bool) -> Iterator[list[str]]:
 if __name__ == "__main__":
     start(float32=True)
     networks = (
-        tasks.classifier(),
-        tasks.recurrent()._replace(steps=500),
-        tasks.autoencoder()._replace(steps=300),
+        images.classifier(),
+        images.recurrent()._replace(steps=500),
+        images.autoencoder()._replace(steps=300),
     )
     print_table(
         ["network", "way", "seconds", "time", "compile s", "winner's held-out loss"],

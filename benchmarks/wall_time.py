@@ -11,9 +11,10 @@ import jax
 import numpy as np
 import optax
 
-from benchmarks import tasks
 from benchmarks.common import print_table, start
 from benchmarks.methods import METHODS, Knobs
+from benchmarks.tasks.task import Task
+from benchmarks.tasks.text import transformer
 
 STEPS, EVERY, RATES = 100, 5, (1e-3, 2e-3, 4e-3)
 
@@ -21,7 +22,7 @@ STEPS, EVERY, RATES = 100, 5, (1e-3, 2e-3, 4e-3)
 class Run:
     """One optimizer on the task, with the seconds of each step."""
 
-    def __init__(self, task: tasks.Task, name: str, rate: float) -> None:
+    def __init__(self, task: Task, name: str, rate: float) -> None:
         self.method, self.seconds = METHODS[name], list[float]()
         optimizer = self.method.make(Knobs(rate, STEPS, 0.0, 0.0))
 
@@ -49,7 +50,7 @@ class Run:
 
 def rows() -> list[list[str]]:
     """Evaluations are not timed."""
-    task = tasks.transformer(384, STEPS, 128)
+    task = transformer(384, STEPS, 128)
     score = functools.partial(jax.jit(task.loss), text=task.held_out[0][:256])
     ours, peers = Run(task, "lydia_auto", 0.0), [Run(task, "AdamW", r) for r in RATES]
     curve = []

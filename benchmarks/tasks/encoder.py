@@ -17,9 +17,11 @@ from jax import Array
 from safetensors.numpy import load_file
 from tokenizers import Tokenizer
 
+from benchmarks.tasks.task import dense, layer_norm
+
 PACKAGES = ("jax", "matplotlib", "numpy", "pandas", "scipy", "sklearn", "statsmodels")
 _MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-_LENGTH, _DEPTH, _HEADS, _EACH = 32, 6, 12, 800
+_LENGTH, _DEPTH, _HEADS, _EACH, _EPSILON = 32, 6, 12, 800, 1e-12
 _DENSE = {
     "query": "attention.self.query",
     "key": "attention.self.key",
@@ -55,18 +57,20 @@ def pretrained() -> dict[str, Any]:
 def logits(params: Any, tokens: Array) -> Array:
     """A dense layer, `params["out"]`, on the mean of the tokens' encodings."""
     real = tokens > 0
-    x = _norm(params["norm"], params["tokens"][tokens] + params["places"])
+    x = layer_norm(
+        params["norm"], params["tokens"][tokens] + params["places"], _EPSILON
+    )
     for block in params["blocks"]:
         q, k, v = (
-            _dense(block[name], x).reshape(*tokens.shape, _HEADS, -1)
+            dense(block[name], x).reshape(*tokens.shape, _HEADS, -1)
             for name in ("query", "key", "value")
         )
         attended = jax.nn.dot_product_attention(q, k, v, mask=real[:, None, None])
-        mixed = _dense(block["mix"], attended.reshape(x.shape))
-        x = _norm(block["norms"][0], x + mixed)
-        hidden = jax.nn.gelu(_dense(block["up"], x), approximate=False)
-        x = _norm(block["norms"][1], x + _dense(block["down"], hidden))
-    return _dense(params["out"], jnp.mean(x, axis=1, where=real[..., None]))
+        mixed = dense(block["mix"], attended.reshape(x.shape))
+        x = layer_norm(block["norms"][0], x + mixed, _EPSILON)
+        hidden = jax.nn.gelu(dense(block["up"], x), approximate=False)
+        x = layer_norm(block["norms"][1], x + dense(block["down"], hidden), _EPSILON)
+    return dense(params["out"], jnp.mean(x, axis=1, where=real[..., None]))
 
 
 def docstrings() -> tuple[np.ndarray, np.ndarray]:
@@ -94,11 +98,3 @@ def _paragraphs(package: str) -> list[str]:
                 words = (ast.get_docstring(node) or "").split("\n\n")[0].split()
                 found.add(" ".join(words[:_LENGTH]))
     return sorted(text for text in found if text.count(" ") > 4)
-
-
-def _dense(layer: dict[str, Array], x: Array) -> Array:
-    return x @ layer["w"] + layer["b"]
-
-
-def _norm(layer: dict[str, Array], x: Array) -> Array:
-    return jax.nn.standardize(x, epsilon=1e-12) * layer["w"] + layer["b"]
