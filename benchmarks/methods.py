@@ -1,5 +1,6 @@
 """The optimizers that the training benchmark compares, each set up as its authors advise."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
@@ -10,6 +11,7 @@ import optax
 from jax import Array
 
 import optax_lydia as ol
+from optax_lydia._optimizers.auto import rule
 from optax_lydia._optimizers.momentum import formulas
 
 
@@ -76,15 +78,23 @@ def _auto(**options: Any) -> Method:
     )
 
 
+def _without_value(k: Knobs) -> Any:
+    """`lydia_auto()` as a trainer calls it that cannot pass the loss."""
+    auto = ol.lydia_auto(weight_decay=k.weight_decay)
+    return optax.GradientTransformation(auto.init, auto.update)
+
+
 def _fixed_momentum(k: Knobs) -> Any:
     """`lydia_auto()` with m = 1 - rate in the energy's place, and without restarts."""
-    auto, rule = ol.lydia_auto(), formulas.free_rule
+    auto, free_rule = ol.lydia_auto(), formulas.free_rule
 
     def fixed(*arguments: Any) -> Any:
-        lost, left, momentum = rule(*arguments)
+        lost, left, momentum = free_rule(*arguments)
         return lost, left, jnp.full_like(momentum, jnp.maximum(1 - k.rate, 0))
 
     update = mock.patch.object(formulas, "free_rule", fixed)(auto.update)
+    # The jitted step would come from JAX's cache, without the patch.
+    update = mock.patch.object(rule, "step", inspect.unwrap(rule.step))(update)
     return optax.GradientTransformationExtraArgs(auto.init, update)
 
 
@@ -100,6 +110,7 @@ METHODS = {
     "lydia_adam": Method(_scheduled(ol.lydia_adam), ol.eval_params, first_rung=-9),
     "lydia_soap": Method(_scheduled(ol.lydia_soap), ol.eval_params, first_rung=-9),
     "lydia_auto": _auto(),
+    "without value": Method(_without_value, ol.eval_params),
     "rotate=False": _auto(rotate=False),
     "fixed momentum": Method(_fixed_momentum, ol.eval_params, first_rung=-3),
     "fixed rate": Method(

@@ -17,7 +17,7 @@ from optax_lydia._report.timing import race
 
 WITHOUT: dict[str, Any] = {
     "nothing": contextlib.nullcontext(),
-    "the barrier in `afresh`": mock.patch.object(traffic, "afresh", traffic._same),
+    "the barrier in `unshared`": mock.patch.object(traffic, "unshared", traffic._same),
     "the joint reduction": mock.patch.object(traffic, "_fold", lambda *_: None),
     "the branch in `unless_first`": mock.patch.object(
         traffic, "_branch", traffic._select

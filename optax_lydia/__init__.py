@@ -3,6 +3,7 @@
 from optax_lydia import ode, problems, prox
 from optax_lydia._base.status import Status
 from optax_lydia._optimizers.auto.optimizer import lydia_auto
+from optax_lydia._optimizers.auto.upgrade import upgrade_state
 from optax_lydia._optimizers.momentum.lydia import lydia
 from optax_lydia._optimizers.momentum.lydia_free import lydia_free
 from optax_lydia._optimizers.momentum.preconditioned import (
@@ -38,4 +39,5 @@ __all__ = [
     "prox",
     "scale_by_lydia",
     "sweep",
+    "upgrade_state",
 ]

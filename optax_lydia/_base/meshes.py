@@ -2,10 +2,12 @@
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+from jax.experimental.shard_alike import shard_alike
 
 _WHOLE = contextvars.ContextVar("whole", default=False)
 
@@ -54,6 +56,48 @@ def placed_like(tree: Any, model: Any) -> Any:
         return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, want.spec))
 
     return jax.tree.map(place, tree, model)
+
+
+def kept_like(tree: Any, model: Any) -> Any:
+    """`placed_like` for automatic axes, where only the compiler knows the sharding.
+
+    It would be free to return a state in another sharding than it got, which a step that
+    was compiled ahead of time then refuses.
+    """
+    if most_shards() == 1:
+        return tree
+
+    def keep(leaf: Any, like: Any) -> Any:
+        is_automatic = isinstance(leaf, jax.core.Tracer) and not (
+            _sharding(leaf).mesh.explicit_axes or _sharding(leaf).mesh.manual_axes
+        )
+        return shard_alike(leaf, like)[0] if is_automatic and leaf.ndim else leaf
+
+    return jax.tree.map(keep, tree, model)
+
+
+def spread_like(array: jax.Array, model: Any) -> jax.Array:
+    """`array`, split over the mesh axes that the leaves of `model` are split over.
+
+    It is split along its first axis whose length allows that, or else not at all.
+    """
+    shardings = [
+        _sharding(leaf) if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+        for leaf in jax.tree.leaves(model)
+    ]
+    named = [s for s in shardings if isinstance(s, jax.NamedSharding) and any(s.spec)]
+    if not named:
+        return array
+    mesh = named[0].mesh
+    used = jax.tree.leaves([tuple(s.spec) for s in named if s.mesh == mesh])
+    names = tuple(name for name in mesh.axis_names if name in used)
+    parts = math.prod(mesh.shape[name] for name in names)
+    for axis, length in enumerate(array.shape):
+        if length % parts == 0:
+            sharding = jax.NamedSharding(mesh, jax.P(*[None] * axis, names))
+            place = jax.sharding.reshard if mesh.explicit_axes else jax.device_put
+            return place(array, sharding)
+    return array
 
 
 def replicated(leaf: Any) -> Any:

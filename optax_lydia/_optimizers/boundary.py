@@ -57,9 +57,9 @@ def not_parameters(part: Any, params: Any) -> Any:
     """A part of a state whose leaves depend on the parameters, but are not like them.
 
     `optax.tree.map_params` finds such a part by an `init` without leaves. There it needs
-    a leaf in the part's place.
+    a leaf in the part's place, and Orbax saves no array of size 0.
     """
-    return part if jax.tree.leaves(params) else jnp.zeros(0)
+    return part if jax.tree.leaves(params) else jnp.zeros(())
 
 
 def prefix_for(params: Any, given: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -64,7 +65,7 @@ class Settings(NamedTuple):
     def decayed(self, params: optax.Params) -> optax.Params:
         """The leaves under weight decay, with `None` for the others."""
         mask = True if self.mask is None else self.mask
-        if is_concrete(self.weight_decay) and self.weight_decay == 0:
+        if is_concrete(self.weight_decay) and np.asarray(self.weight_decay) == 0:
             mask = False
         return jax.tree.map(
             lambda keep, part: part if keep else jax.tree.map(lambda _: None, part),
@@ -101,6 +102,11 @@ def copy(params: optax.Params, state_dtype: DTypeLike | None) -> optax.Params:
         return jnp.array(leaf, dtype, copy=True)
 
     return jax.tree.map(of_leaf, params)
+
+
+def trained(params: optax.Params, state_dtype: DTypeLike | None) -> optax.Params:
+    """`copy`, with `None` for the integers too."""
+    return trees.split(copy(params, state_dtype), trees.is_floating)[0]
 
 
 def scalar_dtype(params: optax.Params, stored: optax.Params) -> jnp.dtype:

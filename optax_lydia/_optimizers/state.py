@@ -49,7 +49,7 @@ class RmsState(NamedTuple):
 class Frame(NamedTuple):
     """For the rows or the columns of a matrix: the mean of G Gᵀ, and its eigenvectors.
 
-    Leading axes, if there are any, count the matrices and their blocks.
+    Leading axes, if there are any, count blocks.
     """
 
     moments: jax.Array
@@ -57,15 +57,27 @@ class Frame(NamedTuple):
 
 
 class SoapState(NamedTuple):
-    """The place in the timetable, the rotated means, and each group's frames."""
+    """The place in the timetable, the rotated means, and each leaf's frames."""
 
     age: jax.Array
     rms: RmsState
     frames: tuple[tuple[Frame | None, Frame | None], ...]
 
 
+class BlockState(NamedTuple):
+    """The place in the timetable, the rotated means, and the frames of all blocks.
+
+    There is one stack of frames for each size of block. One without a block holds
+    scalars, since Orbax saves no array of size 0.
+    """
+
+    age: jax.Array
+    rms: RmsState
+    frames: tuple[Frame, ...]
+
+
 class RelativeState(NamedTuple):
-    """For each leaf of matrices their factors, 0 until the first update, and the rest."""
+    """The metric in `AutoState`: each leaf's factors, around a `SoapState` or `RmsState`."""
 
     factors: tuple[jax.Array, ...]
     inner: optax.OptState
@@ -112,15 +124,24 @@ class ScaleByLydiaState(NamedTuple):
     momentum: jax.Array
 
 
-class AutoState(NamedTuple):
-    """The state of `lydia_auto`.
+class LydiaAutoState(NamedTuple):
+    """The state of `lydia_auto`. A vector without an entry is stored as a scalar.
 
     Attributes:
         count: The step, for the decay and for a schedule. It may be set.
         seen: The updates that this state has seen, for the warm-up and the means.
         rate: The latest r.
+        step_size: The latest r c.
+        gain: The largest of the leaves' gains.
         mean_value: The running mean of |value|.
         mean_slope: That of ⟨g, u⟩.
+        shed: F, the fall of the loss as the gradients tell it.
+        most_shed: The largest F so far.
+        value_is_signed: Whether `value` has been at most 0 far from a minimum.
+        usual_norm: A fading maximum of the gradients' norms.
+        log_gains: log b, for each leaf.
+        peaks: The largest ⟨g, u⟩ so far, for each leaf.
+        factors: The factor of each matrix, and 0 until the first update.
         average: The average of the parameters.
         motion: The state of `scale_by_lydia`.
     """
@@ -128,8 +149,17 @@ class AutoState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     seen: jax.Array
     rate: jax.Array
+    step_size: jax.Array
+    gain: jax.Array
     mean_value: jax.Array
     mean_slope: jax.Array
+    shed: jax.Array
+    most_shed: jax.Array
+    value_is_signed: jax.Array
+    usual_norm: jax.Array
+    log_gains: jax.Array
+    peaks: jax.Array
+    factors: jax.Array
     average: optax.Params
     motion: ScaleByLydiaState
 
@@ -139,7 +169,19 @@ class AutoState(NamedTuple):
         return self.motion.momentum
 
 
-STATES = (LydiaState, ScaleByLydiaState, AutoState)
+class AutoState(NamedTuple):
+    """Version 1 of `LydiaAutoState`, as older checkpoints hold it: see `upgrade_state`."""
+
+    count: jax.Array  # type: ignore[assignment]
+    seen: jax.Array
+    rate: jax.Array
+    mean_value: jax.Array
+    mean_slope: jax.Array
+    average: optax.Params
+    motion: ScaleByLydiaState
+
+
+STATES = (LydiaState, ScaleByLydiaState, LydiaAutoState, AutoState)
 
 
 def is_fresh(state: LydiaState) -> jax.Array:
@@ -193,7 +235,7 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
             "state of an optimizer that contains one of LYDIA's."
         )
     for found in states:
-        if isinstance(found, AutoState):
+        if isinstance(found, LydiaAutoState | AutoState):
             (seen,) = jax.tree.leaves(found.seen)
             params = _overlaid(found.average, seen > 0, params)
         elif not isinstance(found, HeavyBallState | ScaleByLydiaState):

@@ -22,7 +22,7 @@ from optax_lydia._base import branching, meshes, trees
 _ROWS, _LANES = (16, 15, 14, 12, 10, 8), (16, 8)
 
 
-def afresh(tree: Any) -> Any:
+def unshared(tree: Any) -> Any:
     """`tree`, such that what is computed from it is not shared with other readers.
 
     The sums and the write both need y - x. On a CPU, XLA would compute it once and keep
@@ -47,6 +47,14 @@ def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[A
     return list(jnp.stack([zeros, *rows]).sum(axis=0))
 
 
+def inner_products_by_leaf(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> Array:
+    """`inner_products` before the sum over the leaves, as pair x leaf."""
+    flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
+    shards = meshes.most_shards()
+    rows = [_stacked(leaves, shards) for leaves in zip(*flat, strict=True)]
+    return jnp.stack([row.astype(dtype) for row in rows]).T
+
+
 def unless_first(first: Array, later: Any, at_first: Any) -> Any:
     """`at_first` in the first step, and `later` in all others.
 
@@ -63,7 +71,7 @@ def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
     """`lax.split`. With starts that it cannot see, XLA compiles like parts only once."""
     if len(sizes) == 1:
         return [stack]
-    starts = afresh([jnp.int32(sum(sizes[:i])) for i in range(len(sizes))])
+    starts = unshared([jnp.int32(sum(sizes[:i])) for i in range(len(sizes))])
     take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
     return [take(stack, start, size) for start, size in zip(starts, sizes, strict=True)]
 

@@ -1,1 +1,1 @@
-"""`lydia_auto`: the rule is in optimizer.py, and each of its parts has a file."""
+"""`lydia_auto`. Start at rule.py, which calls one file for each part of a step."""

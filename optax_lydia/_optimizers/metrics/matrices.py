@@ -1,7 +1,7 @@
 """Reading a leaf as a batch of matrices, and cutting their axes into blocks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from optax_lydia._optimizers import boundary, traffic
+from optax_lydia._optimizers import boundary
 
 _Numbers = optax.contrib.MuonDimensionNumbers
 
@@ -52,13 +52,29 @@ class View(NamedTuple):
         return (*(axis for axis in range(len(self.shape)) if axis not in inner), *inner)
 
 
-def views(tree: Any, dimension_numbers: Any = None) -> tuple[View | None, ...]:
-    """One for each leaf, or None if it is no matrix. The default is (the rest) x (last)."""
+def squarest(shape: tuple[int, ...]) -> View | None:
+    """The cut between two axes that is nearest to a square, if both sides exceed 1.
+
+    So a kernel is the same matrix whether a library puts its outputs first or last.
+    """
+    cuts = [_cut_at(shape, axis) for axis in reversed(range(1, len(shape)))]
+    matrices = [view for view in cuts if view and min(view.sizes[1:]) > 1]
+    return min(matrices, key=lambda view: max(view.sizes[1:]), default=None)
+
+
+def by_last_axis(shape: tuple[int, ...]) -> View | None:
+    """(All the rest) x (the last axis)."""
+    return _cut_at(shape, len(shape) - 1)
+
+
+def views(
+    tree: Any,
+    dimension_numbers: Any,
+    default: Callable[[tuple[int, ...]], View | None] = squarest,
+) -> tuple[View | None, ...]:
+    """One for each leaf, or None if it is no matrix."""
     if dimension_numbers is None:
-        return tuple(
-            _view("", leaf.shape, _Numbers(range(leaf.ndim - 1), -1))
-            for leaf in jax.tree.leaves(tree)
-        )
+        return tuple(default(leaf.shape) for leaf in jax.tree.leaves(tree))
 
     def of_part(path: Any, numbers: Any, part: Any) -> list[View | None]:
         if not (numbers is None or isinstance(numbers, _Numbers)):
@@ -83,6 +99,10 @@ def views(tree: Any, dimension_numbers: Any = None) -> tuple[View | None, ...]:
             f"and the other leaves None. {error}"
         ) from None
     return tuple(found)
+
+
+def _cut_at(shape: tuple[int, ...], axis: int) -> View | None:
+    return _view("", shape, _Numbers(range(axis), range(axis, len(shape))))
 
 
 def _view(name: str, shape: tuple[int, ...], numbers: Any) -> View | None:
@@ -110,12 +130,6 @@ class Blocks(NamedTuple):
         """The length of a part."""
         return -(-self.length // self.number)
 
-    @property
-    def is_padding(self) -> np.ndarray:
-        """For each part and each place in it."""
-        places = np.arange(self.number * self.size)
-        return places.reshape(self.number, self.size) >= self.length
-
     def split(self, matrices: Array) -> Array:
         """From matrix x this axis x other, to matrix x part x place x other."""
         padding = (0, self.number * self.size - self.length)
@@ -127,25 +141,20 @@ class Blocks(NamedTuple):
         return parts.reshape(len(parts), -1, parts.shape[-1])[:, : self.length]
 
 
-class Group(NamedTuple):
-    """Leaves whose matrices are alike. They are stacked, so that they compile once."""
+class Cut(NamedTuple):
+    """A leaf's matrices, and the blocks in which their rows and columns are rotated."""
 
-    members: tuple[int, ...]  # among the leaves of the tree
-    views: tuple[View, ...]
+    view: View
     blocks: tuple[Blocks | None, Blocks | None]  # None for an axis that stays as it is
 
-    @property
-    def height(self) -> int:
-        """The number of matrices."""
-        return sum(view.sizes[0] for view in self.views)
 
-    def stack(self, flat: Sequence[Array]) -> Array:
-        """The members' matrices, from all leaves of a tree."""
-        pairs = zip(self.views, self.members, strict=True)
-        return jnp.concatenate([view.matrices(flat[i]) for view, i in pairs])
-
-    def unstack(self, stack: Array) -> dict[int, Array]:
-        """Undoes `stack`."""
-        parts = traffic.split(stack, [view.sizes[0] for view in self.views])
-        triples = zip(self.members, self.views, parts, strict=True)
-        return {i: view.leaf(part) for i, view, part in triples}
+def map_cuts(
+    fn: Callable[..., Array], cuts: Sequence[Any], tree: Any, *per_leaf: Sequence[Any]
+) -> Any:
+    """`tree`, with `fn(cut, leaf, *more)` in the place of each leaf that has a cut."""
+    leaves, structure = jax.tree.flatten(tree)
+    results = [
+        leaf if cut is None else fn(cut, leaf, *more)
+        for cut, leaf, *more in zip(cuts, leaves, *per_leaf, strict=True)
+    ]
+    return jax.tree.unflatten(structure, results)

@@ -15,8 +15,6 @@ from optax_lydia._base import safe
 from optax_lydia._base.trees import promote
 
 AVD_CONSTANT = 3.1  # The paper's a, in the damping a/t and in Nesterov's method.
-# The constants of `lydia_auto`. They are measured: see docs/benchmarks.md.
-_WARM_UP, _AVERAGE, _MATRIX = 20, 13, 8
 
 
 class Sums(NamedTuple):
@@ -101,41 +99,6 @@ def free_rule(
 def squared_lead(momentum: Array, sums: Sums) -> Array:
     """The next ‖l‖², as the lead is m times the step. A step that overflowed has m = 0."""
     return momentum**2 * jnp.where(momentum > 0, sums.squared_step, 0)
-
-
-def polyak_rate(value: Array, slope: Array, share: float, ceiling: float) -> Array:
-    """The r of `lydia_auto`: a share of Polyak's step size, mean |f| / mean ⟨g, u⟩.
-
-    Without the ceiling it can run away, since too long a step flattens the gradient.
-    """
-    wanted = share * value
-    rate = safe.ratio(wanted, slope, otherwise=0.0)
-    return jnp.where(wanted > ceiling * slope, ceiling, rate)
-
-
-def recent_weight(seen: Array) -> Array:
-    """The weight of the next step in those means, after `seen` others."""
-    return jnp.maximum(1 / (seen + 1), 1 / _WARM_UP)
-
-
-def fading(count: Array, seen: Array) -> Array:
-    """Its c: a warm-up over the steps seen, and a decay that needs no last step."""
-    warmth = jnp.minimum((seen.astype(count.dtype) + 1) / _WARM_UP, 1)
-    return warmth / jnp.cbrt(4 * jnp.maximum(count + 1, _WARM_UP))
-
-
-def average_weight(seen: Array) -> Array:
-    """The weight of the next point in an average that spans a fixed share of the run."""
-    return _AVERAGE / (seen + _AVERAGE)
-
-
-def matrix_factor(rms: Array, inputs: int) -> Array:
-    """What multiplies a matrix's step, from the RMS of its starting values.
-
-    One that starts at 0 counts as one of the usual size, and one near 0 as a tenth of it.
-    """
-    usual = inputs**-0.5
-    return _MATRIX * jnp.where(rms > 0, jnp.maximum(rms, usual / 10), usual)
 
 
 def _restarted(momentum: Array, sums: Sums, restart: bool) -> Array:

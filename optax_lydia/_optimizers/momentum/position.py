@@ -75,7 +75,7 @@ class Step:
 
     def for_sums(self, *extra: Any) -> tuple[Any, ...]:
         """This step along g and `extra` once more, to take sums over."""
-        y, x, g, *extra_again = traffic.afresh(
+        y, x, g, *extra_again = traffic.unshared(
             (self.params, self.prev, self.gradient, *extra)
         )
         return dataclasses.replace(self, params=y, prev=x).along(g), *extra_again

@@ -1,6 +1,6 @@
 """LYDIA's momentum alone, as a link of a chain. It holds a velocity, and no position."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,8 +60,12 @@ def scale_by_lydia(
         2.000
     """
     metric = _PLAIN if preconditioner is None else Metric.of_user(preconditioner)
-    rule = Velocity(metric, max_momentum, state_dtype)
-    rule.check()
+    check_number("max_momentum", max_momentum, least=0, most=1)
+    settings.check_dtype(state_dtype)
+
+    def init(params: optax.Params) -> ScaleByLydiaState:
+        state = at_rest(params, state_dtype)
+        return state._replace(metric=metric.init(settings.trained(params, state_dtype)))
 
     def update(
         updates: optax.Updates,
@@ -71,86 +75,73 @@ def scale_by_lydia(
     ) -> tuple[optax.Updates, ScaleByLydiaState]:
         g = boundary.differentiable(updates)
         seen = None if params is None else boundary.matching("params", params, g)
-        direction, state, _ = rule.update(g, state, seen, None, extra_args)
+        direction, state = _update(metric, max_momentum, g, state, seen, extra_args)
         direction = optax.tree.cast_like(direction, g)
         like = updates if params is None else params
         return boundary.with_zeros_for_integers(direction, updates, like), state
 
-    return optax.GradientTransformationExtraArgs(rule.init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-class Velocity(NamedTuple):
-    """`scale_by_lydia`, with what `lydia_auto` needs of its insides."""
+def at_rest(params: optax.Params, state_dtype: DTypeLike | None) -> ScaleByLydiaState:
+    """The first state, as yet without that of a metric."""
+    start = settings.trained(params, state_dtype)
+    dtype = settings.scalar_dtype(params, start)
+    scalars = (jnp.zeros((), dtype) for _ in range(4))
+    return ScaleByLydiaState(optax.tree.zeros_like(start), optax.EmptyState(), *scalars)
 
-    metric: Metric
-    max_momentum: ArrayLike
-    state_dtype: DTypeLike | None
 
-    def check(self) -> None:
-        """Refuses the concrete values that cannot work."""
-        check_number("max_momentum", self.max_momentum, least=0, most=1)
-        settings.check_dtype(self.state_dtype)
+def with_next_momentum(
+    state: ScaleByLydiaState, along: Array, slope: Array, max_momentum: ArrayLike
+) -> ScaleByLydiaState:
+    """The state with its next scalars, from `along` = ⟨g, w⟩ and `slope` = ⟨g, u⟩."""
+    # The lead is -s w, and time is in units in which s = 1.
+    one = jnp.ones_like(state.energy)
+    sums = formulas.sums_ahead(state.squared_lead, -along, slope, one)
+    total, left, momentum = free_scalars(state, sums, one)
+    momentum = jnp.minimum(momentum, jnp.asarray(max_momentum, one.dtype))
+    return state._replace(
+        squared_lead=formulas.squared_lead(momentum, sums),
+        E0=total,
+        energy=left,
+        momentum=momentum,
+    )
 
-    def init(self, params: optax.Params) -> ScaleByLydiaState:
-        """At rest."""
-        start, _ = trees.split(
-            settings.copy(params, self.state_dtype), trees.is_floating
-        )
-        dtype = settings.scalar_dtype(params, start)
-        return ScaleByLydiaState(
-            optax.tree.zeros_like(start),
-            self.metric.init(start),
-            *(jnp.zeros((), dtype) for _ in range(4)),
-        )
 
-    def update(
-        self,
-        grads: Any,
-        state: ScaleByLydiaState,
-        params: Any,
-        raw: Any,
-        extra_args: dict[str, Any],
-    ) -> tuple[Any, ScaleByLydiaState, Array]:
-        """The output in float32 or wider, the next state, and ⟨raw, u⟩, or else ⟨g, u⟩."""
-        stored, dtype = state.velocity, state.energy.dtype
-        w = boundary.matching("state.velocity", stored, grads)
-        w = meshes.placed_like(w, grads)
-        wide = jax.tree.map(lambda g, w: trees.promote(g, w, jnp.float32), grads, w)
+def _update(
+    metric: Metric,
+    max_momentum: ArrayLike,
+    grads: Any,
+    state: ScaleByLydiaState,
+    params: Any,
+    extra_args: dict[str, Any],
+) -> tuple[Any, ScaleByLydiaState]:
+    """The output in float32 or wider, and the next state."""
+    stored = state.velocity
+    w = meshes.placed_like(boundary.matching("state.velocity", stored, grads), grads)
+    wide = jax.tree.map(lambda g, w: trees.promote(g, w, jnp.float32), grads, w)
 
-        def widened(tree: Any) -> Any:
-            return jax.tree.map(jnp.astype, tree, wide)
+    def widened(tree: Any) -> Any:
+        return jax.tree.map(jnp.astype, tree, wide)
 
-        u, metric = self.metric.update(
-            widened(grads), state.metric, params, stored, **extra_args
-        )
+    u, learned = metric.update(
+        widened(grads), state.metric, params, stored, **extra_args
+    )
 
-        def afresh(*more: Any) -> tuple[Any, ...]:
-            """g, u and `more`, so that XLA stores no u that is cheap to compute again."""
-            reapplies = self.metric.reapply is not None
-            g, own, *rest = traffic.afresh(
-                (grads, metric if reapplies else None, *more)
-            )
-            again = self.metric.again(widened(g), own, stored) if reapplies else u
-            return g, widened(again), *rest
+    def recomputed(other: Any) -> tuple[Any, Any, Any]:
+        """g, u and `other`, so that XLA stores no u that is cheap to compute again."""
+        if metric.reapply is None:
+            g, other = traffic.unshared((grads, other))
+            return widened(g), widened(u), other
+        g, own, other = traffic.unshared((grads, learned, other))
+        return widened(g), widened(metric.again(widened(g), own, stored)), other
 
-        g, u_again, w_again = afresh(w)
-        pairs = [(g, w_again), (g, u_again)] + [(raw, u_again)] * (raw is not None)
-        pairs = [(widened(a), widened(b)) for a, b in pairs]
-        along, *slopes = traffic.inner_products(pairs, dtype)
-
-        # The lead is -s w, and time is in units in which s = 1.
-        one = jnp.ones((), dtype)
-        sums = formulas.sums_ahead(state.squared_lead, -along, slopes[0], one)
-        total, left, momentum = free_scalars(state, sums, one)
-        momentum = jnp.minimum(momentum, jnp.asarray(self.max_momentum, dtype))
-        _, u_again, m = afresh(momentum)
-        w = traffic.afresh(trees.scaled(m, optax.tree.add(widened(w), u_again)))
-        new = ScaleByLydiaState(
-            meshes.placed_like(boundary.fill(w, stored), stored),
-            metric,
-            formulas.squared_lead(momentum, sums),
-            total,
-            left,
-            momentum,
-        )
-        return optax.tree.add(widened(u), w), new, slopes[-1]
+    g, u_again, w_again = recomputed(w)
+    pairs = [(g, widened(w_again)), (g, u_again)]
+    along, slope = traffic.inner_products(pairs, state.energy.dtype)
+    state = with_next_momentum(state, along, slope, max_momentum)
+    _, u_again, momentum = recomputed(state.momentum)
+    w = traffic.unshared(trees.scaled(momentum, optax.tree.add(widened(w), u_again)))
+    velocity = meshes.placed_like(boundary.fill(w, stored), stored)
+    state = state._replace(velocity=velocity, metric=learned)
+    return optax.tree.add(widened(u), w), state

@@ -1,0 +1,214 @@
+"""Opening checkpoints that hold version 1 of `lydia_auto`'s state.
+
+Version 1 read every leaf as (all the rest) x (last axis), in blocks of at most 128. It kept
+the frames of all matrices of one shape and dtype together, as matrix x block x size x size.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_lydia._optimizers.auto import constants, layout, rate
+from optax_lydia._optimizers.auto.layout import Layout
+from optax_lydia._optimizers.metrics import bases, matrices, stacks
+from optax_lydia._optimizers.metrics.matrices import Blocks, Cut
+from optax_lydia._optimizers.state import (
+    AutoState,
+    BlockState,
+    Frame,
+    LydiaAutoState,
+    RelativeState,
+    SoapState,
+    find_states,
+)
+
+_OLD_BLOCK, _OLD_LONGEST_AXIS = 128, 8192
+
+Cuts = list[Cut | None]
+
+
+def upgrade_state(
+    fresh_state: optax.OptState,
+    restore: Callable[[optax.OptState], optax.OptState],
+    *,
+    dimension_numbers: Any = None,
+) -> optax.OptState:
+    """Loads a checkpoint of `lydia_auto` whose state has no `gain`, and converts it.
+
+    The counts, the average, the velocity, the energies and the means carry over. So do
+    the bases of each axis that is cut into the same blocks as before. The others start
+    again from the axes, and every gain starts at 1.
+
+    Args:
+        fresh_state: `optimizer.init(params)`, or any tree that holds it, such as a Flax
+            `TrainState`. `lydia_auto` may sit inside chains and wrappers.
+        restore: Gets that tree in the old layout, and returns it as the checkpoint has it.
+            With Flax it is `lambda old: flax.serialization.from_bytes(old, data)`, with
+            Orbax `lambda old: checkpointer.restore(path, old)`, and with pickle
+            `lambda _: pickle.loads(data)`.
+        dimension_numbers: As `lydia_auto` got it.
+
+    Returns:
+        The stored tree, in the layout of `fresh_state`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from optax_lydia import lydia_auto, upgrade_state
+        >>> fresh = lydia_auto().init(jnp.ones((3, 2)))
+        >>> state = upgrade_state(fresh, lambda old: old._replace(count=jnp.int32(70)))
+        >>> print(state.count, state.gain)
+        70 1.0
+    """
+    if not find_states(fresh_state, LydiaAutoState):
+        raise ValueError(
+            "upgrade_state found no state of lydia_auto in its first argument. Pass "
+            "optimizer.init(params). The other optimizers' checkpoints load as they are."
+        )
+
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, LydiaAutoState)
+
+    def as_old(node: Any) -> Any:
+        return _old_template(node, dimension_numbers) if is_ours(node) else node
+
+    def as_new(node: Any, stored: Any) -> Any:
+        is_old = isinstance(stored, AutoState)
+        return _converted(stored, node, dimension_numbers) if is_old else stored
+
+    restored = restore(jax.tree.map(as_old, fresh_state, is_leaf=is_ours))
+    return jax.tree.map(as_new, fresh_state, restored, is_leaf=is_ours)
+
+
+def _old_cuts(tree: Any, dimension_numbers: Any) -> Cuts:
+    def blocks(length: int) -> Blocks | None:
+        number = math.ceil(length / _OLD_BLOCK)
+        return Blocks(length, number) if 1 < length <= _OLD_LONGEST_AXIS else None
+
+    views = matrices.views(tree, dimension_numbers, matrices.by_last_axis)
+    return [v and Cut(v, (blocks(v.sizes[1]), blocks(v.sizes[2]))) for v in views]
+
+
+def _old_groups(cuts: Cuts, velocity: Any) -> dict[Any, dict[int, Cut]]:
+    """The leaves that shared their frames, by the dtype and the size of their matrices."""
+    groups: dict[Any, dict[int, Cut]] = {}
+    for i, (cut, leaf) in enumerate(zip(cuts, jax.tree.leaves(velocity), strict=True)):
+        if cut:
+            dtype = jnp.promote_types(leaf.dtype, jnp.float32)
+            groups.setdefault((dtype, *cut.view.sizes[1:]), {})[i] = cut
+    return groups
+
+
+def _old_template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
+    cuts = _old_cuts(fresh.average, dimension_numbers)
+    shapes = [cut.view.batch_shape for cut in cuts if cut]
+    factors: Any = tuple(jnp.zeros(shape, fresh.rate.dtype) for shape in shapes)
+
+    def frames_of(dtype: jnp.dtype, members: list[Cut]) -> tuple[Frame | None, ...]:
+        height = sum(cut.view.sizes[0] for cut in members)
+        shapes = [b and (height, b.number, b.size, b.size) for b in members[0].blocks]
+        return tuple(
+            s and Frame(jnp.zeros(s, dtype), jnp.zeros(s, dtype)) for s in shapes
+        )
+
+    groups = _old_groups(cuts, fresh.motion.velocity)
+    frames: Any = tuple(frames_of(k[0], list(g.values())) for k, g in groups.items())
+    if not cuts:  # as in a part of `optax.partition` that has no leaves
+        factors = frames = jnp.zeros(0)
+    inner = fresh.motion.metric
+    if isinstance(inner, BlockState):
+        inner = SoapState(inner.age, inner.rms, frames)
+    motion = fresh.motion._replace(metric=RelativeState(factors, inner))
+    kept = {name: getattr(fresh, name) for name in AutoState._fields}
+    return AutoState(**kept | {"motion": motion})
+
+
+def _converted(
+    old: AutoState, fresh: LydiaAutoState, dimension_numbers: Any
+) -> LydiaAutoState:
+    old = jax.tree.map(jnp.asarray, old)
+    form = layout.of(fresh, dimension_numbers)
+    cuts = _old_cuts(fresh.average, dimension_numbers)
+    stored: Any = old.motion.metric
+    metric = stored.inner
+    if form.rotate != isinstance(metric, SoapState):
+        raise ValueError(
+            f"The checkpoint was made with rotate={not form.rotate}. Make the fresh "
+            "state with the same arguments."
+        )
+    if form.rotate:
+        metric = _converted_metric(old, cuts, fresh, form)
+    last = jnp.maximum(old.count - 1, 0), old.seen - 1
+    # The loss to have been shed, with which the rate goes on where it was.
+    shed = old.rate * old.mean_slope / constants.RATE[form.rotate].of_shed
+    return fresh._replace(
+        **old._asdict() | {"motion": old.motion._replace(metric=metric)},
+        step_size=old.rate * rate.decay(*last, old.rate.dtype),
+        shed=shed,
+        most_shed=shed,
+        factors=_converted_factors(stored.factors, cuts, fresh, form),
+    )
+
+
+def _converted_factors(
+    stored: Any, cuts: Cuts, fresh: LydiaAutoState, form: Layout
+) -> jax.Array:
+    """Whatever is a matrix now was one before, and a leaf holds as many as it did."""
+    if not any(form.views):
+        return fresh.factors
+    views = [view for view, cut in zip(form.views, cuts, strict=True) if cut]
+    pairs = zip(views, stored, strict=True)
+    return jnp.concatenate([factors.ravel() for view, factors in pairs if view])
+
+
+def _converted_metric(
+    old: AutoState, cuts: Cuts, fresh: LydiaAutoState, form: Layout
+) -> BlockState:
+    stored = old.motion.metric.inner  # type: ignore[union-attr]
+    first: Any = fresh.motion.metric
+    moments = [list(p) for p in stacks.distribute(form.cuts, _all(first, "moments"))]
+    vectors = [list(p) for p in stacks.distribute(form.cuts, _all(first, "basis"))]
+    nu, structure = jax.tree.flatten(stored.rms.nu)
+    for i, (cut, frames) in _old_frames(stored, cuts, old.motion.velocity).items():
+        new = form.cuts[i]
+        given_up: list[jax.Array | None] = [None, None]
+        for side, frame in enumerate(frames):
+            if frame is None:
+                continue
+            if new and new.view == cut.view and new.blocks[side] == cut.blocks[side]:
+                moments[i][side], vectors[i][side] = frame
+            else:
+                given_up[side] = jnp.abs(frame.basis) ** 2
+        nu[i] = bases.out_of(cut, nu[i], given_up)
+
+    def stacked(field: str, pairs: Any) -> list[jax.Array]:
+        """The fresh stacks, with `pairs` in their blocks. That keeps their padding."""
+        arrays = _all(first, field)
+        collect = functools.partial(stacks.collect, form.cuts, dtype=arrays[0].dtype)
+        before = collect(stacks.distribute(form.cuts, arrays))
+        return jax.tree.map(lambda a, b, c: a - b + c, arrays, before, collect(pairs))
+
+    new_frames = map(Frame, stacked("moments", moments), stacked("basis", vectors))
+    rms = stored.rms._replace(nu=jax.tree.unflatten(structure, nu))
+    return BlockState(stored.age, rms, tuple(new_frames))
+
+
+def _all(state: BlockState, field: str) -> list[jax.Array]:
+    return [getattr(frame, field) for frame in state.frames]
+
+
+def _old_frames(stored: SoapState, cuts: Cuts, velocity: Any) -> dict[int, Any]:
+    """For each leaf of matrices, its cut and its part of its group's frames."""
+    found = {}
+    for number, members in enumerate(_old_groups(cuts, velocity).values()):
+        start = 0
+        for i, cut in members.items():
+            rows = slice(start, start + cut.view.sizes[0])
+            part = jax.tree.map(operator.itemgetter(rows), stored.frames[number])
+            found[i], start = (cut, part), rows.stop
+    return found

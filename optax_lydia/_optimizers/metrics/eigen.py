@@ -1,0 +1,73 @@
+"""The bases of `lydia_soap`, from eigendecompositions and QR iterations."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optax_lydia._base.precision import product
+from optax_lydia._optimizers.metrics.bases import gram, normalized
+from optax_lydia._optimizers.state import Frame
+
+
+def renewed(how: Callable[[Frame], Array], frames: Sequence[Frame]) -> list[Array]:
+    """`how` for each frame. Those of one size compile once."""
+    kinds: dict[tuple[int, jnp.dtype], list[int]] = {}
+    for i, frame in enumerate(frames):
+        kinds.setdefault((frame.basis.shape[-1], frame.basis.dtype), []).append(i)
+    found: dict[int, Array] = {}
+    for members in kinds.values():
+        stacked = Frame(
+            *map(jnp.stack, zip(*(frames[i] for i in members), strict=True))
+        )
+        found |= dict(zip(members, _for_each(how, stacked), strict=True))
+    return [found[i] for i in range(len(frames))]
+
+
+def _for_each(how: Callable[[Frame], Array], frames: Frame) -> Array:
+    """A CPU takes them one at a time, under a user's `vmap` too.
+
+    Before JAX 0.12, a batch of LAPACK calls can hang there: see docs/scaling.md.
+    """
+    # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
+    frames = jax.lax.stop_gradient(frames)
+
+    @jax.custom_batching.custom_vmap
+    def for_all(frames: Frame) -> Array:
+        in_turn = functools.partial(jax.lax.map, how)
+        return jax.lax.platform_dependent(frames, cpu=in_turn, default=jax.vmap(how))
+
+    @for_all.def_vmap
+    def joined(size: int, is_batched: Any, frames: Frame) -> tuple[Array, bool]:
+        shape = (size, *frames.basis.shape[-3:])
+        flat = (jnp.broadcast_to(a, shape).reshape(-1, *shape[2:]) for a in frames)
+        return for_all(Frame(*flat)).reshape(shape), True
+
+    return for_all(frames)
+
+
+def eigenvectors(frame: Frame) -> Array:
+    """By falling eigenvalue. Rounding would pick those of the null space at random."""
+    moments = normalized(frame.moments)
+    values, vectors = jnp.linalg.eigh(moments)
+    is_null = values < 32 * float(jnp.finfo(values.dtype).eps) * values[-1]
+
+    def settled() -> Array:
+        null = gram(jnp.where(is_null[None], vectors, 0))
+        # Distinct negative eigenvalues there keep it as near the axes as can be.
+        weights = jnp.linspace(1, 2, len(values), dtype=values.dtype).astype(null.dtype)
+        return jnp.linalg.eigh(moments - product(null * weights[None], null))[1]
+
+    return jax.lax.cond(is_null.any(), settled, lambda: vectors)[:, ::-1]
+
+
+def power_step(frame: Frame) -> Array:
+    """One QR iteration from the last basis, which is several times cheaper than eigh."""
+    # The shift keeps the old vectors wherever the gradients have not been yet.
+    shift = 8 * float(jnp.finfo(frame.basis.dtype).eps)
+    images = product(normalized(frame.moments), frame.basis) + shift * frame.basis
+    eigenvalues = jnp.sum(jnp.real(jnp.conj(frame.basis) * images), axis=0)
+    return jnp.linalg.qr(images[:, jnp.argsort(-eigenvalues)])[0]
