@@ -83,6 +83,14 @@ def stepper(optimizer):
     return step
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_the_step_of_lydia_auto_calls_no_library_of_linear_algebra(platform):
+    optimizer, params = lydia_auto(), [jnp.ones((200, 3)), jnp.ones((9, 9))]
+    text = lowered(stepper(optimizer), platform, params, optimizer.init(params), params)
+    assert "dot_general" in text
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"Sharding"}
+
+
 @platforms
 @diagonal
 def test_update_lowers_and_its_sums_use_no_matrix_product(make, platform):

@@ -36,6 +36,25 @@ def loss(params, x, y):
     return jnp.mean((x @ params["w"] + params["b"] - y) ** 2)
 
 
+def test_the_whole_state_of_lydia_auto_is_sharded_and_stays_so(mesh):
+    optimizer = ol.lydia_auto()
+    params = jax.device_put(
+        PARAMS, {k: jax.NamedSharding(mesh, SPLIT[k]) for k in SPLIT}
+    )
+
+    def step(params, state):
+        updates, state = optimizer.update(params, state, params, value=1.0)
+        return optax.apply_updates(params, updates), state
+
+    state = optimizer.init(params)
+    compiled = jax.jit(step).lower(params, state).compile()
+    for _ in range(3):
+        params, state = compiled(params, state)
+    large = [leaf for leaf in jax.tree.leaves(state) if leaf.size > 2]
+    assert len(large) == 10
+    assert not any(leaf.sharding.is_fully_replicated for leaf in large)
+
+
 @pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
 def test_training_steps(optimizer, mesh):
     @jax.jit

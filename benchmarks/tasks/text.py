@@ -44,7 +44,7 @@ def fine_tuning() -> Task:
 
 def lora(rank: int = 8) -> Task:
     """The same encoder, frozen, with a low-rank term on each query and value matrix."""
-    weights, (x, y) = encoder.pretrained(), encoder.docstrings()
+    weights, (x, y) = jax.device_put(encoder.pretrained()), encoder.docstrings()
 
     def pair(key: Array) -> dict[str, Array]:
         down = jax.random.normal(key, (384, rank)) * 384**-0.5

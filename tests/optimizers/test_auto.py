@@ -16,6 +16,8 @@ from optax_lydia import (
     lydia_preconditioned,
     scale_by_lydia,
 )
+from optax_lydia._optimizers.metrics import jacobi
+from optax_lydia._optimizers.state import Frame
 from tests.helpers import bowl, compilations, last, lydia_chain, train
 
 RANDOM = np.random.default_rng(0)
@@ -38,26 +40,41 @@ def test_with_a_rate_it_takes_the_steps_of_the_released_optimizers(metric):
     np.testing.assert_array_equal(found.x, found.params)
 
 
-def test_lydia_auto_follows_its_formulas():
-    run = train(unrotated(weight_decay=0.1), squares, START, 40)
+@pytest.mark.parametrize("passes_value", [True, False])
+def test_lydia_auto_follows_its_formulas(passes_value):
+    optimizer = unrotated(weight_decay=0.1)
+    if not passes_value:
+        optimizer = optax.GradientTransformation(*optimizer)
+    run = train(optimizer, squares, START, 80)
     rms = optax.scale_by_rms(0.99, 1e-8, eps_in_sqrt=False, bias_correction=True)
     metric = optax.chain(rms, optax.scale(8 * np.sqrt(np.mean(START**2))))
-    rule, w, average, means = scale_by_lydia(metric), START, 0, np.zeros(2)
-    state, seen = rule.init(w), metric.init(w)
-    for k in range(40):
-        g = X.T @ X @ (w - W) / 64
+    rule, x = scale_by_lydia(metric), START
+    state, seen, means = rule.init(x), metric.init(x), np.zeros(2)
+    average = rate = c = log_gain = peak = shed = most_shed = 0
+    for k in range(80):
+        g = X.T @ X @ (x - W) / 64
+        along = np.sum(g * state.velocity)
         (d, state), (u, seen) = rule.update(g, state), metric.update(g, seen)
-        means += max(1 / (k + 1), 0.05) * (
-            np.array([squares(w), np.sum(g * u)]) - means
-        )
+        slope = np.sum(g * u)
+        means += max(1 / (k + 1), 0.05) * (np.array([squares(x), slope]) - means)
+        shed = max(shed + rate * c * np.exp(log_gain) * along, 0)
+        most_shed, peak, before = max(most_shed, shed), max(peak, slope), rate
         rate = min(0.005, 1.4 * means[0] / means[1])
-        share = (4 * max(k + 1, 20)) ** (-1 / 3) * min((k + 1) / 20, 1)
-        average = average + 13 / (k + 13) * (w - average)
-        w = w - rate * (share * d + 0.1 * w)
-        found = run.params[k], run.x[k], run.state.rate[k], run.state.momentum[k]
+        is_short = along > 0 and slope >= 0.05 * peak
+        if not passes_value:
+            rate = np.clip(4 * most_shed / means[1], 5e-5, 0.005)
+            is_short &= 5e-5 < rate <= 1.01 * before
+        log_gain = max(log_gain + (0.035 if is_short else -0.065), 0)
+        c = (4 * max(k + 1, 20)) ** (-1 / 3) * min((k + 1) / 20, 1)
+        average = average + 13 / (k + 13) * (x - average)
+        x = x - rate * (c * np.exp(log_gain) * d + 0.1 * x)
+        own = jax.tree.map(lambda leaf, k=k: leaf[k], run.state)
         chex.assert_trees_all_close(
-            found, (w, average, rate, state.momentum), rtol=1e-6
+            (run.params[k], run.x[k], own.rate, own.step_size, own.gain, own.momentum),
+            (x, average, rate, rate * c, np.exp(log_gain), state.momentum),
+            rtol=1e-6,
         )
+    assert run.state.gain.max() > 1.5
 
 
 def test_the_rate_falls_with_the_loss_and_is_free_of_its_units():
@@ -183,16 +200,28 @@ def test_stacked_layers_take_the_steps_of_separate_ones():
     chex.assert_trees_all_close(jax.vmap(apart)(found), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_bases_near_the_eigenvectors_and_stay_orthonormal_at_low_rank(dtype):
+    factor = RANDOM.normal(size=(2, 16, 5)).astype(dtype)
+    factor += 1j * RANDOM.normal(size=factor.shape) if dtype is complex else 0
+    moments = factor @ factor.conj().mT
+    frames = Frame(moments, np.tile(np.eye(16, dtype=dtype), (2, 1, 1)))
+    for _ in range(15):
+        frames = frames._replace(basis=jax.jit(jacobi.refined)(frames))
+    q = np.asarray(frames.basis)
+    np.testing.assert_allclose(q.conj().mT @ q, [np.eye(16)] * 2, atol=1e-9)
+    values = np.diagonal(q.conj().mT @ moments @ q, axis1=1, axis2=2).real
+    np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(moments), atol=1e-6)
+
+
 def test_each_block_of_a_long_axis_is_rotated():
-    """In its own bases, a block of rank 1 is one number, whose step has the size 1."""
-    g = np.outer(RANDOM.normal(size=259), RANDOM.normal(size=5))
-    optimizer, w = lydia_auto(1.0), np.ones_like(g) / 8
-    step = jax.jit(optimizer.update)(g, optimizer.init(w), w)[0] * 20 * 80 ** (1 / 3)
+    """In its own bases, a block of rank 1 is one number, so its step is along it."""
+    g = np.outer(RANDOM.normal(size=259), RANDOM.normal(size=40))
+    run = train(lydia_auto(1.0), lambda w: jnp.sum(g * w), np.ones_like(g), 200)
+    step = run.params[-2] - run.params[-1]
     for rows in (slice(87), slice(87, 174), slice(174, None)):
-        direction = -g[rows] / np.linalg.norm(g[rows])
-        np.testing.assert_allclose(
-            step[rows] / np.linalg.norm(step[:87]), direction, atol=1e-4
-        )
+        sizes = np.linalg.norm(step[rows]) * np.linalg.norm(g[rows])
+        assert np.sum(step[rows] * g[rows]) / sizes > 0.9  # Adam's has 0.64.
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-7])
@@ -205,12 +234,15 @@ def test_a_matrix_that_starts_at_or_near_0_learns(size):
 
 
 def test_the_state_on_a_tree_like_gpt_2(float32):
+    def size(tree):
+        return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
     block = [(768, 2304), (768, 768), (768, 3072), (3072, 768), (2304,), (3072,)]
     shapes = [(50257, 768), (1024, 768), *12 * block]
     params = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
     for optimizer, most in ((lydia_auto(), 4), (unrotated(), 3), (scale_by_lydia(), 1)):
         state = jax.eval_shape(optimizer.init, params)
-        assert optax.tree.size(state) <= most * optax.tree.size(params) + 100
+        assert size(state) <= most * size(params) + 300
 
 
 def test_the_average_of_bfloat16_weights_does_not_get_stuck(float32):
@@ -222,7 +254,6 @@ def test_the_average_of_bfloat16_weights_does_not_get_stuck(float32):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "value=loss.*learning_rate"),
         ({"max_momentum": 1.5}, "max_momentum"),
         ({"rotate": "no"}, "rotate"),
         ({"dimension_numbers": (0, 1)}, "dimension_numbers"),

@@ -7,11 +7,22 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import lydia, lydia_soap
-from tests.helpers import OPTIMIZERS, bowl, inertia, kept, last, lydia_chain, train
+from optax_lydia import lydia, lydia_auto, lydia_soap
+from tests import helpers
+from tests.helpers import OPTIMIZERS, inertia, kept, last, lydia_chain, train
 
-pytestmark = pytest.mark.parametrize("make", OPTIMIZERS)
-X0 = (1.0, -2.0, 0.5)
+X0 = np.array([[1.0, 0.3], [-2.0, 1.0], [0.5, -0.7]])
+
+
+def with_its_own_rate(learning_rate, weight_decay=0.0):
+    return lydia_auto(weight_decay=weight_decay)
+
+
+pytestmark = pytest.mark.parametrize("make", [*OPTIMIZERS, with_its_own_rate])
+
+
+def bowl(x):
+    return jnp.sum(jax.vmap(helpers.bowl, 1)(x))
 
 
 def rosenbrock(x):
@@ -57,6 +68,21 @@ def test_map_params_finds_the_previous_parameters(make):
         optimizer, lambda leaf: 0 * leaf + 2, optimizer.init(jnp.ones((2, 3)))
     )
     np.testing.assert_array_equal(kept(state), 2)
+
+
+def test_what_adamw_accepts_is_accepted(make):
+    optimizer, x0 = make(0.1, weight_decay=jnp.float32(0.1)), jnp.array(X0)
+    state = optimizer.init(x0)
+    assert np.sum(jax.jit(optimizer.update)(x0, state, x0, value=1.0)[0] * x0) < 0
+    if make is not lydia_chain:
+        later = optimizer.update(x0, optax.tree.set(state, count=70), x0, value=1.0)[1]
+        assert optax.tree.get(later, "count") == 71
+    # The frames of lydia_soap are one tree beside the parameters: see docs/training.md.
+    zeros = optax.tree.zeros_like if make is lydia_soap else jnp.zeros_like
+    mapped = optax.tree.map_params(
+        optimizer, jnp.ones_like, state, transform_non_params=zeros
+    )
+    chex.assert_trees_all_equal_shapes(mapped, state)
 
 
 def test_every_numeric_argument_can_be_injected(make):
@@ -108,7 +134,7 @@ def test_masked_equals_training_that_part_alone(make):
         optax.masked(make(0.05), {"a": True, "b": False}),
         optax.masked(optax.set_to_zero(), {"a": False, "b": True}),
     )
-    run = train(optimizer, two_bowls, {"a": jnp.array(X0), "b": jnp.zeros(3)}, 40)
+    run = train(optimizer, two_bowls, {"a": jnp.array(X0), "b": jnp.zeros((3, 2))}, 40)
     np.testing.assert_allclose(run.x["a"], train(make(0.05), bowl, jnp.array(X0), 40).x)
 
 

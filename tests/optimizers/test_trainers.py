@@ -24,6 +24,7 @@ from optax_lydia import (
     lydia_auto,
     lydia_free,
     lydia_soap,
+    upgrade_state,
 )
 from tests.helpers import DATA, bowl, inertia, last, lydia_chain, train
 
@@ -65,6 +66,48 @@ def test_flax_train_state_works_without_a_loss(make):
     assert bowl(eval_params(state.opt_state, state.params)["x"]) < within(make, 1e-12)
     with pytest.raises(TypeError, match="lydia_free"):
         step(0, trainer(lydia(0.1)))
+
+
+def accumulating(optimizer):
+    wrapped = optax.MultiSteps(optimizer, 2)
+    return optax.GradientTransformation(wrapped.init, wrapped.update)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.chain(optax.clip_by_global_norm(1.0), lydia_auto()),
+        optax.apply_if_finite(accumulating(lydia_auto()), 3),
+        optax.partition({"all": accumulating(lydia_auto())}, {"x": "all"}),
+    ],
+)
+def test_flax_train_state_needs_no_rate_for_lydia_auto(optimizer):
+    def step(_, state):
+        return state.apply_gradients(grads={"x": jax.grad(bowl)(state.params["x"])})
+
+    state = TrainState.create(apply_fn=None, params={"x": jnp.ones(3)}, tx=optimizer)
+    state = jax.lax.fori_loop(0, 1000, step, state)
+    assert bowl(eval_params(state.opt_state, state.params)["x"]) < 1e-4
+
+
+def test_dimension_numbers_that_read_nnx_paths_work_or_raise():
+    def update(is_kernel):
+        def numbers(params):
+            def of_leaf(path, _):
+                is_matrix = is_kernel(jax.tree_util.keystr(path))
+                return optax.contrib.MuonDimensionNumbers() if is_matrix else None
+
+            return jax.tree.map_with_path(of_leaf, params)
+
+        model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
+        auto = lydia_auto(dimension_numbers=numbers)
+        optimizer = nnx.Optimizer(model, auto, wrt=nnx.Param)
+        optimizer.update(model, nnx.state(model, nnx.Param))
+        return optimizer.opt_state.factors[...]
+
+    assert update(lambda path: "kernel" in path).item() > 0
+    with pytest.raises(ValueError, match="NNX"):
+        update(lambda path: path.endswith("['kernel']"))
 
 
 @every_optimizer
@@ -178,6 +221,19 @@ def test_orbax_restores_a_run_exactly(name, tmp_path):
     chex.assert_trees_all_equal(last(resumed), last(train(optimizer, loss, MATRIX, 20)))
 
 
+@pytest.mark.parametrize("optimizer", [lydia_auto(), lydia_soap(0.1)])
+def test_orbax_saves_a_partition_in_which_ours_has_no_leaves(optimizer, tmp_path):
+    both = optax.partition({"ours": optimizer, "adam": optax.adam(0.1)}, ["adam"])
+    state = both.init([MATRIX])
+    state = both.update([MATRIX], state, [MATRIX])[1]
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", state)
+        checkpointer.wait_until_finished()
+        chex.assert_trees_all_equal(
+            checkpointer.restore(tmp_path / "run", state), state
+        )
+
+
 @pytest.mark.parametrize(
     ("file", "optimizers", "x0"),
     [
@@ -188,10 +244,16 @@ def test_orbax_restores_a_run_exactly(name, tmp_path):
 )
 def test_a_stored_state_continues(file, optimizers, x0):
     targets = {name: fresh(optimizer, x0) for name, optimizer in optimizers.items()}
-    stored = serialization.from_bytes(targets, (DATA / f"{file}.msgpack").read_bytes())
+    data = (DATA / f"{file}.msgpack").read_bytes()
+    restore = functools.partial(serialization.from_bytes, encoded_bytes=data)
+    has_auto = "lydia_auto" in targets
+    stored = upgrade_state(targets, restore) if has_auto else restore(targets)
     for name, optimizer in optimizers.items():
         back = stored[name]
         resumed = last(train(optimizer, loss, back["params"], 10, state=back["state"]))
+        if name == "lydia_auto":  # Its rule has changed.
+            assert resumed.state.count == 20 and loss(resumed.x) < loss(back["params"])
+            continue
         unbroken = last(train(optimizer, loss, x0, 20))
         chex.assert_trees_all_close(
             *((run.x, run.params, inertia(run.state)) for run in (resumed, unbroken)),
