@@ -31,6 +31,17 @@ def unshared(tree: Any) -> Any:
     return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=_same)
 
 
+def stored(scalars: Any) -> Any:
+    """`scalars`, computed once and read from memory.
+
+    The CPU back end would copy their formulas and constants into the loop over each leaf.
+    Then no two loops are alike, and it compiles every one of them.
+    """
+    if meshes.active():
+        return scalars
+    return lax.platform_dependent(scalars, cpu=_through_a_branch, default=_same)
+
+
 def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[Array]:
     """The real inner product of each pair of trees, all in one pass over each leaf."""
     flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
@@ -71,7 +82,7 @@ def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
     """`lax.split`. With starts that it cannot see, XLA compiles like parts only once."""
     if len(sizes) == 1:
         return [stack]
-    starts = unshared([jnp.int32(sum(sizes[:i])) for i in range(len(sizes))])
+    starts = stored([jnp.int32(sum(sizes[:i])) for i in range(len(sizes))])
     take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
     return [take(stack, start, size) for start, size in zip(starts, sizes, strict=True)]
 
@@ -179,6 +190,14 @@ def _fold(shape: tuple[int, ...], shards: int) -> tuple[tuple[int, ...], int] | 
 # At module level, so that a loop without jit compiles each of them only once.
 def _same(tree: Any) -> Any:
     return tree
+
+
+def _zeros(tree: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def _through_a_branch(tree: Any) -> Any:
+    return lax.cond(lax.optimization_barrier(True), _same, _zeros, tree)
 
 
 def _pick(index: int, *options: Any) -> Any:

@@ -64,10 +64,12 @@ def step(layout: Layout, state: Any, inputs: Inputs) -> tuple[Any, LydiaAutoStat
     motion = velocity.with_next_momentum(
         state.motion, sums["along"].sum(), sums["slope"].sum(), inputs.max_momentum
     )
-    w = trees.scaled(motion.momentum, optax.tree.add(w, u))
-    average, multipliers = traffic.written_before(
-        _averaged, (state.average, inputs.params, state.seen), decay * multipliers
+    average, (m, multipliers) = traffic.written_before(
+        _averaged,
+        (state.average, inputs.params, state.seen),
+        (motion.momentum, decay * multipliers),
     )
+    w = trees.scaled(m, optax.tree.add(w, u))
     return gains.scaled(multipliers, optax.tree.add(u, w)), state._replace(
         count=optax.safe_increment(state.count),
         seen=optax.safe_increment(state.seen),

@@ -25,17 +25,18 @@ _once_per_cut = functools.partial(jax.jit, static_argnums=0)
 def grams(cut: Cut, g: Array) -> Pair:
     """The diagonal blocks of G Gᵀ and of Gᵀ G."""
     matrices = cut.view.matrices(jax.lax.stop_gradient(g))
+    rows, columns = cut.blocks
     return [
-        None if blocks is None else gram(blocks.split(side))
-        for blocks, side in zip(cut.blocks, (matrices, matrices.mT), strict=True)
+        None if rows is None else gram(rows.split_rows(matrices)),
+        None if columns is None else gram(columns.split_columns(matrices).mT),
     ]
 
 
 @_once_per_cut
 def into(cut: Cut, g: Array, bases: Pair) -> Array:
     """The leaf `g` in the bases."""
-    inverses = [None if basis is None else adjoint(basis) for basis in bases]
-    rotated = _multiply(cut, cut.view.matrices(g), inverses)
+    left, right = (None if basis is None else adjoint(basis) for basis in bases)
+    rotated = _mix_columns(cut, right, _mix_rows(cut, left, cut.view.matrices(g)))
     # The rotation leaves rounding where it should leave zeros, which Adam's scaling
     # would blow up to full steps.
     size = jnp.abs(rotated)
@@ -46,7 +47,9 @@ def into(cut: Cut, g: Array, bases: Pair) -> Array:
 @_once_per_cut
 def out_of(cut: Cut, leaf: Array, bases: Pair) -> Array:
     """Undoes `into`."""
-    return cut.view.leaf(_multiply(cut, cut.view.matrices(leaf), bases))
+    left, right = bases
+    matrices = _mix_columns(cut, right, cut.view.matrices(leaf))
+    return cut.view.leaf(_mix_rows(cut, left, matrices))
 
 
 @_once_per_cut
@@ -76,13 +79,24 @@ def normalized(moments: Array) -> Array:
     return moments / jnp.where(largest > 0, largest, 1).astype(moments.dtype)
 
 
-def _multiply(cut: Cut, matrices: Array, factors: Pair) -> Array:
-    """left · matrix · rightᵀ for each matrix, where the factors are block diagonal."""
-    for blocks, factor in zip(cut.blocks, factors, strict=True):
-        if blocks is not None and factor is not None:
-            # A real leaf's bases are real, also where they are stored with complex ones.
-            factor = factor if jnp.iscomplexobj(matrices) else jnp.real(factor)
-            parts = product(factor.astype(matrices.dtype), blocks.split(matrices))
-            matrices = blocks.join(parts)
-        matrices = matrices.mT
-    return matrices
+def _mix_rows(cut: Cut, factor: Array | None, matrices: Array) -> Array:
+    """factor · matrix for each matrix, where the factor is block diagonal."""
+    blocks = cut.blocks[0]
+    if blocks is None or factor is None:
+        return matrices
+    parts = blocks.split_rows(matrices)
+    return blocks.join_rows(product(_cast_like(factor, parts), parts))
+
+
+def _mix_columns(cut: Cut, factor: Array | None, matrices: Array) -> Array:
+    """matrix · factorᵀ."""
+    blocks = cut.blocks[1]
+    if blocks is None or factor is None:
+        return matrices
+    parts = blocks.split_columns(matrices)
+    return blocks.join_columns(product(parts, _cast_like(factor, parts).mT))
+
+
+def _cast_like(factor: Array, parts: Array) -> Array:
+    """A real leaf's bases are real, also where they are stored with complex ones."""
+    return (factor if jnp.iscomplexobj(parts) else jnp.real(factor)).astype(parts.dtype)

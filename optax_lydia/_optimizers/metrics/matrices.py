@@ -130,15 +130,28 @@ class Blocks(NamedTuple):
         """The length of a part."""
         return -(-self.length // self.number)
 
-    def split(self, matrices: Array) -> Array:
-        """From matrix x this axis x other, to matrix x part x place x other."""
-        padding = (0, self.number * self.size - self.length)
-        padded = jnp.pad(matrices, ((0, 0), padding, (0, 0)))
+    def split_rows(self, matrices: Array) -> Array:
+        """From matrix x row x column, to matrix x part x row x column."""
+        padded = jnp.pad(matrices, ((0, 0), (0, self._padding), (0, 0)))
         return padded.reshape(len(matrices), self.number, self.size, -1)
 
-    def join(self, parts: Array) -> Array:
-        """Undoes `split`."""
+    def join_rows(self, parts: Array) -> Array:
+        """Undoes `split_rows`."""
         return parts.reshape(len(parts), -1, parts.shape[-1])[:, : self.length]
+
+    def split_columns(self, matrices: Array) -> Array:
+        """The same for the columns. They stay last, since a transpose is slow."""
+        padded = jnp.pad(matrices, ((0, 0), (0, 0), (0, self._padding)))
+        return padded.reshape(len(matrices), -1, self.number, self.size).swapaxes(1, 2)
+
+    def join_columns(self, parts: Array) -> Array:
+        """Undoes `split_columns`."""
+        matrices = parts.swapaxes(1, 2).reshape(len(parts), parts.shape[2], -1)
+        return matrices[:, :, : self.length]
+
+    @property
+    def _padding(self) -> int:
+        return self.number * self.size - self.length
 
 
 class Cut(NamedTuple):
