@@ -12,7 +12,7 @@ from jax import Array
 
 from benchmarks.common import print_table, start
 from benchmarks.tasks import images, text
-from benchmarks.training import cell, last
+from benchmarks.training import cell, last, steps_ratio
 from benchmarks.trials import Trials, studies
 
 
@@ -30,7 +30,7 @@ def cases(study: Callable[..., Trials]) -> Iterator[Trials]:
     yield study(base._replace(name="weight decay 0.1"), weight_decay=0.1)
     classifier = images.classifier()._replace(name="the classifier, weight decay 0.1")
     yield study(classifier, weight_decay=0.1)
-    yield study(images.policy())
+    yield study(images.policy()._replace(seeds=12))
 
 
 if __name__ == "__main__":
@@ -42,7 +42,10 @@ if __name__ == "__main__":
                 t.task.name,
                 *(cell(t, n) for n in names),
                 f"{last(t, names[0]) / last(t, names[1]):.3g}",
+                steps_ratio(t),
             ]
             for t in cases(study)
         )
-        print_table(["last loss (rate)", *names, "ratio"], rows)
+        print_table(
+            ["last loss (rate)", *names, "ratio", "AdamW's steps, to ours"], rows
+        )

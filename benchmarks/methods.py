@@ -107,8 +107,6 @@ METHODS = {
         optax.contrib.schedule_free_eval_params,
         first_rung=-6,
     ),
-    "lydia_adam": Method(_scheduled(ol.lydia_adam), ol.eval_params, first_rung=-9),
-    "lydia_soap": Method(_scheduled(ol.lydia_soap), ol.eval_params, first_rung=-9),
     "lydia_auto": _auto(),
     "without value": Method(_without_value, ol.eval_params),
     "rotate=False": _auto(rotate=False),

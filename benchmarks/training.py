@@ -1,8 +1,8 @@
-"""Ten networks, beside AdamW, Muon, Prodigy and Schedule-Free.
+"""Fifteen models, beside AdamW, Muon, Prodigy and Schedule-Free.
 
 python -m benchmarks.training [--tune] [--log FILE]
 
-It takes about an hour on one core, and longer with --tune.
+It takes about two hours on one core, and longer with --tune.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,18 +17,40 @@ from optax_lydia._base import drawing
 
 PICTURE = Path("results/training.png")
 PEERS = ("AdamW", "Muon", "Prodigy", "Schedule-Free")
-OURS = ("lydia_auto", "rotate=False")
-RATIOS = (*(("lydia_auto", peer) for peer in PEERS), ("rotate=False", "AdamW"))
-# One run of Muon there takes five to ten minutes.
-LEFT_OUT = {("width 384", "Muon"), ("encoder", "Muon")}
+OURS = ("lydia_auto", "without value", "rotate=False")
+RATIOS = (
+    *((name, "AdamW") for name in OURS),
+    *(("lydia_auto", peer) for peer in PEERS[1:]),
+)
+# A run of these takes several minutes, so they get only the methods that matter most.
+SLOW = ("width 384", "encoder", "LoRA", "distilgpt2")
+ON_SLOW_TASKS = ("lydia_auto", "without value", "AdamW")
 TAKEN_APART = ("classifier", "recurrent", "width 48")
+
+
+def is_run(trials: Trials, name: str) -> bool:
+    """Whether the method is tried on the task."""
+    return trials.task.name not in SLOW or name in ON_SLOW_TASKS
 
 
 def last(trials: Trials, name: str) -> float:
     """The last held-out loss."""
-    if (trials.task.name, name) in LEFT_OUT:
-        return np.nan
-    return trials.best(name).curve[-1]
+    return trials.best(name).curve[-1] if is_run(trials, name) else np.nan
+
+
+def steps_ratio(trials: Trials) -> str:
+    """AdamW's steps, over those in which `lydia_auto` reaches AdamW's last loss.
+
+    Between two records the loss counts as linear, which makes a convex curve look slower.
+    """
+    curve, goal = trials.best("lydia_auto").curve, last(trials, "AdamW")
+    reached = np.flatnonzero(curve <= goal)
+    if len(reached) == 0:
+        return "under 1"
+    if (i := reached[0]) == 0:
+        return f"over {len(curve)}"
+    records = i + (curve[i - 1] - goal) / (curve[i - 1] - curve[i])
+    return f"{len(curve) / records:.1f}"
 
 
 def cell(trials: Trials, name: str) -> str:
@@ -57,25 +79,25 @@ def ratio_rows(tasks: Sequence[Trials]) -> Iterator[list[str]]:
 
 
 def draw(tasks: Sequence[Trials]) -> None:
-    """The README's picture, of the tasks with minibatches."""
-    figure, axes = drawing.panels(2, 4, width=3.3)
+    """The README's picture, of twelve tasks with minibatches."""
+    figure, axes = drawing.panels(3, 4, width=3.3)
     labels = {
         "AdamW": "AdamW, tuned, with a schedule",
         "Muon": "Muon, tuned, with a schedule",
         "lydia_auto": "lydia_auto(), with nothing tuned",
     }
-    for axis, trials in zip(axes.flat, tasks, strict=False):
+    shown = (trials for trials in tasks if trials.task.name != "constants")
+    for axis, trials in zip(axes.flat, shown, strict=False):
         task = trials.task
         steps = np.linspace(0, task.steps, trials.records + 1)[1:]
         for colour, name in zip(("gray", "C1", "C0"), labels, strict=True):
-            if (task.name, name) not in LEFT_OUT:
+            if is_run(trials, name):
                 axis.plot(steps, trials.best(name).curve, color=colour, linewidth=2)
         axis.set(title=task.name, xlabel="step", ylabel="held-out loss")
         # Or the first steps would leave no room to tell the ends apart.
         low = min(np.min(line.get_ydata()) for line in axis.lines)
-        axis.set_ylim(
-            0.95 * low, 1.05 * trials.best("AdamW").curve[trials.records // 7]
-        )
+        high = trials.best("AdamW").curve[trials.records // 7]
+        axis.set_ylim(low - (high - low) / 20, high + (high - low) / 4)
     options = {"loc": "outside upper center", "ncols": 3}
     drawing.legend(figure, list(axes[0, 0].lines), list(labels.values()), **options)
     drawing.save(figure, PICTURE, overwrite=True)
@@ -87,10 +109,9 @@ if __name__ == "__main__":
         tasks = [study(make()) for make in TASKS.values()]
         print_table(["last loss (rate)", *OURS, *PEERS], loss_rows(tasks, OURS + PEERS))
         print_table(["ratio", *map(" to ".join, RATIOS)], ratio_rows(tasks))
+        rows = ([trials.task.name, steps_ratio(trials)] for trials in tasks)
+        print_table(["for AdamW's last loss", "its steps, to ours"], rows)
         draw(tasks)
         names = ["lydia_auto", "fixed momentum", "fixed rate"]
         chosen = [trials for trials in tasks if trials.task.name in TAKEN_APART]
         print_table(["last loss (1 - m, or rate)", *names], loss_rows(chosen, names))
-        names = ["lydia_adam", "lydia_soap"]
-        chosen = [t for t in tasks if t.task.name in ("recurrent", "PINN", "field")]
-        print_table(["last loss (rate)", *names], loss_rows(chosen, names))

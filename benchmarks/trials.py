@@ -18,7 +18,7 @@ from benchmarks.methods import METHODS, Knobs, Method
 from benchmarks.tasks.task import Task
 
 RATES = Path(__file__).with_name("rates.json")
-TUNING_SEED, FRESH_SEEDS = 0, (1, 2, 3)
+TUNING_SEED = 0
 
 
 class Outcome(NamedTuple):
@@ -50,7 +50,7 @@ class Trials:
 
     def best(self, name: str) -> Outcome:
         """At the best rate, on the seeds that no choice was made on, if there is time."""
-        seeds = (TUNING_SEED,) if self.task.is_large else FRESH_SEEDS
+        seeds = (TUNING_SEED,) if self.task.is_large else range(1, 1 + self.task.seeds)
         runs = [self.run(name, self.rung(name), seed) for seed in seeds]
         return Outcome(*(np.mean(field, axis=0) for field in zip(*runs, strict=True)))
 

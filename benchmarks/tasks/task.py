@@ -23,6 +23,7 @@ class Task(NamedTuple):
     accuracy: Callable[..., Array] | None = None  # (params, *rows)
     score: Callable[..., Array] | None = None  # on held-out rows, if not the loss
     is_large: bool = False  # A run takes minutes, so there is only one seed.
+    seeds: int = 3  # to average over, if it is not large
 
 
 def layers(key: Array, shapes: Sequence[tuple[int, int]]) -> list[dict[str, Array]]:

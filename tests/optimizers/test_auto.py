@@ -63,7 +63,7 @@ def test_lydia_auto_follows_its_formulas(passes_value):
         is_short = along > 0 and slope >= 0.05 * peak
         if not passes_value:
             rate = np.clip(4 * most_shed / means[1], 5e-5, 0.005)
-            is_short &= 5e-5 < rate <= 1.01 * before
+            is_short &= (rate > 5e-5 or k >= 40) and rate <= 1.01 * before
         log_gain = max(log_gain + (0.035 if is_short else -0.065), 0)
         c = (4 * max(k + 1, 20)) ** (-1 / 3) * min((k + 1) / 20, 1)
         average = average + 13 / (k + 13) * (x - average)

@@ -23,6 +23,9 @@ class Rate(NamedTuple):
 # transformer runs away at a lower rate.
 RATE = {True: Rate(0.7, 2.0, 0.01), False: Rate(1.4, 4.0, 0.005)}
 FIRST_RATE = 5e-5  # The floor of the rate from the shed loss, where it starts.
+# It leaves the floor within this many steps, unless the run starts near a saddle. From then
+# on the gains may grow, which takes the run away from there.
+LATE_START = 40
 CLIMBING = 1.01  # A rate that grows by more than this in a step is still being found.
 FAR_FROM_MINIMUM = 1e-3  # ⟨g, u⟩ is over this share of its peak.
 

@@ -33,9 +33,10 @@ def update(
     state = _with_shed(state, seen)._replace(mean_slope=mean_slope)
     from_shed = _polyak(shares.of_shed * state.most_shed, mean_slope, shares.ceiling)
     from_shed = jnp.maximum(from_shed, constants.FIRST_RATE)
-    is_found = (from_shed > constants.FIRST_RATE) & (
-        from_shed <= constants.CLIMBING * state.rate
+    has_started = (from_shed > constants.FIRST_RATE) | (
+        state.seen >= constants.LATE_START
     )
+    is_found = has_started & (from_shed <= constants.CLIMBING * state.rate)
     if seen.value is None:
         return state._replace(rate=from_shed), is_found
 
