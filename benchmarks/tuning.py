@@ -1,6 +1,13 @@
-"""A search beside a hand-written loop and Optuna: python -m benchmarks.tuning"""
+"""A search beside a hand-written loop and Optuna: python -m benchmarks.tuning
+
+Each way runs in a process of its own. It takes about a quarter of an hour.
+"""
 
 import functools
+import json
+import subprocess
+import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,15 +18,29 @@ import optax
 import optuna
 from jax import Array
 
-from benchmarks.common import print_table, start
+from benchmarks.common import geometric_mean, print_table, start
 from benchmarks.tasks import images
 from benchmarks.tasks.task import Task
 from optax_lydia import Problem, Range, SweepResult, sweep
 from optax_lydia._report.timing import race
+from optax_lydia._sweep.planning.trials import draw
 
 TRIALS, PARTS = 32, 10
 RATES = Range(1e-4, 1e-1)
 GRID = {"weight_decay": Range(1e-4, 1.0), "b1": Range(0.5, 0.98, log=False)}
+NETWORKS: dict[str, Callable[[], Task]] = {
+    "classifier": images.classifier,
+    "recurrent": lambda: images.recurrent()._replace(steps=500),
+    "autoencoder": lambda: images.autoencoder()._replace(steps=300),
+}
+# The searches in each way's process. Optuna's sampler has another seed in each.
+SEARCHES = {
+    "`prune=True`": 4,
+    "`study=`": 6,
+    "no pruning": 3,
+    "by hand": 3,
+    "Optuna": 6,
+}
 
 
 def by_sweep(task: Task, **options: Any) -> SweepResult:
@@ -31,7 +52,6 @@ def by_sweep(task: Task, **options: Any) -> SweepResult:
         init=task.init,
         metrics=lambda params: {"held_out": task.loss(params, *task.held_out)},
     )
-    options = {"trials": TRIALS} | options
     return sweep(
         problem,
         RATES,
@@ -41,6 +61,7 @@ def by_sweep(task: Task, **options: Any) -> SweepResult:
         batch_size=task.batch_size,
         schedule="warmup_decay",
         lowest="held_out",
+        trials=TRIALS,
         **options,
     )
 
@@ -90,21 +111,30 @@ class Loop:
         return carry, self.task.loss(carry[0], *held_out)
 
 
-def by_hand(loop: Loop, like: SweepResult) -> Callable[[], Any]:
+def by_hand(loop: Loop) -> Callable[[int], float]:
     """jit(vmap(scan)) over the same trials. It keeps no curve."""
-    settings = jnp.array(list(like.sampled.values())).T
+    drawn = draw({"step_size": RATES} | GRID, TRIALS)
+    settings = np.array([axis.labels for axis in drawn.values()], np.float32).T
     data = loop.task.train, loop.task.held_out
 
     def one(settings: Array, rows: Array, data: Any) -> Array:
         return loop.advance(loop.start(), settings, rows, data)[1]
 
     each = jax.jit(jax.vmap(one, (0, None, None)))
-    return lambda: np.nanmin(each(settings, loop.rows, data))
+    return lambda seed: float(np.nanmin(each(settings, loop.rows, data)))
 
 
-def by_optuna(loop: Loop) -> Callable[[], Any]:
-    """Its own sampler and halving pruner, with a tenth of a run compiled once."""
+def new_study(seed: int, first_rung: int) -> optuna.Study:
+    """With Optuna's own sampler and its halving pruner."""
     optuna.logging.set_verbosity(optuna.logging.WARNING)
+    return optuna.create_study(
+        sampler=optuna.samplers.TPESampler(seed=seed),
+        pruner=optuna.pruners.SuccessiveHalvingPruner(first_rung, reduction_factor=2),
+    )
+
+
+def by_optuna(loop: Loop) -> Callable[[int], float]:
+    """Optuna's own loop, around a tenth of a run that is compiled once."""
     advance, parts = jax.jit(loop.advance), jnp.split(loop.rows, PARTS)
     first, data = loop.start(), (loop.task.train, loop.task.held_out)
 
@@ -118,56 +148,85 @@ def by_optuna(loop: Loop) -> Callable[[], Any]:
                 raise optuna.TrialPruned
         return float(loss)
 
-    def study() -> float:
-        found = optuna.create_study(
-            sampler=optuna.samplers.TPESampler(seed=0),
-            pruner=optuna.pruners.SuccessiveHalvingPruner(1, reduction_factor=2),
-        )
-        found.optimize(objective, n_trials=TRIALS)
-        return found.best_value
+    def search(seed: int) -> float:
+        study = new_study(seed, first_rung=1)
+        study.optimize(objective, n_trials=TRIALS)
+        return study.best_value
 
-    return study
+    return search
 
 
-def rows(task: Task, also_many: bool) -> Iterator[list[str]]:
-    """Each way's time, as a multiple of that of the pruned search."""
-    task = task._replace(
-        train=jax.device_put(task.train), held_out=jax.device_put(task.held_out)
-    )
-    loop = Loop(task)
+def prepared(task: Task, way: str) -> Callable[[int], float]:
+    """From the sampler's seed, if there is a sampler, to the winner's held-out loss."""
+    if way in ("by hand", "Optuna"):
+        return (by_hand if way == "by hand" else by_optuna)(Loop(task))
 
-    def search(**options: Any) -> float:
-        return by_sweep(task, **options).best("held_out").item()
+    def search(seed: int) -> float:
+        study = new_study(seed, task.steps // PARTS) if way == "`study=`" else None
+        result = by_sweep(task, prune=way != "no pruning", study=study)
+        return result.best("held_out").item()
 
-    jobs: dict[str, Any] = {
-        "`prune=True`": functools.partial(search, prune=True),
-        "no pruning": search,
-        "by hand": by_hand(loop, by_sweep(task._replace(steps=1))),
-        "Optuna": by_optuna(loop),
+    return search
+
+
+def measure(network: str, way: str) -> dict[str, float]:
+    """In a process that has only loaded the data."""
+    task = NETWORKS[network]()
+    train, held_out = jax.device_put((task.train, task.held_out))
+    started = time.perf_counter()
+    search = prepared(task._replace(train=train, held_out=held_out), way)
+    first = race({way: functools.partial(search, 0)}, repeats=0)[way]
+    wait, warm, losses = time.perf_counter() - started, [], [first.result]
+    for seed in range(1, SEARCHES[way]):
+        started = time.perf_counter()
+        losses.append(search(seed))
+        warm.append(time.perf_counter() - started)
+    return {
+        "wait": wait,
+        "compile": first.compile,
+        "warm": float(np.median(warm)),
+        "loss": float(np.mean(losses)),
     }
-    if also_many:
-        many = {"trials": 10 * TRIALS, "prune": True, "max_memory": 10**8}
-        jobs["320 trials in 100 MB"] = functools.partial(search, **many)
-    timings = race(jobs, 1)
-    for name, timing in timings.items():
-        yield [
-            task.name,
-            name,
-            f"{timing.median:.1f}",
-            f"{timing.median / timings['`prune=True`'].median:.2f}",
-            f"{timing.compile:.1f}",
-            f"{timing.result:.4g}",
-        ]
+
+
+def in_new_process(network: str, way: str) -> dict[str, float]:
+    """`measure`, with nothing compiled or traced beforehand."""
+    command = [sys.executable, "-m", "benchmarks.tuning", network, way]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def rows(found: dict[str, Any]) -> Iterator[list[str]]:
+    """Measures each way on each network, and adds the figures to `found`."""
+    for network in NETWORKS:
+        own = found[network] = {way: in_new_process(network, way) for way in SEARCHES}
+        for way, figures in own.items():
+            ratio = figures["wait"] / own["Optuna"]["wait"]
+            times = (f"{figures[name]:.1f}" for name in ("wait", "compile", "warm"))
+            yield [network, way, f"{ratio:.2f}", *times, f"{figures['loss']:.4g}"]
+
+
+def mean_ratios(found: dict[str, Any]) -> Iterator[list[str]]:
+    """The comparisons that matter, as geometric means over the networks."""
+    for figure, ours, theirs in (
+        ("wait", "`prune=True`", "Optuna"),
+        ("loss", "`prune=True`", "Optuna"),
+        ("wait", "`study=`", "Optuna"),
+        ("loss", "`study=`", "Optuna"),
+        ("compile", "`prune=True`", "by hand"),
+        ("warm", "no pruning", "`prune=True`"),
+        ("warm", "no pruning", "by hand"),
+    ):
+        ratios = [own[ours][figure] / own[theirs][figure] for own in found.values()]
+        yield [figure, f"{ours} to {theirs}", f"{geometric_mean(np.array(ratios)):.2f}"]
 
 
 if __name__ == "__main__":
     start(float32=True)
-    networks = (
-        images.classifier(),
-        images.recurrent()._replace(steps=500),
-        images.autoencoder()._replace(steps=300),
-    )
-    print_table(
-        ["network", "way", "seconds", "time", "compile s", "winner's held-out loss"],
-        (row for i, task in enumerate(networks) for row in rows(task, i == 0)),
-    )
+    if len(sys.argv) == 3:
+        print(json.dumps(measure(*sys.argv[1:])))
+    else:
+        figures: dict[str, Any] = {}
+        times = ["wait, to Optuna's", "wait s", "compile s", "warm s"]
+        print_table(["network", "way", *times, "held-out loss"], rows(figures))
+        print_table(["figure", "ways", "mean ratio"], mean_ratios(figures))

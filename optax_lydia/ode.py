@@ -242,10 +242,10 @@ def _check(problem: Problem) -> None:
             "ode.solve follows one fixed function from one start. Give the problem x0, "
             "and neither init nor takes_key."
         )
-    if problem.has_state or problem.hyperparameters:
+    if problem.has_state or problem.hyperparameters or problem.static:
         raise ValueError(
-            "ode.solve follows one fixed function. Close it over its state and its "
-            "hyperparameters, and give the problem neither."
+            "ode.solve follows one fixed function. Close it over its state, its "
+            "hyperparameters and its static values, and give the problem none."
         )
     if problem.f_min is None:
         raise ValueError(

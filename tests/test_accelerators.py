@@ -117,10 +117,12 @@ def test_soap_lowers_and_states_its_precision(make, platform):
 def test_sweep_kernel_lowers_without_a_host_callback(
     platform, problem, method, batch_size, monkeypatch
 ):
-    def lower(spread, blocks, shared):
+    def lower(device_map, blocks, shared):
         def whole(blocks, shared):
-            progress = program.begin_blocks(spread, blocks, shared)
-            return program.run_blocks(progress, spread, blocks, shared, 5).curves
+            starts = jax.vmap(lambda seed: shared.work.init(jax.random.key(seed)))
+            starts = starts(blocks.seed) if shared.work.init else None
+            progress = program.begin_blocks(device_map, blocks, starts, shared)
+            return program.run_blocks(progress, device_map, blocks, shared, 5).curves
 
         raise InterruptedError(lowered(whole, platform, blocks, shared))
 

@@ -6,6 +6,14 @@ from typing import Any
 from optax_lydia._base import files, text
 from optax_lydia._base.extras import require
 
+_COLORS, _LINE_STYLES = 10, ("-", "--", ":", "-.")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Matplotlib's colours in turn, and then again with other dashes."""
+    dashes, color = divmod(index, _COLORS)
+    return {"color": f"C{color}", "linestyle": _LINE_STYLES[dashes % len(_LINE_STYLES)]}
+
 
 def panels(rows: int, columns: int, width: float = 4.6) -> tuple[Any, Any]:
     """A figure, and its axes as a 2-D array."""

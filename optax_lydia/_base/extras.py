@@ -8,6 +8,8 @@ _MODULES = {
     "data": "sklearn.datasets",
     "ode": "diffrax",
     "xarray": "xarray",
+    "pandas": "pandas",
+    "optuna": "optuna",
 }
 
 

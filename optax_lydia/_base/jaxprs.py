@@ -1,4 +1,4 @@
-"""Looking into a jaxpr, by the types of `jax.extend.core`. No other file walks one.
+"""Looking into a jaxpr, by the types of `jax.extend.core`. Only `counting` also does.
 
 JAX promises less for those than for the rest of its API. tests/base/test_jaxprs.py fails
 when they change.
@@ -6,7 +6,7 @@ when they change.
 
 import hashlib
 import math
-from collections.abc import Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -28,18 +28,59 @@ LAPACK = {
 def opened(closed: Any) -> tuple[Any, list[Any]]:
     """The jaxpr with its constants as its first arguments, and those constants."""
     if any(map(_is_call_with_constants, closed.eqns)):
-        inlined = jax.make_jaxpr(lambda *args: _inline(closed, args))
+        inlined = jax.make_jaxpr(lambda *args: interpret(closed, args, _inline))
         closed = inlined(*closed.in_avals)
     jaxpr, constants = _parts(closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=inputs), constants
 
 
+def called(equation: Any) -> Iterator[Any]:
+    """The jaxprs that an equation runs, such as a loop's body or the branches."""
+    for value in equation.params.values():
+        for inner in value if isinstance(value, tuple) else (value,):
+            if _is_jaxpr(inner):
+                yield inner
+
+
+def interpret(
+    closed: Any, args: Iterable[Any], override: Callable[[Any, list[Any]], Any]
+) -> list[Any]:
+    """Evaluates a jaxpr. Unless it is None, `override(equation, inputs)` is the result."""
+    jaxpr, constants = _parts(closed)
+    inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *args), strict=True)
+    values = dict(inputs)
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = override(equation, list(map(read, equation.invars)))
+        if results is None:
+            used = [atom for atom in equation.invars if isinstance(atom, core.Var)]
+            alone = jaxpr.replace(
+                constvars=[], invars=used, outvars=equation.outvars, eqns=[equation]
+            )
+            results = jax.core.eval_jaxpr(alone, (), *map(read, used))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def arguments_of(jaxpr: Any) -> list[Any]:
+    """The variables of its arguments."""
+    return _parts(jaxpr)[0].invars
+
+
+def results_of(jaxpr: Any) -> list[Any]:
+    """Those of its results."""
+    return _parts(jaxpr)[0].outvars
+
+
 def equations(jaxpr: Any, outside: Collection[str] = ()) -> Iterator[Any]:
     """All of them, at any depth, but not those inside the primitives that are named."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in () if equation.primitive.name in outside else _inner(equation):
+        for inner in () if equation.primitive.name in outside else called(equation):
             yield from equations(inner, outside)
 
 
@@ -53,11 +94,27 @@ def inner_constants(jaxpr: Any) -> Iterator[Any]:
     for equation in equations(jaxpr):
         literals = (a.val for a in equation.invars if isinstance(a, core.Literal))
         yield from filter(np.ndim, literals)
-        for inner in _inner(equation):
+        for inner in called(equation):
             yield from _parts(inner)[1]
 
 
-def downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
+def depends_on(jaxpr: Any, argument: int) -> list[bool]:
+    """For each result, whether it may depend on one of the arguments."""
+    reached = _downstream(jaxpr, [jaxpr.invars[argument]])
+    return [id(result) in reached for result in jaxpr.outvars]
+
+
+def written_from(jaxpr: Any, arguments: slice) -> int:
+    """The bytes that are written by the equations that depend on some arguments."""
+    reached = _downstream(jaxpr, jaxpr.invars[arguments])
+    return sum(
+        written(equation)
+        for equation in jaxpr.eqns
+        if any(id(variable) in reached for variable in equation.outvars)
+    )
+
+
+def _downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
     """The ids of the variables that may depend on some of the jaxpr's inputs."""
     reached = set(map(id, sources))
     for equation in jaxpr.eqns:
@@ -68,7 +125,7 @@ def downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
 
 def written(equation: Any) -> int:
     """The bytes that an equation writes, those of its inner programs included."""
-    parts = [sum(map(written, inner.eqns)) for inner in _inner(equation)]
+    parts = [sum(map(written, inner.eqns)) for inner in called(equation)]
     nested = max(parts, default=0) * equation.params.get("length", 1)
     return max(nested, size(equation.outvars))
 
@@ -149,35 +206,15 @@ def _is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def _inner(equation: Any) -> Iterator[Any]:
-    for value in equation.params.values():
-        yield from filter(_is_jaxpr, value if isinstance(value, tuple) else (value,))
-
-
 def _is_call_with_constants(equation: Any) -> bool:
     """A function under `jax.jit` keeps the arrays that it closes over to itself."""
     if equation.primitive is not core.primitives.jit_p:
         return False
-    called = equation.params["jaxpr"]
-    return bool(called.consts) or any(map(_is_call_with_constants, called.eqns))
+    body = equation.params["jaxpr"]
+    return bool(body.consts) or any(map(_is_call_with_constants, body.eqns))
 
 
-def _inline(closed: Any, args: Any) -> list[Any]:
-    jaxpr, constants = _parts(closed)
-    inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *args), strict=True)
-    values = dict(inputs)
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        if _is_call_with_constants(equation):
-            results = _inline(equation.params["jaxpr"], map(read, equation.invars))
-        else:
-            used = [atom for atom in equation.invars if isinstance(atom, core.Var)]
-            alone = jaxpr.replace(
-                constvars=[], invars=used, outvars=equation.outvars, eqns=[equation]
-            )
-            results = jax.core.eval_jaxpr(alone, (), *map(read, used))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _inline(equation: Any, inputs: list[Any]) -> list[Any] | None:
+    if not _is_call_with_constants(equation):
+        return None
+    return interpret(equation.params["jaxpr"], inputs, _inline)

@@ -21,9 +21,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_lydia._base import jaxprs, trees
+from optax_lydia._base import counting, jaxprs, trees
 
-_KEPT_PROGRAMS = 64
+# Each architecture of a sweep takes five, and needs them again after every rung.
+_KEPT_PROGRAMS = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +51,17 @@ class Traced:
         leaves = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
         # A constant or an argument that is passed through may be a Python or NumPy value.
         return jax.tree.unflatten(self.program.result, map(jnp.asarray, leaves))
+
+    def counted(self, *args: Any) -> tuple[Any, jax.Array]:
+        """The result, and how often the call reached a value with a `counting.mark`."""
+        inputs = [*self.captured, *jax.tree.leaves(args)]
+        leaves, count = counting.counted_call(self.program.jaxpr, inputs)
+        return jax.tree.unflatten(self.program.result, map(jnp.asarray, leaves)), count
+
+    @property
+    def bytes_written(self) -> int:
+        """A rough measure of the work of one call."""
+        return sum(map(jaxprs.written, self.program.jaxpr.eqns))
 
     @property
     def types(self) -> Any:
@@ -127,25 +139,28 @@ def _is_traced(node: Any) -> bool:
 def compiled(fn: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """`fn(*args)` under `jax.jit(**options)`, for a function of ours that never changes."""
     leaves, structure = jax.tree.flatten(args)
-    return _jitted(fn, structure, _Key(options), _Key(random_settings()))(*leaves)
+    return _jitted(
+        fn,
+        structure,
+        trees.HashableDict(options),
+        trees.HashableDict(random_settings()),
+    )(*leaves)
 
 
 def executable(fn: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """What `compiled` runs for these arguments, to ask about its memory."""
     leaves, structure = jax.tree.flatten(args)
-    jitted = _jitted(fn, structure, _Key(options), _Key(random_settings()))
+    jitted = _jitted(
+        fn,
+        structure,
+        trees.HashableDict(options),
+        trees.HashableDict(random_settings()),
+    )
     return jitted.lower(*leaves).compile()
 
 
-class _Key(dict[str, Any]):
-    def __hash__(self) -> int:  # type: ignore[override]
-        return hash(tuple(self))
-
-
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _jitted(
-    fn: Callable[..., Any], structure: Any, options: _Key, settings: _Key
-) -> Any:
+def _jitted(fn: Callable[..., Any], structure: Any, options: Any, settings: Any) -> Any:
     """JAX drops its own entries for a function once this cache lets go of it.
 
     Its own cache knows the other settings, but not all those of random numbers.

@@ -107,3 +107,15 @@ def value_and_gradient(
     """The loss and its direction of ascent, which is the conjugate of `jax.grad`."""
     value, gradient = jax.value_and_grad(fn, has_aux=has_aux)(x, *args)
     return value, optax.tree.conj(gradient)
+
+
+class HashableDict(dict[str, Any]):
+    """A dict that nobody changes, as a key of a cache or a static part of a pytree."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self))
+
+
+def nbytes(tree: Any) -> int:
+    """The size of its arrays, or of arrays of its types."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -48,6 +48,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def _counts(flag: str, words: list[str]) -> list[int]:
     numbers = flags.numbers(flag, words)
+    if not len(numbers):
+        raise ValueError(
+            f"{flag} is empty. Give at least one number, or drop the flag."
+        )
     return [check_count(flag, round(n) if n < 1e18 else n) for n in numbers]
 
 

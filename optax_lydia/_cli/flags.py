@@ -11,7 +11,7 @@ import numpy as np
 
 from optax_lydia._base import files
 from optax_lydia._sweep.planning.axes import check_result_size
-from optax_lydia._sweep.planning.trials import Range
+from optax_lydia._sweep.planning.trials import Choice, Range
 
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -51,14 +51,20 @@ def split(words: Iterable[str]) -> list[str]:
     return [item.strip() for word in words for item in word.split(",") if item.strip()]
 
 
-def as_range(words: list[str]) -> Range | None:
-    """LOW:HIGH or LOW:HIGH:linear, if that is what the words are."""
+def as_distribution(flag: str, words: list[str]) -> Range | Choice | None:
+    """LOW:HIGH, with :linear or :integer after it, or choice:A,B, if the words are that."""
     text = " ".join(words).strip()
+    if text.startswith("choice:"):
+        return Choice(values(flag, [text.removeprefix("choice:")]))
+    fields = text.split(":")
+    ends, kinds = fields[:2], set(fields[2:])
     try:
-        low, high = map(float, text.removesuffix(":linear").split(":"))
+        low, high = map(float, ends)
     except ValueError:
         return None
-    return Range(low, high, log=not text.endswith(":linear"))
+    if not kinds <= {"linear", "integer"}:
+        return None
+    return Range(low, high, log="linear" not in kinds, integer="integer" in kinds)
 
 
 def numbers(flag: str, words: Iterable[str]) -> np.ndarray:
@@ -84,7 +90,8 @@ def _numbers(flag: str, item: str) -> np.ndarray:
     malformed = ValueError(
         f"{flag}: {item!r} is malformed. Give numbers, such as 0.01,0.1, or a range "
         "LOW:HIGH:COUNT with 0 < LOW <= HIGH and a whole COUNT of 1 or more, such as "
-        "1e-4:1:64. For --trials, give LOW:HIGH or LOW:HIGH:linear alone."
+        "1e-4:1:64. For --trials, give LOW:HIGH alone, with :linear or :integer after it if "
+        "you like, or choice:A,B."
     )
     try:
         fields = [float(field) for field in item.split(":")]

@@ -3,7 +3,10 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
+
 from optax_lydia._cli import flags
+from optax_lydia._results import profile
 from optax_lydia._results.result import SweepResult
 
 
@@ -19,6 +22,20 @@ def run(options: argparse.Namespace) -> None:
     result = SweepResult.load(source)
     options.out = options.out or source.parent
     picture = options.out / f"{source.stem}.png"
-    flags.claim_output(options, [picture.name])
+    flags.claim_output(options, [picture.name, _profile_beside(picture).name])
+    print(f"{result}\n\nWrote {', '.join(map(str, draw(result, picture)))}")
+
+
+def draw(result: SweepResult, picture: Path) -> list[Path]:
+    """Writes the picture, and for several problems their profile. It returns the paths."""
     result.plot(picture, overwrite=True)
-    print(f"{result}\n\nWrote {picture}")
+    if len(profile.solvable(result)) < 2:
+        return [picture]
+    is_counted = not np.isnan(profile.costs(result, "evaluations")).any()
+    cost = "evaluations" if is_counted else "steps"
+    result.plot_profile(_profile_beside(picture), cost, overwrite=True)
+    return [picture, _profile_beside(picture)]
+
+
+def _profile_beside(picture: Path) -> Path:
+    return picture.with_stem(f"{picture.stem}_profile")

@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_lydia._base import checks, hosts
 from optax_lydia._base.extras import require
-from optax_lydia._cli import flags, runtime, sweep_plan
+from optax_lydia._cli import flags, plot, runtime, sweep_plan
 from optax_lydia._results import params
 from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep.planning.plan import Plan
@@ -17,7 +17,7 @@ from optax_lydia._sweep.resuming.partial_folder import PartialFolder
 from optax_lydia._sweep.running import whole_plan
 
 _RESULT, _TABLE, _PICTURE = "sweep.npz", "sweep.csv", "sweep.png"
-_PARAMS, _PIECES = "best_params.npz", "sweep.partial"
+_PROFILE, _PARAMS, _PIECES = "sweep_profile.png", "best_params.npz", "sweep.partial"
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -34,16 +34,24 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="METHOD",
         help="built-in or Optax names, or file.py:factory (default: "
-        f"{sweep_plan.METHODS}; for a model {sweep_plan.MODEL_METHODS})",
+        f"{sweep_plan.METHODS}; for a model {sweep_plan.TUNED_MODEL_METHODS}, and "
+        "lydia_auto with its own rate)",
     )
     add(
         "--step-sizes",
         nargs="+",
         metavar="SIZES",
-        help="a list, log-spaced LOW:HIGH:COUNT, or LOW:HIGH to sample (default: "
-        "around 1/L of each problem)",
+        help="a list, log-spaced LOW:HIGH:COUNT, LOW:HIGH to sample, or none "
+        "(default: around 1/L of each problem)",
     )
-    add("--steps", type=int, default=2000, metavar="N", help="default: 2000")
+    add(
+        "--steps",
+        dest="num_steps",
+        type=int,
+        default=2000,
+        metavar="N",
+        help="default: 2000",
+    )
     add(
         "--record",
         type=int,
@@ -59,8 +67,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME=VALUES",
-        help="a further argument of a method or a loss, such as weight_decay=0,1e-3, or "
-        "dropout=0:0.5:linear to sample",
+        help="an argument of a method or a problem, or batch_size, such as width=32,64. "
+        "To sample: dropout=0:0.5:linear, width=16:256:integer or act=choice:relu,tanh",
+    )
+    add(
+        "--watch",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="scalars of the optimizers' states to record, such as momentum",
     )
     add("--trials", type=int, metavar="N", help="sample this many points of the ranges")
     add("--prune", action="store_true", help="stop the worse half, three times")
@@ -91,7 +106,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "results")
     add("--resume", action="store_true", help="finish an interrupted sweep")
     add("--no-plot", action="store_true", help="skip the picture")
-    add("--quiet", action="store_true", help="hide the progress bar")
+    add("--quiet", dest="progress", action="store_false", help="hide the progress bar")
     runtime.add_distributed_flags(parser)
 
 
@@ -102,17 +117,37 @@ def run(options: argparse.Namespace) -> None:
     runtime.use_all_cores()
     runtime.join_cluster(options)
     runtime.set_precision(options.float32)
-    plan = sweep_plan.from_options(options)
-    options.keep_params |= any(sweep_plan.is_model(p.source) for p in plan.problems)
+    pieces = PartialFolder(options.out / _PIECES)
+    saved_without = hosts.on_first(
+        lambda: _was_saved_without_lydia_auto(options, pieces)
+    )
+    plan = sweep_plan.from_flags(
+        options, not hosts.from_first(np.array(bool(saved_without)))
+    )
+    options.keep_params = plan.options.keep_params
     current = fingerprint.fingerprint(plan)
     hosts.check_agreement(json.dumps([current, options.keep_params]))
-    pieces = PartialFolder(options.out / _PIECES)
     finished = hosts.on_first(lambda: _prepare(options, plan, pieces, current))
     if hosts.from_first(np.array(bool(finished))):
         return
-    result = whole_plan.run(plan, not options.quiet, options.keep_params, pieces)
+    result = whole_plan.run(plan, pieces)
     result.settings["fingerprint"] = current
     hosts.on_first(lambda: _finish(options, result, pieces))
+
+
+def _was_saved_without_lydia_auto(
+    options: argparse.Namespace, pieces: PartialFolder
+) -> bool:
+    """Whether to resume with the default methods as they were up to format 3."""
+    if not options.resume:
+        return False
+    if pieces.has_work():
+        methods = pieces.fingerprint().get(fingerprint.METHODS, [])
+    elif (options.out / _RESULT).exists() and not options.overwrite:
+        methods = SweepResult.load(options.out / _RESULT).methods
+    else:
+        return False
+    return "lydia_auto" not in methods
 
 
 def _prepare(
@@ -133,9 +168,10 @@ def _prepare(
             f"{options.out} holds an interrupted sweep. Add --resume to finish it, or "
             "--overwrite to start anew."
         )
-    flags.claim_output(
-        options, (_RESULT, _TABLE, _PICTURE, *[_PARAMS] * options.keep_params)
-    )
+    names = [_RESULT, _TABLE, _PICTURE, _PROFILE]
+    if options.keep_params:
+        names.append(_PARAMS)
+    flags.claim_output(options, names)
     pieces.start(current)
     return False
 
@@ -179,10 +215,10 @@ def _finish(
     elif options.overwrite:
         # It would belong to the sweep that this one has replaced, as would the picture.
         (out / _PARAMS).unlink(missing_ok=True)
+    (out / _PROFILE).unlink(missing_ok=True)
     if options.no_plot:
         (out / _PICTURE).unlink(missing_ok=True)
     else:
-        result.plot(out / _PICTURE, overwrite=True)
-        written.append(_PICTURE)
+        written += [path.name for path in plot.draw(result, out / _PICTURE)]
     pieces.remove()
     print(f"{result}\n\nWrote {', '.join(str(out / name) for name in written)}")

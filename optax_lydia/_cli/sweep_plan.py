@@ -1,6 +1,7 @@
 """From the flags of `sweep` to a plan, with defaults that suit the problems."""
 
 import argparse
+import dataclasses
 import math
 from typing import Any
 
@@ -9,47 +10,41 @@ import numpy as np
 from optax_lydia._base.checks import check_number
 from optax_lydia._cli import flags
 from optax_lydia._cli.names import Finder
+from optax_lydia._sweep.planning.options import Options
 from optax_lydia._sweep.planning.plan import Plan, make_plan
 from optax_lydia._sweep.planning.trials import Range
 from optax_lydia.problems import Problem
 
 METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"
-MODEL_METHODS = "lydia_adam,lydia_soap,adamw"
+TUNED_MODEL_METHODS = "lydia_adam,lydia_soap,adamw"
 _SIZES_PER_DECADE = 6
 _MODEL_SIZES = np.logspace(-4, -1, 10)
 
 
-def from_options(options: argparse.Namespace) -> Plan:
+def from_flags(given: argparse.Namespace, with_lydia_auto: bool) -> Plan:
     """Runs the user's files, and checks everything."""
-    words = options.step_sizes
-    sizes = words and (flags.as_range(words) or flags.numbers("--step-sizes", words))
-    grid = _grid(options.grid)
-    finder, methods = Finder(), {}
-    problems = [finder.problem(word) for word in options.problems]
-    for word in dict.fromkeys(flags.split(options.methods or [_methods(problems)])):
-        label, method = finder.method(word)
-        methods[word if label in methods else label] = method
-    if sizes is None:
+    sizes, grid = _given_step_sizes(given.step_sizes), _grid(given.grid)
+    finder = Finder()
+    problems = [finder.problem(word) for word in given.problems]
+    if given.step_sizes is None:
         sizes = _step_sizes(problems)
-        sizes = sizes if options.trials is None else Range(sizes[0], sizes[-1])
-    return make_plan(
-        problems,
-        sizes,
-        methods=methods,
-        num_steps=options.steps,
-        record=options.record,
-        tol=options.tol,
-        grid=grid,
-        batch_size=options.batch_size,
-        seeds=options.seeds,
-        max_memory=options.max_memory,
-        schedule=options.schedule and finder.schedule(options.schedule),
-        lowest=options.lowest,
-        highest=options.highest,
-        trials=options.trials,
-        prune=options.prune,
-        early_stopping=options.early_stopping,
-    )
+        sizes = sizes if given.trials is None else Range(sizes[0], sizes[-1])
+    if given.methods:
+        methods = _methods(finder, given.methods)
+    else:
+        methods = _default_methods(finder, problems, with_lydia_auto)
+    # Each flag has the name of its option. These are the ones that need more than that.
+    converted = {
+        "methods": methods,
+        "grid": grid,
+        "schedule": given.schedule and finder.schedule(given.schedule),
+        "watch": flags.split(given.watch),
+        "keep_params": given.keep_params or any(map(is_model, problems)),
+    }
+    plain = {
+        field.name: getattr(given, field.name) for field in dataclasses.fields(Options)
+    }
+    return make_plan(problems, sizes, Options(**plain | converted))
 
 
 def is_model(problem: Problem) -> bool:
@@ -67,18 +62,39 @@ def _grid(words: list[str]) -> dict[str, Any]:
                 f"--grid {word} is malformed. Write NAME=VALUES once for each name, such "
                 "as weight_decay=0,1e-3."
             )
-        grid[name] = flags.as_range([values]) or flags.values(
-            f"--grid {name}", [values]
+        flag = f"--grid {name}"
+        grid[name] = flags.as_distribution(flag, [values]) or flags.values(
+            flag, [values]
         )
     return grid
 
 
-def _methods(problems: list[Problem]) -> str:
+def _given_step_sizes(words: list[str] | None) -> Any:
+    if words is None or [word.lower() for word in words] == ["none"]:
+        return None
+    flag = "--step-sizes"
+    return flags.as_distribution(flag, words) or flags.numbers(flag, words)
+
+
+def _methods(finder: Finder, words: list[str]) -> dict[str, Any]:
+    methods = {}
+    for word in dict.fromkeys(flags.split(words)):
+        label, method = finder.method(word)
+        methods[word if label in methods else label] = method
+    return methods
+
+
+def _default_methods(
+    finder: Finder, problems: list[Problem], with_lydia_auto: bool
+) -> dict[str, Any]:
     if any(map(is_model, problems)):
-        return MODEL_METHODS
+        methods = _methods(finder, [TUNED_MODEL_METHODS])
+        if with_lydia_auto:
+            methods["lydia_auto"] = "lydia_own_rate"
+        return methods
     if any(problem.f_min is None for problem in problems):
-        return METHODS.removeprefix("lydia,lydia_restart,")
-    return METHODS
+        return _methods(finder, [METHODS.removeprefix("lydia,lydia_restart,")])
+    return _methods(finder, [METHODS])
 
 
 def _step_sizes(problems: list[Problem]) -> np.ndarray:

@@ -1,13 +1,12 @@
 """The optimizers' states, and the point to evaluate that they hold."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_lydia._base import meshes, trees
+from optax_lydia._optimizers.overlay import as_seen_by, overlaid
 
 # The E0 of a state that `init` made from shapes alone, whose prev_params mean nothing.
 NO_HISTORY = -1
@@ -201,6 +200,20 @@ def find_states(state: optax.OptState, kind: Any) -> list[Any]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
+def has_own_iterate(node: Any) -> bool:
+    """Whether a part of a state has a method `eval_params(params)`."""
+    return callable(getattr(type(node), "eval_params", None))
+
+
+def states_with_iterate(state: optax.OptState) -> list[Any]:
+    """The outermost parts of a state that `eval_params` reads."""
+
+    def is_read(node: Any) -> bool:
+        return isinstance(node, STATES) or has_own_iterate(node)
+
+    return list(filter(is_read, jax.tree.leaves(state, is_leaf=is_read)))
+
+
 def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     """Returns the point to evaluate or to keep.
 
@@ -211,6 +224,8 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     iterate x_k. They keep x_k in their state, so they undo an edit of the weights, and
     this is wrong if anything after them in a chain changes the updates. For that, use
     `lydia_auto` or `scale_by_lydia`.
+
+    For an optimizer of your own, give its state a method `eval_params(params)`.
 
     Args:
         state: The optimizer's state. LYDIA may sit inside chains and wrappers.
@@ -228,58 +243,20 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
         >>> print(eval_params(state, optax.apply_updates(params, updates)))
         [0.75 0.75]
     """
-    states = find_states(state, STATES)
+    states = states_with_iterate(state)
     if not states:
         raise ValueError(
             "eval_params found no LydiaState. Call eval_params(state, params) with the "
-            "state of an optimizer that contains one of LYDIA's."
+            "state of an optimizer that contains one of LYDIA's, or whose state has a "
+            "method eval_params(params)."
         )
     for found in states:
-        if isinstance(found, LydiaAutoState | AutoState):
+        if has_own_iterate(found):
+            point = found.eval_params(as_seen_by(found, params))
+            params = overlaid(point, jnp.array(True), params)
+        elif isinstance(found, LydiaAutoState | AutoState):
             (seen,) = jax.tree.leaves(found.seen)
-            params = _overlaid(found.average, seen > 0, params)
+            params = overlaid(found.average, seen > 0, params)
         elif not isinstance(found, HeavyBallState | ScaleByLydiaState):
-            params = _overlaid(found.prev_params, ~is_fresh(found), params)
+            params = overlaid(found.prev_params, ~is_fresh(found), params)
     return params
-
-
-def _overlaid(kept: Any, started: jax.Array, params: optax.Params) -> optax.Params:
-    """`params`, with the leaves that are `kept` once the run has started.
-
-    Under `vmap`, `started` has the axes of the batch.
-    """
-    # Leaves are matched by path, since masks leave some out, and Flax NNX wraps those of
-    # the state and those of the model in different types.
-    stored = dict(jax.tree.leaves_with_path(_unflattened(kept, started, params)))
-
-    def choose(path: Any, leaf: Any) -> Any:
-        own = stored.pop(path, None)
-        if leaf is None or not (trees.is_floating(own) and trees.is_floating(leaf)):
-            return leaf
-        inner = tuple(range(jnp.ndim(started), jnp.ndim(own)))
-        own = own if jnp.iscomplexobj(leaf) else jnp.real(own)
-        own = meshes.placed_like(jnp.asarray(own, jnp.result_type(leaf)), leaf)
-        return jnp.where(jnp.expand_dims(started, inner), own, leaf)
-
-    point = jax.tree.map_with_path(choose, params, is_leaf=lambda node: node is None)
-    if stored:
-        raise ValueError(
-            f"The state and params do not match: params has no leaf at "
-            f"{jax.tree_util.keystr(next(iter(stored)))!r}. Pass the tree that init got, "
-            "and put optax.flatten around a whole optimizer, not around a masked part."
-        )
-    return point
-
-
-def _unflattened(kept: Any, started: jax.Array, params: optax.Params) -> Any:
-    """Undoes `optax.flatten`, under which one vector holds all the parameters."""
-    flat, structure = jax.tree.flatten(params)
-    batch = jnp.ndim(started)
-    is_vector = getattr(kept, "ndim", None) == batch + 1 and trees.is_numeric(kept)
-    if not (is_vector and all(map(trees.is_numeric, flat))):
-        return kept
-    sizes = [math.prod(jnp.shape(leaf)[batch:]) for leaf in flat]
-    if sum(sizes) != kept.shape[-1]:
-        return kept
-    parts = jax.lax.split(kept, sizes, axis=batch) if len(flat) > 1 else [kept]
-    return jax.tree.unflatten(structure, map(jnp.reshape, parts, map(jnp.shape, flat)))

@@ -11,12 +11,14 @@ import optax
 from tqdm import tqdm
 
 from optax_lydia._base import limits, platform
+from optax_lydia._optimizers.auto.optimizer import lydia_auto
 from optax_lydia._optimizers.momentum.lydia import lydia
 from optax_lydia._optimizers.momentum.lydia_free import lydia_free
 from optax_lydia._optimizers.momentum.preconditioned import lydia_adam
 from optax_lydia._report import jobs, timing
 from optax_lydia._report.bench_report import Report, Row
 from optax_lydia._report.transformer import Transformer
+from optax_lydia._sweep.planning.options import Options
 from optax_lydia._sweep.planning.plan import make_plan
 from optax_lydia._sweep.running import whole_plan
 
@@ -28,14 +30,18 @@ _OPTIMIZERS: dict[str, Any] = {
     "lydia_free": lydia_free,
     "lydia_adam": lydia_adam,
 }
-_TRAINERS: dict[str, Any] = {"adamw": optax.adamw, "lydia_adam": lydia_adam}
+_TRAINERS: dict[str, Any] = {
+    "adamw": functools.partial(optax.adamw, 1e-4),
+    "lydia_adam": functools.partial(lydia_adam, 1e-4),
+    "lydia_auto": lydia_auto,
+}
 _TUNED = ("lydia", "lydia_free")
 
 # Its gradient is a matrix product, which outweighs an update as it does in real work.
 _SWEEP_PROBLEM, _SWEEP_WORK = "log_sum_exp", 2**16
 _DEFAULT_SIZES = (2**16, 2**20, 2**24)
 # Parameters, gradients, state and temporaries of all the optimizers at once, in models.
-_COPIES = 20
+_COPIES = 40
 _STREAM_BYTES = 2**28
 
 
@@ -48,6 +54,7 @@ def measure(
 ) -> Report:
     """Times sweeps of each width, and updates and training steps of each size and dtype."""
     sizes = _checked_sizes(sizes, dtypes)
+    _check_batch_size(batch_size, sizes)
     cases = [functools.partial(_sweeps, count) for count in runs]
     for measurement in (_updates, functools.partial(_training, batch_size)):
         cases += [
@@ -79,6 +86,17 @@ def _checked_sizes(sizes: Sequence[int] | None, dtypes: Sequence[str]) -> Sequen
     return sizes
 
 
+def _check_batch_size(batch_size: int, sizes: Sequence[int]) -> None:
+    """Refuses a batch whose activations would take over half of the device's memory."""
+    model = Transformer.of_size(max(sizes, default=1))
+    limit = limits.device_memory() // 2 // model.activation_bytes
+    if batch_size > limit:
+        raise ValueError(
+            f"The device's memory limits a batch to {limit:,} rows here. Lower "
+            "--batch-size or --sizes."
+        )
+
+
 def _bandwidth(repeats: int) -> float:
     """The best rate, in bytes a second, of adding one large array to another in place."""
     size = min(_STREAM_BYTES, limits.device_memory() // 16)
@@ -95,11 +113,9 @@ def _sweeps(runs: int, repeats: int) -> Iterator[Row]:
     def job(method: Any) -> Any:
         """The arguments are checked and traced beforehand, outside the timing."""
         sizes = np.geomspace(1e-4, 1e-2, runs)
-        plan = make_plan(
-            _SWEEP_PROBLEM, sizes, methods=[method], num_steps=steps, record=2
-        )
+        options = Options(methods=[method], num_steps=steps, record=2, tol=0.0)
         return functools.partial(
-            whole_plan.run, plan, progress=False, keep_params=False
+            whole_plan.run, make_plan(_SWEEP_PROBLEM, sizes, options)
         )
 
     timings = timing.race(
@@ -123,7 +139,7 @@ def _updates(size: int, dtype: str, repeats: int) -> Iterator[Row]:
 def _training(batch_size: int, size: int, dtype: str, repeats: int) -> Iterator[Row]:
     model, contenders = Transformer.of_size(size), dict[tuple[str, str], Any]()
     for name, make in _TRAINERS.items():
-        optimizer = make(1e-4, weight_decay=0.01)
+        optimizer = make(weight_decay=0.01)
         step = jobs.TrainingStep(optimizer, model, batch_size, dtype)
         contenders[name, "step"] = step
         contenders[name, "update"] = jobs.Update(optimizer, step.shapes, dtype)

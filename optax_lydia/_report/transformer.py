@@ -22,6 +22,13 @@ class Transformer(NamedTuple):
         """Two blocks, whose matrices hold about this many numbers."""
         return cls(max(8 * round((parameters / 24) ** 0.5 / 8), 8), depth=2, length=64)
 
+    @property
+    def activation_bytes(self) -> int:
+        """Roughly what the gradient keeps for one row of tokens, in float32."""
+        # For each token, a block has some twenty vectors and its attention's weights.
+        block = 20 * self.width + 2 * self.heads * self.length
+        return 4 * self.length * (self.depth * block + 2 * self.vocabulary)
+
     def init(self, key: Array) -> Any:
         """The parameters, in float32."""
         keys, d = iter(jax.random.split(key, 3 + 4 * self.depth)), self.width

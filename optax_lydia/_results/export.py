@@ -1,4 +1,4 @@
-"""A sweep's result as a CSV file or an xarray data set."""
+"""A sweep's result as a CSV file, a data frame or an xarray data set."""
 
 import csv
 import itertools
@@ -10,7 +10,16 @@ from optax_lydia._base import files
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
 from optax_lydia._results import ranking
-from optax_lydia._results.runs import Runs, axes, curves, last_values, sampled_arguments
+from optax_lydia._results.runs import (
+    Runs,
+    axes,
+    curves,
+    free_name,
+    given_values,
+    has_step_size,
+    last_values,
+    sampled_arguments,
+)
 
 
 def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
@@ -21,7 +30,7 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
         itertools.product(*labels.values()),
         strict=True,
     )
-    steps, named = result.steps.tolist(), _beside_grid(result, curves(result))
+    steps, named = result.steps.tolist(), _beside_grid(result, _all_curves(result))
     sampled, judged = sampled_arguments(result), _best_steps(result)
     with files.writing(path, overwrite, text=True) as file:
         writer = csv.writer(file)
@@ -29,7 +38,10 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
             map(_as_text, [*labels, *sampled, "status", *judged, "step", *named])
         )
         for index, settings in runs:
-            head = [*map(_as_text, settings), *(v[index[2]] for v in sampled.values())]
+            head = [
+                *map(_as_text, settings),
+                *(_as_text(v[index[2]]) for v in sampled.values()),
+            ]
             head += [Status(int(result.status[index])).name]
             head += [values[index] for values in judged.values()]
             columns = (
@@ -39,23 +51,55 @@ def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
             writer.writerows([*head, *row] for row in zip(steps, *columns, strict=True))
 
 
+def to_dataframe(result: Runs) -> Any:
+    """Builds the frame, with its rows in the order of the flattened runs."""
+    pandas = require("pandas", "to_dataframe")
+    shape, labels = result.status.shape, axes(result)
+    places = dict(zip(labels, np.indices(shape).reshape(len(shape), -1), strict=True))
+    places |= dict.fromkeys(sampled_arguments(result), places["step_size"])
+    labels |= {
+        name: given_values(result, name) for name in result.sampled | result.grid
+    }
+    columns: dict[str, Any] = {
+        name: [labels[name][i] for i in indices] for name, indices in places.items()
+    }
+    takes_one = np.array([has_step_size(result, j) for j in range(shape[1])])
+    columns["step_size"] = np.where(
+        takes_one[places["method"]], columns["step_size"], np.nan
+    )
+    columns["status"] = [Status(code).name for code in result.status.ravel().tolist()]
+    last_finite = np.where(np.isnan(result.loss), 0, result.steps).max(axis=-1)
+    num_steps = result.settings["num_steps"]
+    outcomes = {
+        "last_step": np.where(np.isnan(result.last_loss), last_finite, num_steps)
+    }
+    outcomes |= _best_steps(result)
+    judged = [ranking.judged(result, *pair) for pair in np.ndindex(shape[:2])]
+    for name in last_values(result):
+        outcomes[free_name(name, outcomes)] = np.array([at[name] for at in judged])
+    for name, values in outcomes.items():
+        columns[free_name(name, columns)] = values.ravel()
+    return pandas.DataFrame(columns)
+
+
+def _all_curves(result: Runs) -> dict[str, np.ndarray]:
+    named = curves(result)
+    return named | {free_name("evaluations", named): result.evaluations}
+
+
 def _best_steps(result: Runs) -> dict[str, np.ndarray]:
     """Under early stopping, the step of each run's best record."""
     if not result.settings.get("early_stopping"):
         return {}
     shape = result.status.shape
     steps = [ranking.judged(result, *pair)["step"] for pair in np.ndindex(shape[:2])]
-    name = _free("best_step", {*result.grid, *result.sampled, *result.metrics})
+    name = free_name("best_step", {*result.grid, *result.sampled, *result.metrics})
     return {name: np.reshape(steps, shape)}
 
 
 def _beside_grid(result: Runs, named: dict[str, Any]) -> dict[str, Any]:
     taken = {*result.grid, *result.sampled}
-    return {_free(name, taken): values for name, values in named.items()}
-
-
-def _free(name: str, taken: set[str]) -> str:
-    return _free(f"{name}_", taken) if name in taken else name
+    return {free_name(name, taken): values for name, values in named.items()}
 
 
 def _as_text(cell: Any) -> Any:
@@ -80,7 +124,7 @@ def to_xarray(result: Runs) -> Any:
         "first_gap": ("problem", result.first_gap),
         "first_loss": (dims, result.first_loss),
         **{f"last_{name}": (dims, v) for name, v in last_values(result).items()},
-        **{name: ((*dims, "step"), v) for name, v in curves(result).items()},
+        **{name: ((*dims, "step"), v) for name, v in _all_curves(result).items()},
     }
     return xarray.Dataset(
         _beside_grid(result, variables),

@@ -1,5 +1,6 @@
 """The `.npz` file of a sweep. docs/file-formats.md describes it."""
 
+import ast
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +14,7 @@ from optax_lydia._results.runs import LOSSES, Runs
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _ARRAYS = (
     "gap",
@@ -25,19 +26,27 @@ _ARRAYS = (
     "first_gap",
     "last_gap",
 )
+_EVALUATIONS = ("evaluations", "last_evaluations")
 _METADATA = ("problems", "methods", "settings", "versions", "device")
 
 
 def save(result: Runs, path: files.PathLike, overwrite: bool) -> None:
     """Writes the arrays as they are, and the rest as one JSON string."""
     metadata = {name: getattr(result, name) for name in _METADATA}
-    arrays = {name: getattr(result, name) for name in (*_ARRAYS, *LOSSES)}
+    arrays = {
+        name: getattr(result, name) for name in (*_ARRAYS, *LOSSES, *_EVALUATIONS)
+    }
     for field in ("grid", "metrics", "last_metrics", "sampled"):
         for i, values in enumerate(getattr(result, field).values()):
             arrays[f"{field}_{i}"] = values
     if result.seeds is not None:
         arrays["seeds"] = result.seeds
     names = {f: list(getattr(result, f)) for f in ("grid", "metrics", "sampled")}
+    labels = result.grid | result.sampled
+    metadata["choices"] = {
+        name: list(map(_as_literal, values, labels[name].tolist()))
+        for name, values in result.choices.items()
+    }
     arrays["metadata"] = json.dumps(metadata | names)
     with files.writing(path, overwrite) as file:
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
@@ -85,4 +94,19 @@ def _fields(arrays: Any, version: int) -> dict[str, Any]:
             f: named(f, metadata["metrics"]) for f in ("metrics", "last_metrics")
         }
         chex.assert_equal_shape([fields["loss"], fields["gap"]])
+    if version >= 4:
+        fields |= {name: arrays[name] for name in _EVALUATIONS}
+        fields["choices"] = {
+            name: list(map(ast.literal_eval, texts))
+            for name, texts in metadata["choices"].items()
+        }
     return fields
+
+
+def _as_literal(value: Any, label: Any) -> str:
+    """Python's text for a value if that can be read back, and else for its label."""
+    try:
+        ast.literal_eval(repr(value))
+    except (SyntaxError, ValueError):
+        return repr(label)
+    return repr(value)

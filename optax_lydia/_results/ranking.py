@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optax_lydia._base.status import Status
-from optax_lydia._results.runs import Runs, by_seed, curves, last_values
+from optax_lydia._results.runs import (
+    Runs,
+    arguments_taken,
+    by_seed,
+    curves,
+    given_values,
+    has_step_size,
+    last_values,
+)
 from optax_lydia._results.status import rounding_floor
 
 
@@ -13,7 +21,7 @@ class Best(NamedTuple):
     """The best settings of one method on one problem."""
 
     where: tuple[int, ...]  # the problem, method, step size and grid values, as indices
-    settings: dict[str, Any]  # the step size, and the further values that its runs take
+    settings: dict[str, Any]  # any step size, and the further values that its runs take
     steps: float  # to the tolerance, or infinity; the median over the seeds
     seed: int  # the index of the seed that did best with them
 
@@ -36,8 +44,8 @@ def criterion(result: Runs, problem: int) -> tuple[str, int]:
 def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
     """The "step" at which each run is judged, and each of `last_values` there.
 
-    That is its best record under early stopping, and else its last that is finite.
-    The arrays are step size x grid x seed.
+    That is its best record under early stopping, where ties go by the loss, and else
+    its last that is finite. The arrays are step size x grid x seed.
     """
 
     def own(values: np.ndarray) -> np.ndarray:
@@ -58,7 +66,8 @@ def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
     if is_early:
         name, sign = criterion(result, problem)
         scores = sign * series["loss" if name == "gap" else name]
-        index = np.argmin(np.where(np.isnan(scores), np.inf, scores), axis=-1)
+        scores = np.where(np.isnan(scores), np.inf, scores)
+        index = np.lexsort([series["loss"], scores], axis=-1)[..., 0]
     else:
         index = np.where(is_pruned, np.isfinite(series["loss"]).sum(axis=-1), 0) - 1
     return {
@@ -68,8 +77,21 @@ def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
 
 
 def order(result: Runs, problem: int, method: int) -> np.ndarray:
-    """The settings that can win, best first, as indices into the flattened axes."""
-    return _ranked(result, problem, method)[0]
+    """All settings, best first, as indices into the flattened axes.
+
+    Those that cannot win, as for a metric that is NaN, come last and go by their loss.
+    """
+    ranked = _ranked(result, problem, method)[0]
+    losses = np.median(judged(result, problem, method)["loss"], axis=-1).ravel()
+    others = np.setdiff1d(np.arange(len(losses)), ranked)
+    return np.r_[ranked, others[np.argsort(losses[others], kind="stable")]]
+
+
+def scores(result: Runs, problem: int, method: int) -> np.ndarray:
+    """The `criterion` of the flattened settings, or NaN for those that cannot win."""
+    name, ranked = criterion(result, problem)[0], _ranked(result, problem, method)[0]
+    medians = np.median(judged(result, problem, method)[name], axis=-1).ravel()
+    return np.where(np.isin(np.arange(len(medians)), ranked), medians, np.nan)
 
 
 def best(result: Runs, problem: int, method: int) -> Best | None:
@@ -80,35 +102,38 @@ def best(result: Runs, problem: int, method: int) -> Best | None:
     size, *others = index = tuple(
         map(int, np.unravel_index(ranked[0], keys.shape[1:-1]))
     )
-    values = {name: sampled[size] for name, sampled in result.sampled.items()}
-    values |= {n: v[i] for (n, v), i in zip(result.grid.items(), others, strict=True)}
-    taken = (
-        *result.settings["varied"][result.methods[method]],
-        *result.settings.get("hyperparameters", {}).get(result.problems[problem], ()),
+    places = dict.fromkeys(result.sampled, size) | dict(
+        zip(result.grid, others, strict=True)
     )
-    settings = {"step_size": float(result.step_sizes[size])}
-    settings |= {name: value.item() for name, value in values.items() if name in taken}
+    settings = {}
+    if has_step_size(result, method):
+        settings["step_size"] = float(result.step_sizes[size])
+    for name in arguments_taken(result, problem, method):
+        settings[name] = given_values(result, name)[places[name]]
     steps, seed = np.median(arrival[index]), np.lexsort(keys[:, *index])[0]
     return Best((problem, method, *index), settings, float(steps), int(seed))
 
 
 def _ranked(result: Runs, problem: int, method: int) -> tuple[Any, Any, Any]:
-    """`order`, each run's keys with the first to count last, and `_arrival`."""
+    """The settings that can win, best first, each run's keys, and `steps_to_tol`.
+
+    As `np.lexsort` wants it, the last key counts most.
+    """
     (name, sign), at = criterion(result, problem), judged(result, problem, method)
-    score, arrival = sign * at[name], _arrival(result, problem, method)
+    score, arrival = sign * at[name], steps_to_tol(result, problem, method)
     keys: Any = np.array([score, arrival] if name == "gap" else [at["loss"], score])
     with np.errstate(invalid="ignore", over="ignore"):
         medians = np.median(keys, axis=-1)
     status = by_seed(result, result.status)[problem, method]
-    is_lost = status == Status.DIVERGED
+    has_diverged = status == Status.DIVERGED
     if result.settings.get("early_stopping"):
-        is_lost &= at["step"] == 0  # Otherwise it would have been stopped in time.
-    usable = ~(is_lost | (status == Status.PRUNED)).any(axis=-1)
+        has_diverged &= at["step"] == 0  # Otherwise it would have been stopped in time.
+    usable = ~(has_diverged | (status == Status.PRUNED)).any(axis=-1)
     usable &= ~np.isnan(medians).any(axis=0)
     return np.flatnonzero(usable)[np.lexsort(medians[:, usable])], keys, arrival
 
 
-def _arrival(result: Runs, problem: int, method: int) -> np.ndarray:
+def steps_to_tol(result: Runs, problem: int, method: int) -> np.ndarray:
     """The recorded step from which each run stays under the tolerance, or infinity."""
     gap, last, first = (
         by_seed(result, values)[problem, method]

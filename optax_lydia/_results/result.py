@@ -7,10 +7,11 @@ import numpy as np
 
 from optax_lydia._base.checks import check_number, unknown_name
 from optax_lydia._base.files import PathLike
-from optax_lydia._results import export, npz, plots, ranking, table
-from optax_lydia._results.runs import Runs
+from optax_lydia._results import export, npz, plots, profile, ranking, table
+from optax_lydia._results.runs import Runs, metric_curves
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
     from matplotlib.figure import Figure
 
@@ -28,16 +29,23 @@ class SweepResult(Runs):
             the last record. Every curve is NaN from the first record at which the run
             is not finite, and after it is pruned.
         gap: The loss minus `f_min`, at least 0. It is NaN if `f_min` is None.
-        energy: The gap plus ‖x_k - x_{k-1}‖² / (2s), for every method.
-        metrics: The curve of each metric at x_k. It is NaN for a problem without it.
+        energy: The gap plus ‖x_k - x_{k-1}‖² / (2s), for every method with a step size.
+        metrics: The curve of each metric at x_k, and of each watched value. It is NaN for
+            a problem or a method without it.
+        evaluations: How often the method has evaluated the loss, with or without its
+            gradient, up to each record. Those of line searches count, and those for the
+            records do not. It is NaN where they are not known.
         status: The `Status` of each run, as integers.
         steps: The recorded steps.
-        step_sizes: The step sizes, in the order given.
+        step_sizes: The step sizes, in the order given, or NaN for None.
         problems: The labels of the problems.
         methods: The labels of the methods.
         grid: The values of each further argument.
-        sampled: The values of each `Range`, along the axis of the step sizes. Those of
-            the step size are under "step_size".
+        sampled: The values of each `Range` and `Choice`, along the axis of the step
+            sizes. Those of the step size are under "step_size".
+        choices: For static values, batch sizes, choices and integer ranges, the entries
+            of `grid` or `sampled` as the objects that were given. A file keeps Python's
+            literals, and of other objects the name.
         seeds: The seeds, or None.
         f_min: The `f_min` of each problem, or NaN.
         first_gap: The gap of each problem at its start, as the median over the seeds.
@@ -45,14 +53,16 @@ class SweepResult(Runs):
         last_gap: The gap of each run after all its steps.
         last_loss: Its loss, likewise.
         last_metrics: Its metrics, likewise.
+        last_evaluations: Its evaluations, likewise.
         best_params: With `keep_params=True`, `best_params[problem][method]` is x_k of
             the best seed at the best settings, or None if no run can win. With a state
             it is the pair. It is not saved with the rest.
         settings: `num_steps`, `tol`, `batch_size`, `schedule`, `lowest`, `highest`,
             `prune` and `early_stopping`. `ranges` has each one's low, high and log.
             `varied` has the grid arguments that each method takes, and `hyperparameters`
-            those that each problem takes. `under_f_min` has the lowest loss of each
-            problem that fell under its `f_min`.
+            those that each problem takes. `without_step_size` has the methods that
+            take none. `under_f_min` has the lowest loss of each problem that fell under
+            its `f_min`.
         versions: The versions of Python and the packages that ran the sweep.
         device: The devices that ran it.
     """
@@ -68,20 +78,23 @@ class SweepResult(Runs):
         gap. Where the minimum is not known, it has the lowest last loss. With seeds
         their median counts, and none may diverge or score NaN. A pruned run cannot win.
         Under `early_stopping`, each run's best record takes the place of its last. The
-        entry is NaN where no run can win.
+        entry is NaN where no run can win, or where the method has no such setting.
 
         Args:
             of: What to report of the best run: "step_size", a grid argument or a sampled
                 one, "steps" (to `tol`, infinite if never), "last_gap", "last_loss", or
                 "loss", a metric or the "step" of the record that it is judged by.
+                The values in `choices` come as they were given, in an array of objects.
         """
         lasts = {"last_gap": self.last_gap, "last_loss": self.last_loss}
         varied = list(dict.fromkeys(["step_size", *self.grid, *self.sampled]))
-        known = [*varied, "steps", "step", "loss", *self.metrics, *lasts]
+        known = [*varied, "steps", "step", "loss", *metric_curves(self), *lasts]
         if of not in known:
             raise unknown_name("quantity", of, known)
         is_text = of in self.grid and self.grid[of].dtype.kind == "U"
-        values = np.full(self.status.shape[:2], np.nan, object if is_text else float)
+        is_given = any(type(value) is not float for value in self.choices.get(of, ()))
+        dtype = object if is_text or is_given else float
+        values = np.full(self.status.shape[:2], np.nan, dtype)
         for i, j in np.ndindex(values.shape):
             if (best := ranking.best(self, i, j)) is None:
                 continue
@@ -122,6 +135,14 @@ class SweepResult(Runs):
         """Writes one row for each run and recorded step."""
         export.to_csv(self, path, overwrite)
 
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """One row for each run, with its settings, status, last step and scores.
+
+        The scores are those of the record that the run is judged by. Needs the `pandas`
+        extra.
+        """
+        return export.to_dataframe(self)
+
     def to_xarray(self) -> "xarray.Dataset":
         """The arrays with labelled axes. Needs the `xarray` extra."""
         return export.to_xarray(self)
@@ -132,6 +153,27 @@ class SweepResult(Runs):
         """Draws each problem, and saves the picture if there is a path.
 
         It shows the curves of each method's best run, and the value that ranks the
-        runs against the step size and each sampled argument. Needs the `plot` extra.
+        runs against the step size, each sampled argument and each static one. Needs the
+        `plot` extra.
         """
         return plots.plot(self, path, overwrite)
+
+    def plot_profile(
+        self,
+        path: PathLike | None = None,
+        cost: str = "steps",
+        *,
+        overwrite: bool = False,
+    ) -> "Figure":
+        """Draws Dolan and Moré's performance profile, and saves it if there is a path.
+
+        For each method at its best settings, it shows the share of the problems that the
+        method solves to `tol` within a factor of the least cost. Problems without a known
+        minimum are left out. Needs the `plot` extra.
+
+        Args:
+            path: Where to save the picture.
+            cost: "steps", or "evaluations" of the loss, which is fair to line searches.
+            overwrite: Whether to replace a file.
+        """
+        return profile.plot(self, path, cost, overwrite)

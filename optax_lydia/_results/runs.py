@@ -1,12 +1,14 @@
 """The arrays of a finished sweep, which the rest of this folder reads."""
 
 import dataclasses
+from collections.abc import Container
 from typing import Any
 
 import chex
 import numpy as np
 
-# The names of the result's own axes and columns, which no grid argument or metric has.
+# The names of the result's own axes and columns, which no grid argument has, and no
+# problem's metric.
 RESERVED = (
     *("problem", "method", "step_size", "seed", "status", "step", "steps"),
     *("gap", "energy", "last_gap", "first_gap"),
@@ -43,6 +45,10 @@ class Runs:
     metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     last_metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     sampled: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    choices: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    # Without them, as in a file before version 4, they are NaN.
+    evaluations: np.ndarray = _UNSET
+    last_evaluations: np.ndarray = _UNSET
     best_params: dict[str, dict[str, Any]] | None = None
 
     def __post_init__(self) -> None:
@@ -54,6 +60,10 @@ class Runs:
         # A result that was cut down with dataclasses.replace may have kept the old ones.
         if np.shape(self.loss) != self.gap.shape and not self.metrics:
             self._derive_losses()
+        if np.shape(self.evaluations) != self.gap.shape:
+            unknown = np.broadcast_to(np.array(np.nan, self.gap.dtype), self.gap.shape)
+            object.__setattr__(self, "evaluations", unknown)
+            object.__setattr__(self, "last_evaluations", unknown[..., 0])
         chex.assert_shape([self.loss, *self.metrics.values()], self.gap.shape)
         chex.assert_shape([self.first_loss, *last_values(self).values()], runs)
 
@@ -71,18 +81,36 @@ class Runs:
         return str(self.gap.dtype)
 
 
+def free_name(name: str, taken: Container[str]) -> str:
+    """`name`, with as many underscores after it as it takes to be new."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def metric_curves(result: Runs) -> dict[str, np.ndarray]:
+    """The metrics. A watched value with a name like "energy" is here "energy_"."""
+    return _renamed(result.metrics)
+
+
 def curves(result: Runs) -> dict[str, np.ndarray]:
-    """Every array of run x record, by its name."""
-    return {
-        "gap": result.gap,
-        "energy": result.energy,
-        "loss": result.loss,
-    } | result.metrics
+    """Every array of run x record that can be drawn, by its name."""
+    own = {"gap": result.gap, "energy": result.energy, "loss": result.loss}
+    return own | metric_curves(result)
 
 
 def last_values(result: Runs) -> dict[str, np.ndarray]:
     """The value of each curve that can rank runs, after all steps."""
-    return {"gap": result.last_gap, "loss": result.last_loss} | result.last_metrics
+    own = {"gap": result.last_gap, "loss": result.last_loss}
+    return own | _renamed(result.last_metrics)
+
+
+def _renamed(metrics: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    ours = {*RESERVED, *LOSSES}
+    return {
+        free_name(name, {*ours, *metrics}) if name in ours else name: values
+        for name, values in metrics.items()
+    }
 
 
 def sampled_arguments(result: Runs) -> dict[str, np.ndarray]:
@@ -105,3 +133,24 @@ def axes(result: Runs) -> dict[str, list[Any]]:
         "method": list(result.methods),
         **{name: array.tolist() for name, array in arrays.items() if array is not None},
     }
+
+
+def has_step_size(result: Runs, method: int) -> bool:
+    """Whether the method's runs differ along the step sizes."""
+    return result.methods[method] not in result.settings.get("without_step_size", ())
+
+
+def arguments_taken(result: Runs, problem: int, method: int) -> list[str]:
+    """The grid's arguments that change the runs of one method on one problem."""
+    of_problem = result.settings.get("hyperparameters", {}).get(
+        result.problems[problem], ()
+    )
+    taken = (*result.settings["varied"][result.methods[method]], *of_problem)
+    return [name for name in (*result.sampled, *result.grid) if name in taken]
+
+
+def given_values(result: Runs, name: str) -> list[Any]:
+    """The values along one argument's axis, as Python objects."""
+    if name in result.choices:
+        return result.choices[name]
+    return (result.sampled | result.grid)[name].tolist()

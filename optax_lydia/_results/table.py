@@ -7,7 +7,13 @@ import numpy as np
 from optax_lydia._base import text
 from optax_lydia._base.status import Status
 from optax_lydia._results import ranking, status
-from optax_lydia._results.runs import Runs, by_seed, sampled_arguments
+from optax_lydia._results.runs import (
+    Runs,
+    by_seed,
+    has_step_size,
+    metric_curves,
+    sampled_arguments,
+)
 
 # The share of a sampled range, at each end, in which a best value is warned of.
 _END = 0.1
@@ -16,20 +22,19 @@ _END = 0.1
 def summary(result: Runs) -> str:
     """The best settings of each method, and warnings about what may mislead."""
     columns = _outcomes(result)
-    suffix = "" if result.seeds is None else " (range)"
-    is_early, counted = result.settings.get("early_stopping"), [Status.DIVERGED]
-    counted += [Status.PRUNED] * bool(result.settings.get("prune"))
-    header = ["problem", "method", "best step size", *_arguments(result)]
-    header += ["steps to tol"] * ("gap" in columns) + ["best record"] * bool(is_early)
-    header += [f"{'' if is_early else 'last '}{name}{suffix}" for name in columns]
-    blanks = ["-"] * (len(header) - 2)
-    header += [code.name.lower() for code in counted]
+    counted = [Status.DIVERGED]
+    if result.settings.get("prune"):
+        counted.append(Status.PRUNED)
+    of_best = _header_of_best(result, columns)
+    header = ["problem", "method", *of_best, *(code.name.lower() for code in counted)]
     rows, warnings = [], []
     for i, problem in enumerate(result.problems):
         findings: dict[str, list[str]] = {}
         for j, method in enumerate(result.methods):
             best, codes = ranking.best(result, i, j), result.status[i, j]
-            cells = _cells(result, best, columns) if best else blanks
+            if not (has_step_size(result, j) or sampled_arguments(result)):
+                codes = codes[:1]
+            cells = _cells(result, best, columns) if best else ["-"] * len(of_best)
             counts = (f"{np.sum(codes == code)} of {codes.size}" for code in counted)
             rows.append([problem, method, *cells, *counts])
             for finding in _findings(result, i, j, best):
@@ -41,8 +46,20 @@ def summary(result: Runs) -> str:
             for finding, methods in findings.items()
         ]
     lines = [text.printable(_caption(result)), "", text.table(header, rows)]
-    lines += [""][: len(warnings)]
+    if warnings:
+        lines.append("")
     return "\n".join(lines + [text.printable(f"warning: {line}") for line in warnings])
+
+
+def _header_of_best(result: Runs, columns: list[str]) -> list[str]:
+    header = ["best step size", *_arguments(result)]
+    if "gap" in columns:
+        header.append("steps to tol")
+    prefix, suffix = "last ", "" if result.seeds is None else " (range)"
+    if result.settings.get("early_stopping"):
+        header.append("best record")
+        prefix = ""
+    return header + [f"{prefix}{name}{suffix}" for name in columns]
 
 
 def _arguments(result: Runs) -> list[str]:
@@ -52,8 +69,10 @@ def _arguments(result: Runs) -> list[str]:
 def _outcomes(result: Runs) -> list[str]:
     """The curves whose last values are shown."""
     ranked = {ranking.criterion(result, i)[0] for i in range(len(result.problems))}
-    loss = "loss" in ranked or "gap" not in ranked
-    return [*["gap"] * ("gap" in ranked), *["loss"] * loss, *result.metrics]
+    columns = ["gap"] if "gap" in ranked else []
+    if "loss" in ranked or "gap" not in ranked:
+        columns.append("loss")
+    return [*columns, *metric_curves(result)]
 
 
 def _caption(result: Runs) -> str:
@@ -76,12 +95,17 @@ def _caption(result: Runs) -> str:
 
 
 def _cells(result: Runs, best: ranking.Best, columns: list[str]) -> list[str]:
-    cells, ends = [], _ends(result, best)
+    cells, ends, ranges = [], _ends(result, best), result.settings.get("ranges", {})
     for name in ("step_size", *_arguments(result)):
         value = best.settings.get(name, "-")
-        cell = f"{value:.3g}" if isinstance(value, float) else str(value)
-        end = f" (end of {'range' if name in result.sampled else 'grid'})"
-        cells.append(cell + end * (name in ends))
+        cell = (
+            f"{value:.3g}"
+            if isinstance(value, float)
+            else str(getattr(value, "__name__", value))
+        )
+        if name in ends:
+            cell += f" (end of {'range' if name in ranges else 'grid'})"
+        cells.append(cell)
     at = {
         n: v[best.where[2:]] for n, v in ranking.judged(result, *best.where[:2]).items()
     }
@@ -108,16 +132,17 @@ def _ends(result: Runs, best: ranking.Best) -> dict[str, bool]:
     # From a start at the minimum, all settings are as good.
     if best.steps == 0:
         return {}
-    ends = {}
-    for name, tried in ({"step_size": result.step_sizes} | result.sampled).items():
+    ends, ranges = {}, result.settings.get("ranges", {})
+    ordered = {name: result.sampled[name] for name in ranges}
+    for name, tried in ({"step_size": result.step_sizes} | ordered).items():
         if name not in best.settings or tried.min() == tried.max():
             continue
-        value, (lower, upper) = best.settings[name], (tried.min(), tried.max())
-        if name in result.sampled:
-            *given, log = result.settings["ranges"][name]
-            inner: Any = np.geomspace if log else np.linspace
-            _, low, *_, high, _ = inner(*given, round(1 / _END) + 1)
-            lower, upper = max(lower, low), min(upper, high)
+        value, lower, upper = best.settings[name], tried.min(), tried.max()
+        if name in ranges:
+            low, high, log = ranges[name]
+            spaced: Any = np.geomspace if log else np.linspace
+            marks = spaced(low, high, round(1 / _END) + 1)
+            lower, upper = max(lower, marks[1]), min(upper, marks[-2])
         if value <= lower or value >= upper:
             ends[name] = bool(value >= upper)
     return ends
@@ -126,12 +151,14 @@ def _ends(result: Runs, best: ranking.Best) -> dict[str, bool]:
 def _findings(result: Runs, i: int, j: int, best: ranking.Best | None) -> list[str]:
     if best is None:
         codes = by_seed(result, result.status)[i, j]
-        is_lost, is_pruned = (
+        is_diverged, is_pruned = (
             (codes == c).any(axis=-1) for c in (Status.DIVERGED, Status.PRUNED)
         )
-        if is_lost.all():
+        if (is_diverged | is_pruned).all() and not has_step_size(result, j):
+            return ["it has diverged, and it has no step size to lower."]
+        if is_diverged.all():
             return ["no step size is free of divergence. Try smaller ones."]
-        if (is_lost | is_pruned).all():
+        if (is_diverged | is_pruned).all():
             return ["all that was not pruned has diverged. Try smaller step sizes."]
         name = ranking.criterion(result, i)[0]
         return [f"{name} ends as NaN at every step size. Check how it is computed."]

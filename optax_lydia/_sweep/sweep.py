@@ -1,26 +1,30 @@
 """`sweep`, as users call it."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._results.result import SweepResult
+from optax_lydia._sweep.planning.options import Options
 from optax_lydia._sweep.planning.plan import Methods, Problems, make_plan
-from optax_lydia._sweep.planning.trials import Range
-from optax_lydia._sweep.running import whole_plan
+from optax_lydia._sweep.planning.trials import Choice, Range
+from optax_lydia._sweep.running import waves, whole_plan
+
+if TYPE_CHECKING:
+    import optuna
 
 
 def sweep(
     problems: Problems,
-    step_sizes: ArrayLike | Iterable[float] | Range,
+    step_sizes: ArrayLike | Iterable[float] | Range | Choice | None = None,
     *,
     methods: Methods = ("lydia",),
     num_steps: int,
     record: int | ArrayLike | Iterable[int] | None = None,
     tol: float = 1e-6,
-    grid: Mapping[str, ArrayLike | Iterable[Any] | Range] | None = None,
+    grid: Mapping[str, ArrayLike | Iterable[Any] | Range | Choice] | None = None,
     progress: bool = False,
     batch_size: int | None = None,
     seeds: int | Iterable[int] | None = None,
@@ -32,6 +36,8 @@ def sweep(
     trials: int | None = None,
     prune: bool = False,
     early_stopping: bool = False,
+    study: "optuna.Study | None" = None,
+    watch: Iterable[str] = (),
 ) -> SweepResult:
     """Runs every method with every step size on every problem.
 
@@ -42,19 +48,22 @@ def sweep(
     Args:
         problems: A `Problem` or a built-in name, a list of those, or a mapping from
             labels to them.
-        step_sizes: Positive numbers, in any order, or a `Range`.
+        step_sizes: Positive numbers, in any order, or a `Range`. With None, the
+            factories are called without a step size.
         methods: A list of names, or a mapping from a label to a name or to a factory
-            `step_size -> Optax optimizer`.
+            `step_size -> Optax optimizer`. A factory that takes no positional argument
+            runs once, whatever the step sizes, and without the schedule.
         num_steps: The steps of each run.
         record: How many log-spaced steps to keep, 0 and `num_steps` among them, or
             the steps to keep. The default is 200, or 21 evenly spaced steps if all
             problems have metrics.
         tol: A run has converged if it ends under `tol` times its first gap.
-        grid: Values for further arguments of the factories, or for the problems'
-            `hyperparameters`. Each list adds an axis after the step size, and a `Range`
-            is sampled. A method without that argument is constant along it. Values
-            that cannot be traced get a program each.
-        progress: Show a progress bar.
+        grid: Values for further arguments of the factories, for the problems'
+            `hyperparameters` and `static` values, or for `batch_size`. Each list adds an
+            axis after the step size, and a `Range` or a `Choice` is sampled. A method
+            without that argument is constant along it. Values that cannot be traced get
+            a program each.
+        progress: Show a progress bar, with the best score so far.
         batch_size: Train on shuffled minibatches of the rows of the arrays in `args`.
         seeds: A count or a list of seeds, for the shuffling, the problem's `init` and
             its loss's key. It adds an axis after those of the grid. The default is
@@ -66,13 +75,18 @@ def sweep(
         lowest: The metric, or "loss", whose lowest last value makes a run the best.
         highest: The same for the highest value.
         keep_params: Return the parameters of each method's best run, as `best_params`.
-        trials: How many points to sample from all the ranges together, by a Sobol
-            sequence with a fixed seed. They lie along the axis of the step sizes. A list
-            of step sizes is gone through in turn.
+        trials: How many points to sample from all ranges and choices together, by a
+            Sobol sequence with a fixed seed. They lie along the axis of the step sizes.
+            A list of step sizes is gone through in turn.
         prune: After 10%, 20% and 40% of the steps, stop the worse half of each method's
-            living settings. Those runs are `PRUNED`, and cost no more time.
+            active settings. Those runs are `PRUNED`, and cost no more time.
         early_stopping: Judge each run by its best record, and not by its last.
             `best_params` is from that record.
+        study: An Optuna study, for one problem and one method. Its sampler chooses the
+            trials, in eight waves, and under `prune` its pruner stops them. Lists count
+            as choices. It is told the `lowest` or `highest` metric, or else the loss.
+        watch: Names of scalars in the optimizers' states, as `optax.tree.get` finds
+            them. Each is recorded as a metric, which is NaN for a method without it.
 
     Returns:
         A `SweepResult`.
@@ -87,9 +101,7 @@ def sweep(
         >>> float(result.best()[0, 0])
         0.05
     """
-    plan = make_plan(
-        problems,
-        step_sizes,
+    options = Options(
         methods=methods,
         num_steps=num_steps,
         record=record,
@@ -104,5 +116,10 @@ def sweep(
         trials=trials,
         prune=prune,
         early_stopping=early_stopping,
+        progress=progress,
+        keep_params=keep_params,
+        watch=watch,
     )
-    return whole_plan.run(plan, progress, keep_params)
+    if study is not None:
+        return waves.run(problems, step_sizes, options, study)
+    return whole_plan.run(make_plan(problems, step_sizes, options))

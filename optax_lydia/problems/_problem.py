@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from optax_lydia._base import trees
+
 _STATIC = {"static": True}
 
 
@@ -16,7 +18,7 @@ class Problem:
 
     Attributes:
         fn: The loss, `fn(x, *args) -> scalar`.
-        x0: The start, as any pytree. Leaves that are not floating point ride along.
+        x0: The start, as any pytree. Leaves that are not floating point stay as they are.
         f_min: The minimum of `fn` or a lower bound, or None if neither is known.
         name: The label in tables and plots. It defaults to the name of `fn`.
         args: A tuple of data for `fn`. It is traced, so new data of the same shape
@@ -31,6 +33,9 @@ class Problem:
             `metrics(params, state)`. Only a training step changes the state.
         hyperparameters: `{name: default}`, which the loss gets as keywords and a sweep's
             `grid` can vary. They are traced, so a new value compiles nothing.
+        static: `{name: default}`, for hashable values that shape the model, such as a
+            width. `init`, the loss and the metrics get them as keywords. A sweep's `grid`
+            can vary them, and each distinct set compiles once.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -57,6 +62,11 @@ class Problem:
     )
     has_state: bool = dataclasses.field(default=False, metadata=_STATIC)
     hyperparameters: Mapping[str, Any] | None = None
+    static: Mapping[str, Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.static, Mapping):
+            object.__setattr__(self, "static", trees.HashableDict(self.static))
 
     @property
     def label(self) -> str:

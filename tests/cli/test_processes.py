@@ -13,7 +13,7 @@ import pytest
 
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
-from optax_lydia._sweep.resuming.partial_folder import PartialFolder, Shelf
+from optax_lydia._sweep.resuming.partial_folder import PartialFolder
 from tests.helpers import COMMAND, environment, run_process
 
 PROBLEM = """
@@ -140,11 +140,13 @@ def test_resume_does_only_the_rest_and_gives_the_same_result(
     saved = sum(
         piece.runs.size
         for m in range(4)
-        for piece, _ in PartialFolder(damaged.parent).shelf(0, m).load(None)
+        for piece, _ in PartialFolder(damaged.parent).load((0, m), None)
     )
-    runs, save = [], Shelf.save
+    runs, save = [], PartialFolder.save
     monkeypatch.setattr(
-        Shelf, "save", lambda *args: (runs.append(args[1].runs.size), save(*args))
+        PartialFolder,
+        "save",
+        lambda *args: (runs.append(args[2].runs.size), save(*args)),
     )
     assert main([*words, "--resume"]) == 0
     resumed = sum(runs)

@@ -158,7 +158,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     for change, words in (
         ({"gap": arrays["gap"][..., 1:]}, "damaged"),
         ({"gap": arrays["gap"].astype(object)}, "damaged"),
-        ({"format_version": 4}, "newer format version 4"),
+        ({"format_version": 5}, "newer format version 5"),
     ):
         np.savez(path, **{**arrays, **change})
         with pytest.raises(ValueError, match=words):

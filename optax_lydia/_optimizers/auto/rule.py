@@ -85,6 +85,7 @@ def step(layout: Layout, state: Any, inputs: Inputs) -> tuple[Any, LydiaAutoStat
 
 def _preconditioned(layout: Layout, g: Any, state: Any) -> tuple[Any, Any]:
     wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, state)
+    new: Any
     if layout.rotate:
         u, new = blocks.update(layout.cuts, g, wide, constants.RMS)
     else:

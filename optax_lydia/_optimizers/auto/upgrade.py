@@ -125,7 +125,7 @@ def _old_template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
         inner = SoapState(inner.age, inner.rms, frames)
     motion = fresh.motion._replace(metric=RelativeState(factors, inner))
     kept = {name: getattr(fresh, name) for name in AutoState._fields}
-    return AutoState(**kept | {"motion": motion})
+    return AutoState(**kept)._replace(motion=motion)
 
 
 def _converted(
@@ -169,7 +169,7 @@ def _converted_factors(
 def _converted_metric(
     old: AutoState, cuts: Cuts, fresh: LydiaAutoState, form: Layout
 ) -> BlockState:
-    stored = old.motion.metric.inner  # type: ignore[union-attr]
+    stored = old.motion.metric.inner
     first: Any = fresh.motion.metric
     moments = [list(p) for p in stacks.distribute(form.cuts, _all(first, "moments"))]
     vectors = [list(p) for p in stacks.distribute(form.cuts, _all(first, "basis"))]

@@ -14,7 +14,7 @@ from optax_lydia._base import trees
 from optax_lydia._optimizers.momentum import formulas
 from optax_lydia._sweep.kernel import batches
 from optax_lydia._sweep.kernel.steppers import Run, Stepper
-from optax_lydia._sweep.kernel.workload import Moment, Workload
+from optax_lydia._sweep.kernel.workload import Context, Workload
 
 
 class Block(NamedTuple):
@@ -43,11 +43,16 @@ class Records(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Judge:
+class Criterion:
     """Which curve tells a run's best record, and -1 if higher is better, or 1."""
 
     curve: int
     sign: int
+
+    def scores(self, curves: Array) -> Array:
+        """Lower is better, and NaN is worst."""
+        scores = self.sign * curves[self.curve]
+        return jnp.where(jnp.isnan(scores), jnp.inf, scores)
 
 
 class Shared(NamedTuple):
@@ -56,7 +61,7 @@ class Shared(NamedTuple):
     work: Workload
     stepper: Stepper
     records: Records
-    judge: Judge | None
+    criterion: Criterion | None  # only if the best record's point is to be kept
 
 
 class Loop(NamedTuple):
@@ -74,41 +79,29 @@ class Progress(NamedTuple):
     step: Array
     record: Array  # the index of the next one
     alive: Array  # for each run
-    riders: Any
+    frozen: Any
     loop: Loop
-    curves: Array  # (gap, energy, loss, *metrics) x run x record
-    best: Any  # under a judge, each run's best score, with its x_k and its state
+    curves: (
+        Array  # (gap, energy, loss, *metrics, *the stepper's scalars) x run x record
+    )
+    best: Any  # under a criterion, each run's best score, with its x_k and its state
 
     def of_runs(self) -> Any:
         """For a stack of blocks, all that differs between runs, as block x run x any."""
         loop = self.loop._replace(order=None)
         return self.alive, loop, self.curves.swapaxes(1, 2), self.best
 
-    def with_runs(self, own: Any, step: int, record: int) -> "Progress":
-        """Puts `of_runs` of a later step into a stack that has just begun."""
-        alive, loop, curves, best = own
-        new = Progress(
-            self.step + step,
-            self.record + record,
-            self.alive & alive,
-            self.riders,
-            loop._replace(order=self.loop.order),
-            curves.swapaxes(1, 2),
-            best,
-        )
-        return jax.device_put(new, jax.tree.map(lambda leaf: leaf.sharding, self))
 
-
-def begin(block: Block, shared: Shared) -> Progress:
+def begin(block: Block, start: Any, shared: Shared) -> Progress:
     """The block before its first step."""
     work, sizes = shared.work, block.runs.step_size
-    x0, riders, state = work.start(block.seed)
-    moment = work.whole_moment(block.seed, 0, riders)
+    x0, frozen, state = start
+    context = work.full_context(block.seed, 0, frozen)
 
     def of_run(run: Run) -> Any:
-        carry = shared.stepper.init(run, x0, moment.of(state, run.hyperparameters))
+        carry = shared.stepper.init(run, x0, context.of(state, run.hyperparameters))
         best = (jnp.full_like(run.step_size, jnp.inf), x0, state)
-        return carry, state, best if shared.judge else None
+        return carry, state, best if shared.criterion else None
 
     carry, states, best = jax.vmap(of_run)(block.runs)
     loop = Loop(
@@ -118,10 +111,11 @@ def begin(block: Block, shared: Shared) -> Progress:
         states,
     )
     count = 3 + (len(work.metrics.returns) if work.metrics else 0)
+    count += len(jax.vmap(shared.stepper.scalars)(carry))
     shape = (count, len(sizes), len(shared.records.steps))
     zero, alive = jnp.zeros((), jnp.int32), jnp.broadcast_to(block.wanted, sizes.shape)
     curves = jnp.full(shape, jnp.nan, sizes.dtype)
-    return Progress(zero, zero, alive, riders, loop, curves, best)
+    return Progress(zero, zero, alive, frozen, loop, curves, best)
 
 
 def advance(
@@ -134,10 +128,10 @@ def advance(
         batch, order = work.data, loop.order
         if order is not None and work.batch_size:
             batch, order = batches.draw(batch, work.batch_size, block.seed, k, order)
-        moment = work.moment(block.seed, k, progress.riders, batch)
+        context = work.context(block.seed, k, progress.frozen, batch)
 
         def of_run(run: Run, carry: Any, state: Any) -> Any:
-            return stepper.step(run, carry, moment.of(state, run.hyperparameters))
+            return stepper.step(run, carry, context.of(state, run.hyperparameters))
 
         carry, (value, state) = jax.vmap(of_run)(block.runs, loop.carry, loop.state)
         total = jax.tree.map(
@@ -146,11 +140,11 @@ def advance(
         return Loop(carry, order, total, state)
 
     # Writing the history at every step is slow, so the inner loop runs between records.
-    def stretch(old: Progress) -> Progress:
+    def segment(old: Progress) -> Progress:
         due = records.steps[old.record]
         stop, before = jnp.minimum(due, until), None
-        if not stepper.remembers:
-            # The step before a record is a stretch of its own, which starts at x_{k-1}.
+        if not stepper.knows_previous:
+            # The step before a record is a segment of its own, which starts at x_{k-1}.
             stop = jnp.where(old.step < due - 1, jnp.minimum(stop, due - 1), stop)
             before = jax.vmap(stepper.read)(old.loop.carry)[0]
         new = old._replace(
@@ -175,56 +169,64 @@ def advance(
     def unfinished(progress: Progress) -> Array:
         return (progress.step < until) & jnp.any(progress.alive)
 
-    return jax.lax.while_loop(unfinished, stretch, progress)
+    return jax.lax.while_loop(unfinished, segment, progress)
 
 
 def points(block: Block, progress: Progress, shared: Shared) -> tuple[Any, Any, Any]:
-    """x_k of each run, the riders, and each run's state: the best, or else the last."""
+    """x_k of each run, the frozen leaves, and each run's state: the best, or else the last."""
     if progress.best is not None:
-        return progress.best[1], progress.riders, progress.best[2]
+        return progress.best[1], progress.frozen, progress.best[2]
     x = jax.vmap(shared.stepper.read)(progress.loop.carry)[0]
-    return x, progress.riders, progress.loop.state
+    return x, progress.frozen, progress.loop.state
 
 
 def _best(at: Progress, shared: Shared, point: Array) -> Any:
-    if shared.judge is None:
+    """`at.best` after a new record, which `at.curves` lacks. Ties go by the loss."""
+    criterion = shared.criterion
+    if criterion is None:
         return None
+    best_score, score, loss = at.best[0], criterion.scores(point), point[2]
+    is_tied = criterion.scores(at.curves) == best_score[:, None]
+    is_tied &= shared.records.counts & ~jnp.isnan(at.curves[2])
+    best_loss = jnp.min(jnp.where(is_tied, at.curves[2], jnp.inf), axis=-1)
+    is_better = (score < best_score) | ((score == best_score) & (loss < best_loss))
 
-    def of_run(score: Array, carry: Any, state: Any, old: Any) -> Any:
+    def of_run(is_better: Array, score: Array, carry: Any, state: Any, old: Any) -> Any:
         new = (score, shared.stepper.read(carry)[0], state)
-        return jax.tree.map(lambda a, b: jax.lax.select(score < old[0], a, b), new, old)
+        return jax.tree.map(lambda a, b: jax.lax.select(is_better, a, b), new, old)
 
-    scores = shared.judge.sign * point[shared.judge.curve]
-    return jax.vmap(of_run)(scores, at.loop.carry, at.loop.state, at.best)
+    return jax.vmap(of_run)(is_better, score, at.loop.carry, at.loop.state, at.best)
 
 
 def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
-    """One record: (gap, energy, loss, *metrics) x run, all NaN for a run that is lost."""
+    """One record of all curves x run. It is NaN for a run that has diverged."""
     work, sizes = shared.work, block.runs.step_size
     x, previous = jax.vmap(shared.stepper.read)(at.loop.carry)
-    moment = work.whole_moment(block.seed, at.step, at.riders)
-    value = _loss(block, at, shared.records, moment, x)
+    context = work.full_context(block.seed, at.step, at.frozen)
+    value = _loss(block, at, shared.records, context, x)
     gap = formulas.gap(value, work.f_min).astype(sizes.dtype)
     velocity = trees.add_scaled(
         trees.widen(x), -1.0, previous if before is None else before
     )
-    mass = formulas.mass(moment.scheduled(sizes, jnp.maximum(at.step - 1, 0)))
+    mass = formulas.mass(context.scheduled(sizes, jnp.maximum(at.step - 1, 0)))
     energy = formulas.energy(gap, jax.vmap(trees.squared_norm)(velocity), mass)
     metrics = []
     if work.metrics:
         each = jax.vmap(work.metrics.__call__, (0, None, 0))
-        metrics = each(x, at.riders, at.loop.state)
-    point = jnp.stack([gap, energy, value.astype(sizes.dtype), *metrics])
+        metrics = each(x, at.frozen, at.loop.state)
+    scalars = jax.vmap(shared.stepper.scalars)(at.loop.carry)
+    rows = [gap, energy, value, *metrics, *scalars]
+    point = jnp.stack([row.astype(sizes.dtype) for row in rows])
     dims = chex.Dimensions(Q=len(at.curves), R=len(sizes))
     chex.assert_shape(point, dims["QR"])
     return jnp.where(jnp.isfinite(point[2]) & jnp.isfinite(energy), point, jnp.nan)
 
 
 def _loss(
-    block: Block, at: Progress, records: Records, moment: Moment, x: Any
+    block: Block, at: Progress, records: Records, context: Context, x: Any
 ) -> Array:
     if at.loop.total is None:
-        each = jax.vmap(lambda x, *own: moment.of(*own).value(x))
+        each = jax.vmap(lambda x, *own: context.of(*own).value(x))
         return each(x, at.loop.state, block.runs.hyperparameters)
     taken = at.step - records.since[at.record]
     mean = at.loop.total / jnp.maximum(taken, 1).astype(at.loop.total.dtype)

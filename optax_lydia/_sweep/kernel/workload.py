@@ -7,30 +7,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from optax_lydia._base import counting
 from optax_lydia._base.tracing import Traced
+from optax_lydia._sweep.kernel import compiling
 
 # A seed's key is folded with the epoch for a shuffle, and with this for the loss's keys.
 _NOISE = 2**32 - 1
+# Random numbers take about this many times as long as their bytes suggest.
+_RANDOM_COST = 16
 
 
-class Moment(NamedTuple):
-    """All that the runs of a block share in one step, and then what one run adds."""
+class Context(NamedTuple):
+    """What the loss needs besides x in one step. The last two fields are one run's own."""
 
     step: Array
     f_min: Array
     loss: Traced
     schedule: Traced | None
-    inputs: tuple[Any, Any, Any]  # the leaves that ride along, the data, and the key
+    inputs: tuple[Any, Any, Any]  # the frozen leaves, the data, and the key
     state: Any = None  # the problem's own
     hyperparameters: Any = None
 
-    def of(self, state: Any, hyperparameters: Any) -> "Moment":
+    def of(self, state: Any, hyperparameters: Any) -> "Context":
         """For one run."""
         return self._replace(state=state, hyperparameters=hyperparameters)
 
     def evaluate(self, x: Any) -> tuple[Array, Any]:
         """The loss at x, and the state that a training step would leave."""
-        return self.loss(x, *self.inputs, self.state, self.hyperparameters)
+        value, state = self.loss(x, *self.inputs, self.state, self.hyperparameters)
+        return counting.mark(value), state
 
     def value(self, x: Any) -> Array:
         """The loss at x."""
@@ -46,37 +51,46 @@ class Moment(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    """A point is in three parts: x, which is trained, riders that stay, and a state."""
+    """A point is in three parts: x, which is trained, frozen leaves, and a state."""
 
     x0: tuple[Any, Any, Any] | None
-    init: Traced | None  # key -> x, riders, state
+    init: Traced | None  # key -> x, frozen, state
     data: Any
     f_min: Any  # 0 if it is unknown
-    loss: Traced  # x, riders, batch, key, state, hyperparameters -> scalar, state
+    loss: Traced  # x, frozen, batch, key, state, hyperparameters -> scalar, state
     full_loss: Traced | None  # the same on all rows, if records need it beside `loss`
-    metrics: Traced | None  # x, riders, state -> a list of scalars
+    metrics: Traced | None  # x, frozen, state -> a list of scalars
     schedule: Traced | None  # step -> factor
     batch_size: int | None = dataclasses.field(metadata={"static": True})
     takes_key: bool = dataclasses.field(metadata={"static": True})
     # Whether a record holds the mean loss of the steps before it, and evaluates none.
     averaged: bool = dataclasses.field(metadata={"static": True})
 
-    def start(self, seed: Array) -> tuple[Any, Any, Any]:
-        """x_0, its riders and the first state."""
-        if self.init is not None:
-            return self.init(jax.random.key(seed))
-        assert self.x0 is not None
-        return self.x0
+    def start(self, seed: Any) -> tuple[Any, Any, Any]:
+        """x_0, the frozen leaves and the first state.
 
-    def moment(self, seed: Array, step: Any, riders: Any, batch: Any) -> Moment:
+        `init` is a program of its own, since random numbers are slow to compile.
+        """
+        if self.init is None:
+            assert self.x0 is not None
+            return self.x0
+        cost = _RANDOM_COST * self.init.bytes_written
+        program = compiling.for_few_calls(_initialize, cost, self.init, seed)
+        return program(*self.init.captured, seed)
+
+    def context(self, seed: Array, step: Any, frozen: Any, batch: Any) -> Context:
         """One step on a batch."""
         step, key = jnp.int32(step), None
         if self.takes_key:
             stream = jax.random.fold_in(jax.random.key(seed), jnp.uint32(_NOISE))
             key = jax.random.fold_in(stream, step)
-        return Moment(step, self.f_min, self.loss, self.schedule, (riders, batch, key))
+        return Context(step, self.f_min, self.loss, self.schedule, (frozen, batch, key))
 
-    def whole_moment(self, seed: Array, step: Any, riders: Any) -> Moment:
+    def full_context(self, seed: Array, step: Any, frozen: Any) -> Context:
         """The same on all rows."""
-        moment = self.moment(seed, step, riders, self.data)
-        return moment._replace(loss=self.full_loss or self.loss)
+        context = self.context(seed, step, frozen, self.data)
+        return context._replace(loss=self.full_loss or self.loss)
+
+
+def _initialize(init: Traced, seed: Array) -> Any:
+    return init(jax.random.key(seed))

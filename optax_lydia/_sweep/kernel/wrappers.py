@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from optax_lydia._base import trees
-from optax_lydia._optimizers.state import STATES, eval_params, find_states
+from optax_lydia._optimizers.state import eval_params, find_states, states_with_iterate
 
 
 def first_params(optimizer: optax.GradientTransformation, x0: Any) -> Any:
@@ -107,7 +107,7 @@ def iterate(state: optax.OptState, params: Any) -> Any:
     for free in find_states(state, optax.contrib.ScheduleFreeState):
         params = _combine(functools.partial(_averaged, free), params, free.z)
     state = _without(state, optax.contrib.ScheduleFreeState)
-    return eval_params(state, params) if find_states(state, STATES) else params
+    return eval_params(state, params) if states_with_iterate(state) else params
 
 
 def _unperturbed(state: Any, leaf: Array, cached: Array) -> Array:

@@ -1,15 +1,15 @@
 """The axes of a sweep, from what users type: labels, step sizes, grids, records, seeds."""
 
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optax_lydia._base import checks, limits
-from optax_lydia._sweep.planning.methods import Method
 from optax_lydia.problems import Problem
 
 _RECORDS, _RECORDS_WITH_METRICS = 200, 21
+_CURVES = 4  # the gap, the energy, the loss and the evaluations
 
 
 class Axis(NamedTuple):
@@ -23,44 +23,9 @@ class Axis(NamedTuple):
         """Whether the values might be traced."""
         return self.labels.dtype.kind in "iuf"
 
-
-class Space(NamedTuple):
-    """The settings of a sweep. Those that were sampled lie along the step sizes."""
-
-    step_sizes: np.ndarray
-    grid: dict[str, Axis]
-    sampled: dict[str, Axis]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The lengths of its axes."""
-        return len(self.step_sizes), *(len(axis.values) for axis in self.grid.values())
-
-    @property
-    def arguments(self) -> dict[str, Axis]:
-        """All that is varied besides the step size."""
-        return self.grid | self.sampled
-
-    def positions(self) -> dict[str, np.ndarray]:
-        """For the step size and each argument, the indices that broadcast to `shape`."""
-        sizes, *others = np.indices(self.shape, sparse=True)
-        listed = dict(zip(self.grid, others, strict=True))
-        return listed | dict.fromkeys(("step_size", *self.sampled), sizes)
-
-    def labels(self) -> dict[str, np.ndarray]:
-        """The values of each argument, likewise."""
-        at = self.positions()
-        return {name: axis.labels[at[name]] for name, axis in self.arguments.items()}
-
-    def of(self, method: Method, of_loss: Container[str]) -> "Space":
-        """With one value along each axis that neither the method nor the loss takes."""
-        grid = {
-            name: axis
-            if name in of_loss or method.takes(name)
-            else Axis(axis.values[:1], axis.labels[:1])
-            for name, axis in self.grid.items()
-        }
-        return self._replace(grid=grid)
+    def take(self, indices: Any) -> "Axis":
+        """The values at these places."""
+        return Axis([self.values[i] for i in indices], self.labels[indices])
 
 
 def labelled(kind: str, items: Any) -> dict[str, Any]:
@@ -159,9 +124,10 @@ def seed_list(seeds: Any) -> np.ndarray | None:
     )
 
 
-def check_result_size(runs: int, records: int, curves: int = 3) -> None:
+def check_result_size(runs: int, records: int, extra_curves: int = 0) -> None:
     """Refuses a result that would not leave room to work with it."""
-    needed, limit = 8 * curves * runs * (records + 2), limits.host_memory() * 3 // 8
+    needed = 8 * (_CURVES + extra_curves) * runs * (records + 2)
+    limit = limits.host_memory() * 3 // 8
     if needed > limit:
         raise ValueError(
             f"The result of {runs:,} runs with {records:,} records each would need "

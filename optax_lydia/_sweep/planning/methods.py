@@ -39,7 +39,8 @@ class Method(NamedTuple):
     name: str | None = None  # None for a user's factory
     gets_value_fn: bool = True
     tuned: Tuned | None = None  # a faster stepper than the plain loop, where it applies
-    leaves_out: frozenset[str] = frozenset()  # the arguments that belong to a loss
+    leaves_out: frozenset[str] = frozenset()  # the arguments that belong to a problem
+    has_step_size: bool = True  # If not, the factory is called without one.
 
     @property
     def f_min_as(self) -> str | None:
@@ -52,7 +53,8 @@ class Method(NamedTuple):
     ) -> optax.GradientTransformationExtraArgs:
         """The optimizer for one run."""
         options = {self.f_min_as: f_min, **grid} if self.f_min_as else grid
-        optimizer = self.factory(step_size, **options)
+        positional = [step_size] if self.has_step_size else []
+        optimizer = self.factory(*positional, **options)
         if isinstance(optimizer, optax.MultiSteps):
             return optax.GradientTransformationExtraArgs(
                 optimizer.init, optimizer.update
@@ -68,15 +70,16 @@ class Method(NamedTuple):
         """Whether a grid can vary this argument of the factory."""
         if argument in self.leaves_out:
             return False
-        first, *others = inspect.signature(self.factory).parameters.values()
-        return argument != first.name and any(
-            argument == parameter.name or parameter.kind is parameter.VAR_KEYWORD
-            for parameter in (first, *others)
-        )
+        if self.names(argument):
+            return True
+        parameters = inspect.signature(self.factory).parameters
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        return takes_any and argument not in parameters
 
     def names(self, argument: str) -> bool:
         """Whether the factory asks for it by name, and not through `**options`."""
-        return argument in list(inspect.signature(self.factory).parameters)[1:]
+        names = list(inspect.signature(self.factory).parameters)
+        return argument in (names[1:] if self.has_step_size else names)
 
 
 def _heavy_ball(
@@ -139,6 +142,10 @@ NAMED = {
         "lydia_auto": Method(
             lydia_auto, "for networks; the step size takes its own rate's place"
         ),
+        "lydia_own_rate": Method(
+            functools.partial(lydia_auto, learning_rate=None),
+            "lydia_auto with its own rate; it runs once, whatever the step sizes",
+        ),
         "lydia_adam": Method(lydia_adam, "LYDIA in Adam's metric, for networks"),
         "lydia_soap": Method(lydia_soap, "LYDIA in SOAP's metric, for networks"),
         "nag": Method(nag, "Nesterov's method, m = k / (k + a) with a = 3.1"),
@@ -152,8 +159,25 @@ NAMED = {
 }
 
 
-def resolve(method: str | Factory) -> Method:
-    """The method for a name or a factory."""
+def resolve(method: str | Factory, with_step_sizes: bool) -> Method:
+    """The method for a name or a factory, in a sweep with or without step sizes."""
+    found = _look_up_method(method)
+    if with_step_sizes and _takes_positional(found.factory):
+        return found
+    return found._replace(has_step_size=False, tuned=None)
+
+
+def _takes_positional(factory: Factory) -> bool:
+    try:
+        inspect.signature(factory).bind_partial(1.0)
+    except TypeError:
+        return False
+    except ValueError:  # Python cannot tell for some functions that are written in C.
+        return True
+    return True
+
+
+def _look_up_method(method: str | Factory) -> Method:
     if isinstance(method, str):
         if method not in NAMED:
             raise unknown_name("method", method, NAMED)

@@ -1,4 +1,4 @@
-"""The arguments of a sweep, checked before any program is compiled."""
+"""The arguments of a sweep, checked and traced before any step is compiled."""
 
 import dataclasses
 import math
@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from optax_lydia._base import checks, meshes
-from optax_lydia._sweep.planning import axes, requirements, schedules
-from optax_lydia._sweep.planning.axes import Axis, Space
-from optax_lydia._sweep.planning.first_loss import first_loss
+from optax_lydia._base import meshes
+from optax_lydia._sweep.planning import axes, requirements, schedules, trials
+from optax_lydia._sweep.planning.axes import Axis
+from optax_lydia._sweep.planning.first_loss import check_start, first_loss
 from optax_lydia._sweep.planning.methods import Factory, Method, resolve
+from optax_lydia._sweep.planning.options import Options
+from optax_lydia._sweep.planning.space import SearchSpace
 from optax_lydia._sweep.planning.traced_method import Variant, variants
-from optax_lydia._sweep.planning.traced_problem import TracedProblem, prepare
-from optax_lydia._sweep.planning.trials import Range, draw
+from optax_lydia._sweep.planning.traced_problem import TracedProblem, architectures
+from optax_lydia._sweep.planning.trials import Distribution, Range
 from optax_lydia.problems import Problem
 
 Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]
 Methods = str | Iterable[str | Factory] | Mapping[str, str | Factory]
 
-# The shares of the steps after which pruning halves the field.
+# The shares of the steps after which runs are pruned.
 _RUNGS = (0.1, 0.2, 0.4)
 
 
@@ -28,153 +30,162 @@ _RUNGS = (0.1, 0.2, 0.4)
 class Plan:
     """A sweep that can run."""
 
-    problems: list[TracedProblem]
+    options: Options
+    architectures: list[list[TracedProblem]]  # for each problem
     methods: dict[str, Method]
     variants: list[list[list[Variant]]]  # for each problem and method
-    first_loss: list[np.ndarray]  # for each problem; it broadcasts to its runs x seeds
-    space: Space
+    space: SearchSpace
+    distributions: dict[str, Distribution]  # of the arguments that were sampled
     seeds: np.ndarray | None
-    steps: np.ndarray
-    max_memory: int | None
-    settings: dict[str, Any]  # as the result reports them
+    steps: np.ndarray  # those that are recorded
+    first_loss: list[np.ndarray]  # for each problem; it broadcasts to its runs x seeds
+    wave_size: int | None = (
+        None  # if it is one of a study's plans, which share programs
+    )
+
+    @property
+    def problems(self) -> list[TracedProblem]:
+        """Each problem's first architecture, for what all of them have in common."""
+        return [traced[0] for traced in self.architectures]
 
     @property
     def run_seeds(self) -> np.ndarray:
         """The seeds that are run, also where the result has no axis for them."""
-        return _or_seed_0(self.seeds)
+        return np.zeros(1, np.int32) if self.seeds is None else self.seeds
 
     @property
     def rungs(self) -> list[int]:
         """The steps after which runs are pruned."""
-        last = self.settings["num_steps"]
-        steps = {round(share * last) for share in _RUNGS if self.settings["prune"]}
-        return sorted(steps - {0, last})
+        if not self.options.prune:
+            return []
+        last = self.options.num_steps
+        return sorted({round(share * last) for share in _RUNGS} - {0, last})
 
     @property
     def measured_steps(self) -> np.ndarray:
-        """The recorded steps, and those at which runs are judged."""
-        judged = [*self.rungs, self.settings["num_steps"]]
-        return np.union1d(self.steps, judged).astype(np.int32)
+        """The recorded steps, and those at which runs are ranked."""
+        ranked = [*self.rungs, self.options.num_steps]
+        return np.union1d(self.steps, ranked).astype(np.int32)
 
-    def own_space(self, problem: int, method: int) -> Space:
+    @property
+    def ranges(self) -> dict[str, list[Any]]:
+        """Each range's low, high and log, as files hold them."""
+        return {
+            name: [float(given.low), float(given.high), bool(given.log)]
+            for name, given in self.distributions.items()
+            if isinstance(given, Range)
+        }
+
+    def own_space(self, problem: int, method: int) -> SearchSpace:
         """The settings that differ for one method on one problem."""
         chosen = list(self.methods.values())[method]
-        return self.space.of(chosen, self.problems[problem].defaults)
+        return _own_space(self.space, self.problems[problem], chosen)
+
+
+def make_plan(problems: Problems, step_sizes: Any, options: Options) -> Plan:
+    """Checks the arguments of `sweep`, the cheap ones first."""
+    plan = with_first_loss(trace_plan(problems, step_sizes, options))
+    for problem, losses in zip(plan.problems, plan.first_loss, strict=True):
+        check_start(problem, losses)
+    return plan
 
 
 # A sweep's runs are never sharded, and its programs must not depend on the devices.
 @meshes.unsharded()
-def make_plan(
+def trace_plan(
     problems: Problems,
     step_sizes: Any,
-    *,
-    methods: Methods,
-    num_steps: int,
-    record: Any = None,
-    tol: float = 0.0,
-    grid: Mapping[str, Any] | None = None,
-    batch_size: int | None = None,
-    seeds: int | Iterable[int] | None = None,
-    max_memory: int | None = None,
-    schedule: Any = None,
-    lowest: str | None = None,
-    highest: str | None = None,
-    trials: int | None = None,
-    prune: bool = False,
-    early_stopping: bool = False,
+    options: Options,
+    drawn: Mapping[str, Axis] | None = None,
 ) -> Plan:
-    """Checks the arguments of `sweep`, the cheap ones first."""
-    num_steps = checks.check_count("num_steps", num_steps)
-    checks.check_number("tol", tol, least=0)
-    if max_memory is not None:
-        checks.check_number("max_memory", float(max_memory), least=1)
-    if batch_size is not None:
-        batch_size = checks.check_count("batch_size", batch_size)
-    space, ranges = _space(step_sizes, grid or {}, trials)
-    chosen = {
-        label: resolve(method)
-        for label, method in axes.labelled("methods", methods).items()
-    }
-    factor = schedules.traced(schedule, num_steps)
-    traced = [
-        prepare(label, problem, batch_size, factor, space.arguments)
-        for label, problem in axes.labelled("problems", problems).items()
-    ]
-    of_losses = {
-        p.label: [n for n in space.arguments if n in p.defaults] for p in traced
-    }
-    taken = frozenset(name for names in of_losses.values() for name in names)
-    chosen = {label: m._replace(leaves_out=taken) for label, m in chosen.items()}
-    requirements.check_step_sizes(space.step_sizes, traced)
-    requirements.check_grid(space.arguments, chosen, traced)
-    requirements.check_factories(chosen, space.step_sizes, space.arguments)
-    requirements.check_ranking(lowest, highest, traced, space.arguments)
+    """A plan without its first losses, for which nothing has been compiled.
 
+    `drawn` has the values of the sampled arguments, if someone else has chosen them.
+    """
+    labelled = axes.labelled("problems", problems)
+    distributions = trials.distributions(step_sizes, options.grid, options.trials)
+    with_metrics = all(getattr(p, "metrics", None) for p in labelled.values())
+    record = options.record
     if record is None:
-        record = axes.default_record(num_steps, all(p.work.metrics for p in traced))
-    record, seeds = axes.listed(record), axes.listed(seeds)
-    repeats = 1 if seeds is None else axes.count(seeds)
-    axes.check_result_size(
-        len(traced) * len(chosen) * math.prod(space.shape) * repeats,
-        min(axes.count(record), num_steps + 1),
-        curves=3 + len({name for problem in traced for name in problem.metric_names}),
-    )
-    steps, seed_list = axes.recorded_steps(record, num_steps), axes.seed_list(seeds)
-    if seeds is not None:
-        requirements.check_randomness(traced)
+        record = axes.default_record(options.num_steps, with_metrics)
+    records = min(axes.count(record), options.num_steps + 1)
+    repeats = len(labelled) * len(options.methods)
+    repeats *= 1 if options.seeds is None else axes.count(options.seeds)
+    if drawn is None and options.trials is not None:
+        axes.check_result_size(repeats * options.trials, records)
+        drawn = trials.draw(distributions, options.trials)
+    space = SearchSpace.of(step_sizes, options.grid, drawn or {})
 
-    def programs(problem: TracedProblem, may_tune: bool = True) -> list[list[Variant]]:
-        return [
-            variants(name, method, problem, space, may_tune)
-            for name, method in chosen.items()
-        ]
-
-    found = [programs(problem) for problem in traced]
-    first = [first_loss(p, space.labels(), _or_seed_0(seed_list)) for p in traced]
-    for i, problem in enumerate(traced):
-        requirements.warn_of_costly_records(problem, len(steps), num_steps)
-        gap = np.nanmin(first[i]) - float(problem.work.f_min)
-        if problem.f_min is not None and gap <= np.finfo(problem.dtype).tiny:
-            found[i] = programs(problem, may_tune=False)
-    settings = {
-        "num_steps": num_steps,
-        "tol": float(tol),
-        "batch_size": batch_size,
-        "schedule": schedules.label(schedule),
-        "lowest": lowest,
-        "highest": highest,
-        "prune": bool(prune),
-        "early_stopping": bool(early_stopping),
-        "ranges": {
-            name: [float(r.low), float(r.high), bool(r.log)]
-            for name, r in ranges.items()
-        },
-        "hyperparameters": of_losses,
-        "varied": {
-            label: list(filter(method.takes, space.arguments))
-            for label, method in chosen.items()
-        },
+    methods = {
+        label: resolve(method, step_sizes is not None)
+        for label, method in options.methods.items()
     }
-    limit = None if max_memory is None else int(max_memory)
-    return Plan(traced, chosen, found, first, space, seed_list, steps, limit, settings)
+    schedule = schedules.traced(options.schedule, options.num_steps)
+    of_methods = {n for n in space.arguments for m in methods.values() if m.names(n)}
+    traced = [
+        architectures(label, problem, space, options.batch_size, schedule, of_methods)
+        for label, problem in labelled.items()
+    ]
+    firsts = [own[0] for own in traced]
+    taken = frozenset(name for problem in firsts for name in problem.varied)
+    methods = {label: m._replace(leaves_out=taken) for label, m in methods.items()}
+    requirements.check(options, space, methods, firsts)
+    metrics = {name for problem in firsts for name in problem.metric_names}
+    extra_curves = len(metrics) + len(options.watch)
+    axes.check_result_size(repeats * math.prod(space.shape), records, extra_curves)
+
+    plan = Plan(
+        options=options,
+        architectures=traced,
+        methods=methods,
+        variants=[_variants(own, methods, space, options) for own in traced],
+        space=space,
+        distributions=distributions,
+        seeds=axes.seed_list(options.seeds),
+        steps=axes.recorded_steps(record, options.num_steps),
+        first_loss=[],
+    )
+    requirements.check_watch(options.watch, plan.variants)
+    requirements.warn_of_many_programs(plan.variants)
+    for problem in firsts:
+        requirements.warn_of_costly_records(problem, len(plan.steps), options.num_steps)
+    return plan
 
 
-def _space(
-    step_sizes: Any, grid: Mapping[str, Any], trials: Any
-) -> tuple[Space, dict[str, Range]]:
-    """The settings to run, and the ranges that some were drawn from."""
-    given = [("step_size", step_sizes), *grid.items()]
-    ranges = {name: values for name, values in given if isinstance(values, Range)}
-    drawn = draw(ranges, trials)
-    if isinstance(step_sizes, Range):
-        sizes = drawn["step_size"]
-    else:
-        sizes = axes.numbers("step_sizes", step_sizes)
-        sizes = np.resize(sizes, int(trials)) if drawn else sizes
-    listed = {n: axes.grid_axis(n, v) for n, v in grid.items() if n not in ranges}
-    sampled = {n: Axis(drawn[n].tolist(), drawn[n]) for n in grid if n in ranges}
-    return Space(sizes, listed, sampled), ranges
+@meshes.unsharded()
+def with_first_loss(plan: Plan) -> Plan:
+    """Evaluates each run's start. One at the minimum must not get the tuned stepper."""
+    losses = [first_loss(own, plan.space, plan.run_seeds) for own in plan.architectures]
+    found = list(plan.variants)
+    for i, problem in enumerate(plan.problems):
+        gap = np.fmin.reduce(losses[i], axis=None) - float(problem.work.f_min)
+        if problem.f_min is not None and gap <= np.finfo(problem.dtype).tiny:
+            general = {n: m._replace(tuned=None) for n, m in plan.methods.items()}
+            found[i] = _variants(
+                plan.architectures[i], general, plan.space, plan.options
+            )
+    return dataclasses.replace(plan, variants=found, first_loss=losses)
 
 
-def _or_seed_0(seeds: np.ndarray | None) -> np.ndarray:
-    return np.zeros(1, np.int32) if seeds is None else seeds
+def _variants(
+    traced: list[TracedProblem],
+    methods: dict[str, Method],
+    space: SearchSpace,
+    options: Options,
+) -> list[list[Variant]]:
+    """For each method, its programs on all architectures of one problem."""
+    found = []
+    for label, method in methods.items():
+        own = _own_space(space, traced[0], method)
+        each = (variants(label, method, one, own, options.watch) for one in traced)
+        found.append([variant for some in each for variant in some])
+    return found
+
+
+def _own_space(
+    space: SearchSpace, problem: TracedProblem, method: Method
+) -> SearchSpace:
+    names = {*problem.varied, *filter(method.takes, space.arguments)}
+    if method.has_step_size:
+        names.add("step_size")
+    return space.only(names)

@@ -1,22 +1,49 @@
 """What the arguments of a sweep require of each other."""
 
-from collections.abc import Mapping
-from typing import Any
-
+import jax
 import numpy as np
 
 from optax_lydia._base import checks
 from optax_lydia._results.runs import RESERVED
 from optax_lydia._sweep.kernel import batches
+from optax_lydia._sweep.kernel.steppers import General
 from optax_lydia._sweep.planning.axes import Axis
 from optax_lydia._sweep.planning.methods import Method
+from optax_lydia._sweep.planning.options import Options
+from optax_lydia._sweep.planning.space import SearchSpace
+from optax_lydia._sweep.planning.traced_method import Variant
 from optax_lydia._sweep.planning.traced_problem import TracedProblem
 
 # A gradient costs about this many evaluations of the loss.
 _GRADIENT_COST = 3
+# From two dozen programs on, compiling takes about a minute even for a small network.
+_MANY_PROGRAMS = 24
 
 
-def check_step_sizes(sizes: np.ndarray, problems: list[TracedProblem]) -> None:
+def check(
+    options: Options,
+    space: SearchSpace,
+    methods: dict[str, Method],
+    problems: list[TracedProblem],
+) -> None:
+    """All that can be checked before the methods are traced."""
+    if not np.isnan(space.step_sizes).all():
+        _check_step_sizes(space.step_sizes, problems)
+    if options.schedule is not None and not any(
+        m.has_step_size for m in methods.values()
+    ):
+        raise ValueError(
+            "A schedule multiplies the step size, but no method has one. Drop the "
+            "schedule, or give step_sizes."
+        )
+    _check_grid(space.arguments, methods, problems)
+    _check_factories(methods, space.step_sizes, space.arguments)
+    _check_ranking(options, problems)
+    if options.seeds is not None:
+        _check_randomness(problems)
+
+
+def _check_step_sizes(sizes: np.ndarray, problems: list[TracedProblem]) -> None:
     if sizes.min() <= 0:
         raise ValueError(
             f"Step sizes must be positive, but step_sizes has {sizes.min():g}. Remove it."
@@ -29,7 +56,7 @@ def check_step_sizes(sizes: np.ndarray, problems: list[TracedProblem]) -> None:
             )
 
 
-def check_grid(
+def _check_grid(
     grid: dict[str, Axis], methods: dict[str, Method], problems: list[TracedProblem]
 ) -> None:
     metrics = (name for problem in problems for name in problem.metric_names)
@@ -40,23 +67,23 @@ def check_grid(
                 f"The grid cannot vary {name!r}, because the result uses that name. "
                 "Wrap the factory in a function that calls the argument something else."
             )
-        losses = [problem.label for problem in problems if name in problem.defaults]
+        losses = [problem.label for problem in problems if name in problem.varied]
         factories = [label for label, method in methods.items() if method.names(name)]
         if losses and factories:
             raise ValueError(
                 f"The grid varies {name!r}, which both the loss of {losses[0]!r} and the "
-                f"method {factories[0]!r} take. Give the loss's hyperparameter another name."
+                f"method {factories[0]!r} take. Give the loss's argument another name."
             )
         if not (losses or any(method.takes(name) for method in methods.values())):
             raise ValueError(
                 f"The grid varies {name!r}, but none of the methods "
                 f"({', '.join(methods)}) has such an argument after the step size, and no "
-                "problem has it among its hyperparameters. Check its spelling, or add a "
-                "method that takes it."
+                "problem has it among its hyperparameters or static values. Check its "
+                "spelling, or add a method that takes it."
             )
 
 
-def check_factories(
+def _check_factories(
     methods: dict[str, Method], sizes: np.ndarray, grid: dict[str, Axis]
 ) -> None:
     """Builds with the extreme values, since a factory cannot check traced ones."""
@@ -70,37 +97,72 @@ def check_factories(
             try:
                 method.build(float(sizes[pick(sizes)]), 0.0, values)
             except Exception as error:  # The user's factory can fail in any way.
+                how = "" if method.has_step_size else " without a step size"
+                hint = ". If it needs one, give step_sizes." if how else ""
                 raise ValueError(
-                    f"Cannot build the method {label!r}: {type(error).__name__}: {error}"
+                    f"Cannot build the method {label!r}{how}: {type(error).__name__}: "
+                    f"{error}{hint}"
                 ) from error
 
 
-def check_ranking(
-    lowest: Any, highest: Any, problems: list[TracedProblem], varied: Mapping[str, Axis]
-) -> None:
-    if lowest is not None and highest is not None:
-        raise ValueError(
-            "Runs are ranked by one value. Give lowest or highest, not both."
-        )
-    argument, name = ("highest", highest) if lowest is None else ("lowest", lowest)
+def _check_ranking(options: Options, problems: list[TracedProblem]) -> None:
+    name, sign = options.ranked_by
+    argument = "lowest" if sign > 0 else "highest"
     for problem in problems:
-        own = [key for key in varied if key in problem.defaults]
-        if own and name in (None, "loss"):
+        own = [key for key in problem.varied if key in problem.defaults]
+        if own and name == "loss":
             raise ValueError(
                 f"The grid varies {own[0]!r}, so the losses of {problem.label!r} cannot be "
                 "compared. Give the problem metrics, and rank by one with lowest or highest."
             )
-        if name is not None and name not in (known := [*problem.metric_names, "loss"]):
+        if name not in (known := [*problem.metric_names, "loss"]):
             error = checks.unknown_name("metric", name, known)
             raise ValueError(f"{argument} does not fit {problem.label!r}. {error}")
 
 
-def check_randomness(problems: list[TracedProblem]) -> None:
+def _check_randomness(problems: list[TracedProblem]) -> None:
     works = (problem.work for problem in problems)
     if not any(work.batch_size or work.takes_key or work.init for work in works):
         raise ValueError(
             "Nothing here depends on a seed. Set a batch_size, give the problem init or "
             "takes_key, or drop seeds."
+        )
+
+
+def check_watch(watch: tuple[str, ...], variants: list[list[list[Variant]]]) -> None:
+    """Each name must be in some method's state, and be no metric's."""
+    flat = [variant for methods in variants for some in methods for variant in some]
+    steppers = [v.stepper for v in flat if isinstance(v.stepper, General)]
+    for i, name in enumerate(watch):
+        if any(name in variant.problem.metric_names for variant in flat):
+            raise ValueError(
+                f"watch has {name!r}, which is a metric already. Rename the metric."
+            )
+        if all(stepper.watched.types[i] is None for stepper in steppers):
+            known = {
+                jax.tree_util.keystr(path[-1:], simple=True): None
+                for stepper in steppers
+                for path, leaf in jax.tree.leaves_with_path(stepper.state_types)
+                if leaf.shape == ()
+            }
+            error = checks.unknown_name("scalar", name, known)
+            raise ValueError(f"No method's state has what watch names. {error}")
+
+
+def warn_of_many_programs(variants: list[list[list[Variant]]]) -> None:
+    """Warns if values that cannot be traced multiply the programs."""
+    counts = [len(some) for methods in variants for some in methods]
+    if max(counts) > 1:
+        warn_of_programs(sum(counts))
+
+
+def warn_of_programs(count: int) -> None:
+    """Warns if these are many."""
+    if count >= _MANY_PROGRAMS:
+        checks.warn(
+            f"This search compiles up to {count:,} programs, which take seconds each: one "
+            "for each method and each set of static values, batch size and arguments that "
+            "cannot be traced. For fewer, sample those from a short Choice."
         )
 
 

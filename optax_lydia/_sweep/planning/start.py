@@ -1,4 +1,4 @@
-"""A problem's start in three parts: what is trained, what rides along, and its state."""
+"""A problem's start in three parts: what is trained, what is frozen, and its state."""
 
 from typing import Any, NamedTuple
 
@@ -8,28 +8,30 @@ import jax.numpy as jnp
 from optax_lydia._base import inputs, trees
 
 
-class Frame(NamedTuple):
+class Template(NamedTuple):
     """What is not an array in the user's trees, to put them together again."""
 
     has_state: bool
     of_params: Any
     of_state: Any
 
-    def arguments(self, x: Any, riders: Any, state: Any) -> tuple[Any, ...]:
+    def arguments(self, x: Any, frozen: Any, state: Any) -> tuple[Any, ...]:
         """The first arguments of the loss and of the metrics."""
-        params = trees.merge(trees.merge(x, riders), self.of_params)
+        params = trees.merge(trees.merge(x, frozen), self.of_params)
         return (
             (params, trees.merge(state, self.of_state)) if self.has_state else (params,)
         )
 
-    def whole(self, x: Any, riders: Any, state: Any) -> Any:
+    def whole(self, x: Any, frozen: Any, state: Any) -> Any:
         """A point in the form of `x0`."""
-        arguments = self.arguments(x, riders, state)
+        arguments = self.arguments(x, frozen, state)
         return arguments if self.has_state else arguments[0]
 
 
-def parts(name: str, tree: Any, has_state: bool) -> tuple[tuple[Any, Any, Any], Frame]:
-    """x, its riders and the state's arrays, from `x0` or from what `init` returns."""
+def parts(
+    name: str, tree: Any, has_state: bool
+) -> tuple[tuple[Any, Any, Any], Template]:
+    """x, the frozen leaves and the state's arrays, from `x0` or from what `init` returns."""
     if has_state and not is_pair(tree):
         raise TypeError(
             f"{name} must be a pair (params, state), since has_state=True, but is a "
@@ -37,10 +39,10 @@ def parts(name: str, tree: Any, has_state: bool) -> tuple[tuple[Any, Any, Any], 
         )
     params, state = tree if has_state else (tree, None)
     x, rest = inputs.start(name, params)
-    riders, of_params = trees.split(rest, lambda leaf: isinstance(leaf, jax.Array))
+    frozen, of_params = trees.split(rest, lambda leaf: isinstance(leaf, jax.Array))
     state, of_state = trees.split(inputs.as_given(name, state), trees.is_numeric)
     state = jax.tree.map(trees.strong, state)
-    return (x, riders, state), Frame(has_state, of_params, of_state)
+    return (x, frozen, state), Template(has_state, of_params, of_state)
 
 
 def next_state(label: str, new: Any, old: Any) -> Any:

@@ -11,11 +11,17 @@ import optax
 
 from optax_lydia._base import checks, jaxprs, platform, tracing
 from optax_lydia._base.tracing import Traced
+from optax_lydia._optimizers.state import has_own_iterate
 from optax_lydia._sweep.kernel.steppers import General
+from optax_lydia._sweep.planning import schedules
 from optax_lydia._sweep.planning.plan import Plan
+from optax_lydia._sweep.planning.traced_problem import TracedProblem
 
 JAX, OPTAX = "the version of JAX", "the version of Optax"
 RANDOM = "the setting of JAX's random numbers"
+METHODS = "the list of methods"
+# Fingerprints of the formats before 4 lack this part.
+FORMAT = "the format of the fingerprint"
 # These parts are digests of lowered programs, whose text changes with the versions.
 _CODE = (
     "the function of",
@@ -34,73 +40,92 @@ def fingerprint(
 
     `digest_of` takes the place of `lowered`, for an earlier format.
     """
-    code = functools.partial(_of_code, digest_of or lowered)
-    settings = plan.settings
+    digest_of = digest_of or lowered
+    code = functools.partial(_of_code, digest_of)
+    options = plan.options
     grid = {
         name: axis.labels.astype(float) if axis.is_numeric else axis.labels
         for name, axis in plan.space.grid.items()
     }
     parts: dict[str, Any] = {
         "the list of problems": [problem.label for problem in plan.problems],
-        "the list of methods": list(plan.methods),
-        "the number of steps": settings["num_steps"],
+        METHODS: list(plan.methods),
+        "the number of steps": options.num_steps,
         "the list of step sizes": digest(plan.space.step_sizes),
         "the list of recorded steps": digest(plan.steps),
         "the grid": [[name, digest(labels)] for name, labels in grid.items()],
-        "the tolerance": settings["tol"],
-        "the batch size": settings["batch_size"],
+        "the tolerance": float(options.tol),
+        "the batch size": options.batch_size,
         "the list of seeds": None if plan.seeds is None else plan.seeds.tolist(),
         "the dtype": [str(problem.dtype) for problem in plan.problems],
-        "the choice of schedule": settings["schedule"],
+        "the choice of schedule": schedules.label(options.schedule),
         "the schedule": code(plan.problems[0].work.schedule),
-        "--lowest": settings["lowest"],
-        "--highest": settings["highest"],
-        "the ranges": settings["ranges"] or None,
+        "--lowest": options.lowest,
+        "--highest": options.highest,
+        "the ranges": plan.ranges or None,
         "the trials": [digest(a.labels) for a in plan.space.sampled.values()] or None,
-        "--prune": settings["prune"] or None,
-        "--early-stopping": settings["early_stopping"] or None,
+        "--prune": bool(options.prune) or None,
+        "--early-stopping": bool(options.early_stopping) or None,
+        "--watch": list(options.watch) or None,
+        FORMAT: 4,
         RANDOM: tracing.random_settings(),
         JAX: platform.versions()["jax"],
         OPTAX: platform.versions()["optax"],
     }
-    for problem in plan.problems:
-        work, of = problem.work, f"of problem {problem.label!r}"
-        parts[f"the start {of}"] = None if work.x0 is None else digest(work.x0)
-        parts[f"the data {of}"] = digest(work.data)
-        # A minimum that is computed can differ in its last digits between machines.
-        parts[f"f_min {of}"] = (
-            None if problem.f_min is None else f"{problem.f_min:.13g}"
-        )
-        parts[f"takes_key {of}"] = work.takes_key or None
-        parts[f"the list of metrics {of}"] = list(problem.metric_names) or None
-        parts[f"the list of hyperparameters {of}"] = {
-            name: default.item() for name, default in problem.defaults.items()
-        } or None
-        moment = problem.moment
-        arguments = (problem.x, *moment.inputs, moment.state, moment.hyperparameters)
-        parts[f"the function {of}"] = (digest_of or lowered)(
-            lambda loss, *rest: jax.value_and_grad(lambda *a: loss(*a)[0])(*rest),
-            *(work.loss, *_abstract(arguments)),
-            also=work.loss.captured,
-        )
-        parts[f"the next state {of}"] = code(
-            work.loss if problem.frame.has_state else None
-        )
-        parts[f"the init {of}"] = code(work.init)
-        parts[f"the metrics {of}"] = code(work.metrics)
+    for first, *others in plan.architectures:
+        of = f"of problem {first.label!r}"
+        parts[f"the data {of}"] = digest(first.work.data)
+        parts |= _of_architecture(first, of, digest_of)
+        for number, problem in enumerate(others, 2):
+            parts |= _of_architecture(
+                problem, f"{of}, architecture {number}", digest_of
+            )
     for j, (label, method) in enumerate(plan.methods.items()):
-        for i, problem in enumerate(plan.problems[: 1 if method.name else None]):
-            name = f"the method {label!r}" + f" on problem {problem.label!r}" * (i > 0)
-            parts[name] = method.name or digest(list(map(code, _steps(plan, i, j))))
+        if method.name is not None:
+            parts[f"the method {label!r}"] = method.name
+            continue
+        for i, problem in enumerate(plan.problems):
+            where = f" on problem {problem.label!r}" if i else ""
+            programs = [code(function) for function in _functions(plan, i, j)]
+            parts[f"the method {label!r}{where}"] = digest(programs)
     return parts
+
+
+def _of_architecture(
+    problem: TracedProblem, of: str, digest_of: Callable[..., str]
+) -> dict[str, Any]:
+    work, context = problem.work, problem.context
+    arguments = (problem.x, *context.inputs, context.state, context.hyperparameters)
+    function = digest_of(
+        lambda loss, *rest: jax.value_and_grad(lambda *a: loss(*a)[0])(*rest),
+        work.loss,
+        *_abstract(arguments),
+        also=work.loss.captured,
+    )
+    defaults = {name: default.item() for name, default in problem.defaults.items()}
+    next_state = work.loss if problem.template.has_state else None
+    return {
+        f"the start {of}": None if work.x0 is None else digest(work.x0),
+        # A minimum that is computed can differ in its last digits between machines.
+        f"f_min {of}": None if problem.f_min is None else f"{problem.f_min:.13g}",
+        f"takes_key {of}": work.takes_key or None,
+        f"the list of metrics {of}": list(problem.metric_names) or None,
+        f"the list of hyperparameters {of}": defaults or None,
+        f"the function {of}": function,
+        f"the next state {of}": _of_code(digest_of, next_state),
+        f"the init {of}": _of_code(digest_of, work.init),
+        f"the metrics {of}": _of_code(digest_of, work.metrics),
+    }
 
 
 def warn_of_callbacks(plan: Plan) -> None:
     """A callback's code is Python's, and no part of a lowered module."""
     for i, problem in enumerate(plan.problems):
-        work = problem.work
-        steps = (fn for j in range(len(plan.methods)) for fn in _steps(plan, i, j))
-        functions = filter(None, (work.loss, work.init, work.metrics, *steps))
+        functions = [
+            fn for j in range(len(plan.methods)) for fn in _functions(plan, i, j)
+        ]
+        for work in (architecture.work for architecture in plan.architectures[i]):
+            functions += filter(None, (work.loss, work.init, work.metrics))
         if any(jaxprs.uses(fn.program.jaxpr, jaxprs.CALLBACKS) for fn in functions):
             checks.warn(
                 f"The runs of {problem.label!r} use a callback, which cannot be compared "
@@ -109,10 +134,14 @@ def warn_of_callbacks(plan: Plan) -> None:
             )
 
 
-def _steps(plan: Plan, problem: int, method: int) -> Iterator[Traced]:
+def _functions(plan: Plan, problem: int, method: int) -> Iterator[Traced]:
+    """The parts of a method that its user may have written."""
     for variant in plan.variants[problem][method]:
-        if isinstance(variant.stepper, General):
-            yield from (variant.stepper.first, variant.stepper.following)
+        if isinstance(stepper := variant.stepper, General):
+            yield from (stepper.first, stepper.following)
+            nodes = jax.tree.leaves(stepper.state_types, is_leaf=has_own_iterate)
+            if any(map(has_own_iterate, nodes)):
+                yield stepper.iterate
 
 
 def check_same(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:

@@ -1,7 +1,8 @@
 """Resuming a sweep of an earlier format, whose digests were others.
 
 Version 1 stored no loss. Version 2 did not look at the arrays deep inside a function, at
-the settings of random numbers, or at a factory on any problem but the first.
+the settings of random numbers, or at a factory on any problem but the first. Up to version 3,
+`lydia_auto` had another rule.
 """
 
 import functools
@@ -13,6 +14,8 @@ import numpy as np
 import optax
 
 from optax_lydia._base import checks, jaxprs, trees
+from optax_lydia._optimizers.state import LydiaAutoState, find_states
+from optax_lydia._sweep.kernel.steppers import General
 from optax_lydia._sweep.planning.methods import Method
 from optax_lydia._sweep.planning.plan import Plan
 from optax_lydia._sweep.resuming import fingerprint
@@ -28,19 +31,50 @@ def of_fingerprint(
     A factory that no longer gives the same program may have been edited. Or it may use
     an optimizer of ours, or be given `f_min`, whose program a release has changed.
     """
-    if fingerprint.RANDOM in saved:
+    if fingerprint.FORMAT in saved:
         return dict(saved), []
     unknown = {
         name: value
         for name, value in current.items()
-        if name == fingerprint.RANDOM or name.startswith("the method")
+        if name in (fingerprint.RANDOM, fingerprint.FORMAT)
+        or name.startswith("the method")
     }
     migrated = {fingerprint.OPTAX: None, **unknown, **saved}
+    stale = _using_lydia_auto(plan)
     if fingerprint.changed_versions(saved, current):
-        return migrated, []
-    # Version 1 did not record Optax's version.
-    upgrade = _from_version_2 if fingerprint.OPTAX in saved else _from_version_1
-    return migrated, upgrade(saved, plan, current, migrated)
+        return migrated, stale
+    if fingerprint.RANDOM in saved:
+        stale += _changed_factories(plan, current, migrated)
+    elif fingerprint.OPTAX in saved:
+        stale += _from_version_2(saved, plan, current, migrated)
+    else:
+        stale += _from_version_1(saved, plan, current, migrated)
+    return migrated, list(dict.fromkeys(stale))
+
+
+def _using_lydia_auto(plan: Plan) -> list[str]:
+    """The methods that are `lydia_auto`, or hold it in a chain or a wrapper."""
+    return [
+        label
+        for label, variants in zip(plan.methods, plan.variants[0], strict=True)
+        if isinstance(stepper := variants[0].stepper, General)
+        and find_states(stepper.state_types, LydiaAutoState)
+    ]
+
+
+def _changed_factories(
+    plan: Plan, current: Mapping[str, Any], migrated: Any
+) -> list[str]:
+    """The factories whose digests differ. `migrated` gets today's."""
+    stale = []
+    for label, method in plan.methods.items():
+        names = [name for name in current if name.startswith(f"the method {label!r}")]
+        for name in names:
+            is_factory = method.name is None and "sha256" in migrated[name]
+            if is_factory and migrated[name] != current[name]:
+                migrated[name] = current[name]
+                stale.append(label)
+    return stale
 
 
 def _from_version_2(
@@ -51,19 +85,13 @@ def _from_version_2(
         for name, value in fingerprint.fingerprint(plan, digest).items():
             if saved.get(name) == value:
                 migrated[name] = current[name]
-    stale = []
-    for label, method in plan.methods.items():
-        name = f"the method {label!r}"
-        if method.name is None and "sha256" in migrated[name] != current[name]:
-            migrated[name] = current[name]
-            stale.append(label)
     losses = (problem.work.loss.program.jaxpr for problem in plan.problems)
     if any(list(jaxprs.inner_constants(jaxpr)) for jaxpr in losses):
         checks.warn(
             "The release that saved these runs did not record the arrays that a jitted "
             "helper closes over. If you have edited them, start anew with --overwrite."
         )
-    return stale
+    return _changed_factories(plan, current, migrated)
 
 
 def _as_before(fn: Any, *args: Any, also: Any = (), forget_precision: bool) -> str:

@@ -11,8 +11,10 @@ import numpy as np
 
 from optax_lydia._base import files, hosts
 
-_FORMAT_VERSION = 3
+_FORMAT_VERSION = 4
 _DAMAGE = (EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile)
+
+Pair = tuple[int, int]  # the indices of a problem and a method
 
 
 class Piece(NamedTuple):
@@ -20,17 +22,17 @@ class Piece(NamedTuple):
 
     runs: np.ndarray  # block x run, indices into the flattened step sizes and grid
     seed: np.ndarray  # block, indices into the seeds
-    curves: Any  # for each block, (gap, energy, loss, *metrics) x run x record
+    curves: Any  # for each block, curve x run x record, as the kernel has them
 
     def put(self, curves: np.ndarray, done: np.ndarray) -> None:
         """Fills curve x run x seed x record, and marks run x seed as done."""
         for runs, seed, block in zip(*self, strict=True):
-            curves[:, runs, seed] = block
+            curves[: len(block), runs, seed] = block
         done[self.runs, self.seed[:, None]] = True
 
 
 class PartialFolder:
-    """The folder, and the settings that its pieces belong to."""
+    """The pieces, and the settings that they belong to. Only the first host touches them."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -65,10 +67,6 @@ class PartialFolder:
             raise files.newer_format(self.folder, version, _FORMAT_VERSION)
         return saved
 
-    def shelf(self, problem: int, method: int) -> "Shelf":
-        """The place of one problem and method."""
-        return Shelf(self.folder, f"{problem}-{method}")
-
     def forget(self, method: int) -> None:
         """Deletes the work of one method."""
         for path in self._files("*"):
@@ -83,23 +81,14 @@ class PartialFolder:
         if self.folder.exists() and not self.folder.is_symlink():
             shutil.rmtree(self.folder)
 
-    def _files(self, stem: str) -> list[Path]:
-        kinds = ("piece", "rung", "state")
-        return [path for kind in kinds for path in self.folder.glob(f"{stem}.{kind}")]
-
-
-class Shelf(NamedTuple):
-    """The files of one problem and method. Only the first host touches them."""
-
-    folder: Path
-    prefix: str
-
-    def load(self, rung: int | None) -> Iterator[tuple[Piece, np.ndarray | None]]:
+    def load(
+        self, pair: Pair, rung: int | None
+    ) -> Iterator[tuple[Piece, np.ndarray | None]]:
         """The finished pieces, or those at a rung, with the rows that they go on from.
 
         A damaged one is left out, and so is run again.
         """
-        for path in self._paths(_name("*", rung)):
+        for path in self._paths(pair, _name("*", rung)):
             try:
                 with path.open("rb") as file, np.load(file) as arrays:
                     piece = Piece(*(arrays[field] for field in Piece._fields))
@@ -108,16 +97,20 @@ class Shelf(NamedTuple):
                 continue
             yield piece, rows
 
-    def save(self, piece: Piece, rung: int | None, rows: np.ndarray | None) -> None:
+    def save(
+        self, pair: Pair, piece: Piece, rung: int | None, rows: np.ndarray | None
+    ) -> None:
         """Adds a piece, in place of the snapshot that led to it."""
-        arrays = piece._asdict() | ({"rows": rows} if rung else {})
-        self._write(_name(f"{piece.runs[0, 0]}-{piece.seed[0]}", rung), arrays)
-        for path in self._paths("*.state"):
+        arrays = piece._asdict()
+        if rung:
+            arrays["rows"] = rows
+        self._write(pair, _name(f"{piece.runs[0, 0]}-{piece.seed[0]}", rung), arrays)
+        for path in self._paths(pair, "*.state"):
             path.unlink()
 
-    def snapshot(self, tag: str) -> tuple[int, list[np.ndarray]] | None:
+    def snapshot(self, pair: Pair, tag: str) -> tuple[int, list[np.ndarray]] | None:
         """The step that some unfinished blocks have reached, and their arrays as bytes."""
-        for path in self._paths(f"{tag}.state"):
+        for path in self._paths(pair, f"{tag}.state"):
             try:
                 with path.open("rb") as file, np.load(file) as arrays:
                     leaves = [arrays[f"leaf_{i}"] for i in range(len(arrays) - 1)]
@@ -126,20 +119,26 @@ class Shelf(NamedTuple):
                 pass
         return None
 
-    def save_snapshot(self, tag: str, step: int, leaves: list[np.ndarray]) -> None:
+    def save_snapshot(
+        self, pair: Pair, tag: str, step: int, leaves: list[np.ndarray]
+    ) -> None:
         """Stores bytes, because NumPy's format has no name for bfloat16."""
         arrays = {
             f"leaf_{i}": leaf.ravel().view(np.uint8) for i, leaf in enumerate(leaves)
         }
-        self._write(f"{tag}.state", {"step": np.int32(step), **arrays})
+        self._write(pair, f"{tag}.state", {"step": np.int32(step), **arrays})
 
-    def _paths(self, pattern: str) -> list[Path]:
-        found = self.folder.glob(f"{self.prefix}-{pattern}")
+    def _files(self, stem: str) -> list[Path]:
+        kinds = ("piece", "rung", "state")
+        return [path for kind in kinds for path in self.folder.glob(f"{stem}.{kind}")]
+
+    def _paths(self, pair: Pair, pattern: str) -> list[Path]:
+        found = self.folder.glob(f"{pair[0]}-{pair[1]}-{pattern}")
         return list(found) if hosts.is_first() else []
 
-    def _write(self, name: str, arrays: dict[str, Any]) -> None:
+    def _write(self, pair: Pair, name: str, arrays: dict[str, Any]) -> None:
         if hosts.is_first():
-            path = self.folder / f"{self.prefix}-{name}"
+            path = self.folder / f"{pair[0]}-{pair[1]}-{name}"
             with files.writing(path, overwrite=True) as file:
                 np.savez(file, allow_pickle=False, **arrays)
 

@@ -1,153 +1,175 @@
-"""Running one method on one problem, in pieces that can be watched and saved."""
+"""Running one method on one problem, in calls that can be watched and saved."""
 
 import dataclasses
 import itertools
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 from optax_lydia._base import hosts
-from optax_lydia._sweep.kernel.block import Block, Judge, Progress, Records, Shared
+from optax_lydia._sweep.kernel.block import Block, Criterion, Progress, Records, Shared
 from optax_lydia._sweep.planning.plan import Plan
 from optax_lydia._sweep.planning.traced_method import Variant
-from optax_lydia._sweep.resuming.partial_folder import Piece, Shelf
+from optax_lydia._sweep.resuming.partial_folder import PartialFolder, Piece
 from optax_lydia._sweep.running import placement, program, snapshots
 from optax_lydia._sweep.running.placement import Layout
 from optax_lydia._sweep.running.program import Program
-from optax_lydia._sweep.running.snapshots import Parking
+from optax_lydia._sweep.running.progress_bar import ProgressBar
+from optax_lydia._sweep.running.snapshots import PausedRuns
 
-# A call returns about this often, for the progress bar and for Ctrl-C.
+# The program returns about this often, for the progress bar and for Ctrl-C.
 _STRIDE_SECONDS = 1.0
+_MOST_STRIDE_GROWTH = 16
 # Unfinished runs are saved at most this often, and in at most this share of the time.
 _SNAPSHOT_SECONDS, _SNAPSHOT_SHARE = 2.0, 0.05
 
 
-class Stage(NamedTuple):
-    """The steps between two prunings, or all of them."""
+@dataclasses.dataclass
+class Call:
+    """The blocks that one program takes at once, and where they stand."""
 
-    start: int
-    stop: int
-    living: np.ndarray  # for each run
-    parking: Parking  # has the runs at `start`
+    variant: Variant
+    program: Program
+    runs: np.ndarray  # block x run, indices into the flattened settings
+    seed: np.ndarray  # block, indices into the seeds
+    wanted: np.ndarray  # block, false for padding
+    blocks: Block  # this host's share
+    progress: Progress
+    step: int = 0
 
+    def piece(self) -> Piece:
+        """The curves so far."""
+        curves = hosts.gather_blocks(self.progress.curves)
+        kept = list(itertools.compress(curves, self.wanted))
+        return Piece(self.runs[self.wanted], self.seed[self.wanted], kept)
 
-class Finished(NamedTuple):
-    """A piece at the end of a stage, and functions that fetch more of it."""
+    def rows(self) -> np.ndarray:
+        """All that each run needs to go on, as block x run x byte."""
+        return self._without_padding(snapshots.rows(self.progress))
 
-    piece: Piece
-    points: Callable[[], Any]  # x, the riders and the state, from the judged record
-    rows: Callable[[], np.ndarray]
+    def points(self) -> Any:
+        """x, the frozen leaves and the state, from the record that each run is ranked by."""
+        points = self.program.points(self.blocks, self.progress)
+        return jax.tree.map(lambda a: self._without_padding(hosts.gather(a)), points)
+
+    def _without_padding(self, array: Any) -> Any:
+        return array if self.wanted.all() else array[self.wanted]
 
 
 @dataclasses.dataclass(frozen=True)
-class Pair:
+class MethodRunner:
     """One problem and one method of a plan, by their indices."""
 
     plan: Plan
     problem: int
     method: int
-    keep_params: bool
-    moved: Callable[[int], Any] = lambda steps: None  # hears of steps, over all runs
-    shelf: Shelf | None = None
+    bar: ProgressBar | None = None
+    folder: PartialFolder | None = None
 
-    def pieces(self, stage: Stage, done: np.ndarray) -> Iterator[Finished]:
-        """Runs the blocks that hold a living run x seed which is not done."""
-        for variant in self.plan.variants[self.problem][self.method]:
-            living = variant.runs[stage.living[variant.runs]]
-            if done[living].all():
+    @property
+    def pair(self) -> tuple[int, int]:
+        """Both indices."""
+        return self.problem, self.method
+
+    @property
+    def variants(self) -> list[Variant]:
+        """The runs, by their programs."""
+        return self.plan.variants[self.problem][self.method]
+
+    def calls(
+        self,
+        stage: tuple[int, int],
+        active: np.ndarray,
+        done: np.ndarray,
+        paused: PausedRuns | None = None,
+    ) -> Iterator[Call]:
+        """Runs the blocks that hold an active run x seed which is not done.
+
+        They go from the stage's first step, at which `paused` has them, to its last.
+        """
+        start = stage[0]
+        for variant in self.variants:
+            runs = variant.runs[active[variant.runs]]
+            if done[runs].all():
                 continue
-            layout, code = self._compile(variant, len(living))
+            layout, code = self._compile(variant, len(runs))
             hosts.check_agreement(f"{layout.runs_per_block} {layout.blocks_per_host}")
-            order = living[
-                np.argsort(variant.settings.step_size[living], kind="stable")
-            ]
-            for dealt in layout.deal(order, done):
-                yield self._piece(variant, stage, layout, code, done, *dealt)
+            order = runs[np.argsort(variant.settings.step_size[runs], kind="stable")]
+            for assigned in layout.assign(order, done):
+                call = self._begin(variant, code, *assigned)
+                if start and paused:
+                    self._go_on_from(call, start, paused)
+                is_new = np.zeros_like(done)
+                is_new[call.runs, call.seed[:, None]] = True
+                self._advance(call, layout, stage, int((is_new & ~done).sum()))
+                yield call
+                del call  # The next blocks need the memory.
 
-    def _piece(
+    def advanced(self, steps: int) -> None:
+        """Moves the progress bar, by steps of single runs."""
+        if self.bar is not None:
+            self.bar.update(steps)
+
+    def show_best(self, curves: Any) -> None:
+        """Shows the bar some blocks' curves."""
+        if self.bar is not None and not self.bar.disable:
+            curves = np.asarray(curves)
+            if curves.shape[1] > (row := self._criterion().curve):
+                self.bar.show_best(self.plan, curves[:, row])
+
+    def _begin(
         self,
         variant: Variant,
-        stage: Stage,
-        layout: Layout,
         code: Program,
-        done: np.ndarray,
         runs: np.ndarray,
         seed: np.ndarray,
         wanted: np.ndarray,
-    ) -> Finished:
-        fresh = np.zeros_like(done)
-        fresh[runs, seed[:, None]] = True
-        count = int((fresh & ~done).sum())
+    ) -> Call:
         blocks = jax.tree.map(
             hosts.own_share, self._blocks(variant, runs, seed, wanted)
         )
-        step, progress = 0, code.begin(blocks)
-        if stage.start and (
-            own := stage.parking.packed(stage.start, runs, seed, progress)
-        ):
-            record = np.searchsorted(
-                self.plan.measured_steps, stage.start, side="right"
+        progress = code.begin(blocks, variant.problem.start)
+        return Call(variant, code, runs, seed, wanted, blocks, progress)
+
+    def _go_on_from(self, call: Call, step: int, paused: PausedRuns) -> None:
+        """If a run is missing, the blocks start again from step 0."""
+        record = int(np.searchsorted(self.plan.measured_steps, step, side="right"))
+        progress = paused.resumed(step, record, call.runs, call.seed, call.progress)
+        if progress is not None:
+            call.step, call.progress = step, progress
+
+    def _advance(
+        self, call: Call, layout: Layout, stage: tuple[int, int], new_runs: int
+    ) -> None:
+        """Takes the call to the end of the stage, in strides of about a second."""
+        (start, stop), folder, tag = stage, self.folder, ""
+        if folder:
+            tag = snapshots.tag(call.runs, call.seed, start, call.progress)
+            saved = snapshots.restored(folder.snapshot(self.pair, tag), call.progress)
+            call.step, call.progress = saved or (call.step, call.progress)
+        self.advanced(new_runs * (call.step - start))
+        records, unroll = self.plan.measured_steps, layout.device_map.unroll
+        stride, due = layout.first_stride, time.monotonic() + _SNAPSHOT_SECONDS
+        while call.step < stop:
+            until = min(_aligned(call.step + stride, records, unroll), stop)
+            taken, started = until - call.step, time.monotonic()
+            call.progress = call.program.advance(call.blocks, call.progress, until)
+            call.step, now = until, time.monotonic()
+            self.show_best(call.progress.curves)
+            self.advanced(new_runs * taken)
+            growth = min(
+                _STRIDE_SECONDS / max(now - started, 1e-6), _MOST_STRIDE_GROWTH
             )
-            step, progress = (
-                stage.start,
-                progress.with_runs(own, stage.start, int(record)),
-            )
-        identity = (runs, seed, *[np.array(stage.start)] * bool(stage.start))
-        tag = snapshots.tag(identity, progress) if self.shelf else ""
-        if self.shelf:
-            saved, progress = snapshots.restored(self.shelf.snapshot(tag), progress)
-            step = saved or step
-
-        def moved(steps: int) -> None:
-            self.moved(count * steps)
-
-        moved(step - stage.start)
-        for step, progress, is_due in self._strides(  # noqa: B020
-            layout, code, blocks, progress, step, stage.stop, moved
-        ):
-            if self.shelf and is_due and step < stage.stop:
-                self.shelf.save_snapshot(tag, step, snapshots.leaves(progress))
-
-        keep = slice(None) if wanted.all() else wanted
-        curves = itertools.compress(hosts.gather_blocks(progress.curves), wanted)
-        return Finished(
-            Piece(runs[keep], seed[keep], list(curves)),
-            lambda: jax.tree.map(
-                lambda leaf: hosts.gather(leaf)[keep], code.points(blocks, progress)
-            ),
-            lambda: snapshots.rows(progress)[keep],
-        )
-
-    def _strides(
-        self,
-        layout: Layout,
-        code: Program,
-        blocks: Block,
-        progress: Progress,
-        step: int,
-        stop: int,
-        moved: Callable[[int], None],
-    ) -> Iterator[tuple[int, Progress, bool]]:
-        """The step and the progress after each call, and whether to save them."""
-        steps, stride = self.plan.measured_steps, layout.first_stride
-        due = time.monotonic() + _SNAPSHOT_SECONDS
-        while step < stop:
-            until = min(_aligned(step + stride, steps, layout.spread.unroll), stop)
-            started = time.monotonic()
-            progress = code.advance(blocks, progress, until)
-            now = time.monotonic()
-            moved(until - step)
-            growth = min(_STRIDE_SECONDS / max(now - started, 1e-6), 16)
-            stride = min(max(int((until - step) * growth), 1), stop)
-            stride, is_due = map(
-                int, hosts.from_first(np.array([stride, now > due], np.int32))
-            )
-            step = until
-            yield step, progress, bool(is_due)
-            if is_due:
+            stride = min(max(int(taken * growth), 1), stop)
+            # All hosts must take the same strides, and save at the same steps.
+            agreed = hosts.from_first(np.array([stride, now > due], np.int32))
+            stride, is_due = agreed.tolist()
+            if folder and is_due and until < stop:
+                leaves = jax.tree.leaves(snapshots.on_host(call.progress))
+                folder.save_snapshot(self.pair, tag, until, leaves)
                 cost = time.monotonic() - now
                 due = now + max(_SNAPSHOT_SECONDS, cost / _SNAPSHOT_SHARE)
 
@@ -155,47 +177,41 @@ class Pair:
         self, variant: Variant, runs: np.ndarray, seed: np.ndarray, wanted: np.ndarray
     ) -> Block:
         plan, settings = self.plan, jax.tree.map(lambda a: a[runs], variant.settings)
-        shape = plan.own_space(self.problem, self.method).shape
+        shape = plan.own_space(*self.pair).shape
         first = np.broadcast_to(
             plan.first_loss[self.problem], (*shape, len(plan.run_seeds))
         )
         first = first[*np.unravel_index(runs, shape), seed[:, None]]
         return Block(
-            settings,
-            plan.run_seeds[seed],
-            first.astype(settings.step_size.dtype),
-            wanted,
+            runs=settings,
+            seed=plan.run_seeds[seed],
+            first_loss=first.astype(settings.step_size.dtype),
+            wanted=wanted,
         )
 
-    def _compile(self, variant: Variant, living: int) -> tuple[Layout, Program]:
-        plan, problem = self.plan, self.plan.problems[self.problem]
-        records = Records.of(plan.measured_steps, plan.steps)
-        shared = Shared(problem.work, variant.stepper, records, self._judge())
+    def _compile(self, variant: Variant, active: int) -> tuple[Layout, Program]:
+        plan, options = self.plan, self.plan.options
+        # The kernel need only know the best record to keep its parameters.
+        keeps_best = options.keep_params and options.early_stopping
+        shared = Shared(
+            work=variant.problem.work,
+            stepper=variant.stepper,
+            records=Records.of(plan.measured_steps, plan.steps),
+            criterion=self._criterion() if keeps_best else None,
+        )
 
         def compile_for(layout: Layout) -> Program:
             runs = np.zeros((layout.blocks_per_host, layout.runs_per_block), int)
-            blocks = self._blocks(variant, runs, runs[:, 0], runs[:, 0] > 0)
-            return program.compiled(layout.spread, blocks, layout.spread.place(shared))
+            seed, wanted = runs[:, 0], np.zeros(len(runs), bool)
+            blocks = self._blocks(variant, runs, seed, wanted)
+            return program.compiled(layout.device_map, blocks, shared)
 
-        job = placement.Job(
-            problem,
-            variant.stepper,
-            runs=len(variant.runs),
-            living=living,
-            halvings=len(plan.rungs),
-            seeds=len(plan.run_seeds),
-            num_steps=plan.settings["num_steps"],
-        )
-        return placement.fit(job, plan.max_memory, compile_for)
+        return placement.fit(plan, variant, active, compile_for)
 
-    def _judge(self) -> Judge | None:
-        """The kernel need only know the best record to keep its parameters."""
-        settings = self.plan.settings
-        if not (self.keep_params and settings["early_stopping"]):
-            return None
-        names = self.plan.problems[self.problem].curve_names
-        name = settings["highest"] or settings["lowest"] or "loss"
-        return Judge(names.index(name), -1 if settings["highest"] else 1)
+    def _criterion(self) -> Criterion:
+        name, sign = self.plan.options.ranked_by
+        metrics = self.plan.problems[self.problem].metric_names
+        return Criterion(["gap", "energy", "loss", *metrics].index(name), sign)
 
 
 def _aligned(step: int, records: np.ndarray, unroll: int) -> int:

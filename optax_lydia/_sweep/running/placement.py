@@ -1,5 +1,6 @@
 """How many runs go into a block, and how many blocks into one call of the program."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -7,10 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia._base import checks, jaxprs, limits, meshes
-from optax_lydia._sweep.kernel.steppers import General, Stepper
+from optax_lydia._base import checks, jaxprs, limits, meshes, trees
+from optax_lydia._sweep.kernel.steppers import General
+from optax_lydia._sweep.planning.plan import Plan
+from optax_lydia._sweep.planning.traced_method import Variant
 from optax_lydia._sweep.planning.traced_problem import TracedProblem
-from optax_lydia._sweep.running.program import Memory, Program, Spread
+from optax_lydia._sweep.running.program import DeviceMap, MemoryUse, Program
 
 # A CPU block should touch at least this many bytes a step, or the loop's own overhead
 # dominates, and at most this many, so that it stays near the cache.
@@ -34,15 +37,15 @@ class Layout(NamedTuple):
 
     runs_per_block: int
     depth: int
-    spread: Spread
+    device_map: DeviceMap
     first_stride: int  # steps that should take well under a second
 
     @property
     def blocks_per_host(self) -> int:
         """The length of the stack that this host's program takes."""
-        return self.depth * max(len(self.spread.devices), 1)
+        return self.depth * max(len(self.device_map.devices), 1)
 
-    def deal(
+    def assign(
         self, order: np.ndarray, done: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each call: the runs of each block, its seed, and whether it is wanted.
@@ -61,24 +64,13 @@ class Layout(NamedTuple):
             yield runs[block[chosen]], seed[chosen], start + slots < len(block)
 
 
-class Job(NamedTuple):
-    """What there is to place."""
-
-    problem: TracedProblem
-    stepper: Stepper
-    runs: int
-    living: int  # those that have not been pruned yet
-    halvings: int  # in all
-    seeds: int
-    num_steps: int
-
-
 def fit(
-    job: Job, max_memory: int | None, compile_for: Callable[[Layout], Program]
+    plan: Plan, variant: Variant, active: int, compile_for: Callable[[Layout], Program]
 ) -> tuple[Layout, Program]:
-    """The fastest layout whose compiled program stays within the memory."""
-    budget = max_memory or limits.memory_per_device() // 2
-    chosen = layout(job)
+    """The fastest layout for so many active runs, whose program stays within the memory."""
+    budget = plan.options.max_memory or limits.memory_per_device() // 2
+    layout = functools.partial(_layout, plan, variant, active)
+    chosen = layout()
     while True:
         size, depth = chosen.runs_per_block, chosen.depth
         try:
@@ -87,70 +79,83 @@ def fit(
             # An accelerator's compiler refuses what is over the device's memory.
             if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
                 raise
-            chosen = layout(job, size // 2, 1)
+            chosen = layout(size // 2, 1)
             continue
         memory = program.memory()
         if memory is None or sum(memory) <= budget:
             return chosen, program
         if size == depth == 1:
             checks.warn(
-                f"One run of {job.problem.label!r} needs {sum(memory):,} bytes, which is "
+                f"One run of {variant.problem.label!r} needs {sum(memory):,} bytes, which is "
                 f"over the limit of {budget:,}. The runs go one at a time. Raise "
                 "max_memory, or lower batch_size or record."
             )
             return chosen, program
-        chosen = layout(job, *_within(budget, memory, size, depth))
+        chosen = layout(*_within(budget, memory, size, depth))
 
 
-def layout(
-    job: Job, most_runs: float = math.inf, most_depth: float = math.inf
+def _layout(
+    plan: Plan,
+    variant: Variant,
+    active: int,
+    most_runs: float = math.inf,
+    most_depth: float = math.inf,
 ) -> Layout:
     """Splits runs x seeds by the size of their work."""
-    run_bytes, data_bytes = _traffic(job.problem)
+    run_bytes, data_bytes = _traffic(variant.problem)
     # Every run reads all the data, but a matrix product does so cheaply.
     step_bytes = run_bytes + data_bytes // 4
-    on_cpu = jax.default_backend() == "cpu"
-    runs = job.runs if on_cpu else job.living
+    seeds, on_cpu = len(plan.run_seeds), jax.default_backend() == "cpu"
     if on_cpu:
-        # Blocks that suit the last survivors serve all stages, and compile once. On an
-        # accelerator they would leave it idle, so there each stage has its own.
-        total = math.ceil(runs / 2**job.halvings) * job.seeds
-        parts = _CPU_BLOCKS * math.ceil(jax.device_count() / _CPU_BLOCKS)
-        least = max(
-            _LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2), 1
-        )
-        # By halves, so that the blocks go evenly round the usual counts of devices.
-        while parts > 1 and total < parts * least:
-            parts //= 2
-        most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
-        size = 1 if _could_hang(job) else min(math.ceil(total / parts), most)
+        # Calls that suit the fewest runs serve all stages and waves, and compile once.
+        runs = plan.wave_size or len(variant.runs)
+        fewest = math.ceil(runs / 2 ** len(plan.rungs))
+        if plan.wave_size and variant.problem.combination:
+            fewest = 1  # A wave may have only one trial of this architecture.
+        size = _runs_in_cpu_block(fewest * seeds, run_bytes, step_bytes)
+        size = 1 if _could_hang(variant) else size
     else:
-        size = math.ceil(runs * job.seeds / jax.device_count())
-    blocks = math.ceil(runs / min(size, most_runs))
-    size = math.ceil(runs / blocks)
+        # Those would leave an accelerator idle, so there each stage has its own.
+        runs = fewest = plan.wave_size or active
+        size = math.ceil(runs * seeds / jax.device_count())
+    size = math.ceil(runs / math.ceil(runs / min(size, most_runs)))
 
-    per_host = math.ceil(blocks * job.seeds / jax.process_count())
-    leaves = jax.tree.leaves(job.problem.work)
+    def blocks_per_host(runs: int) -> int:
+        return math.ceil(math.ceil(runs / size) * seeds / jax.process_count())
+
+    leaves = jax.tree.leaves(variant.problem.work)
     is_bound = meshes.active() or any(map(meshes.is_on_mesh, leaves))
-    devices = () if is_bound else tuple(jax.local_devices()[:per_host])
+    devices = () if is_bound else tuple(jax.local_devices()[: blocks_per_host(runs)])
     work = _PIECE_BYTES * (1 if on_cpu else _ACCELERATOR_SPEEDUP)
-    deepest = min(work // (size * step_bytes * job.num_steps), most_depth)
-    depth = math.ceil(per_host / max(len(devices), 1))
+    deepest = min(work // (size * step_bytes * plan.options.num_steps), most_depth)
+    depth = math.ceil(blocks_per_host(fewest) / max(len(devices), 1))
     depth = math.ceil(depth / math.ceil(depth / max(1, deepest)))
     # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at
     # once also spread the loop's overhead, which only a cheap function notices.
-    unroll = (4 if step_bytes < _CHEAP_STEP_BYTES else 2) if job.stepper.unrolls else 1
+    unroll = 1
+    if variant.stepper.unrolls:
+        unroll = 4 if step_bytes < _CHEAP_STEP_BYTES else 2
     block_bytes = max(size * step_bytes, _LEAST_BLOCK_BYTES)
     stride = max(work // 16 // (depth * block_bytes), 1)
-    return Layout(size, depth, Spread(devices, unroll), stride)
+    return Layout(size, depth, DeviceMap(devices, unroll), stride)
 
 
-def _could_hang(job: Job) -> bool:
+def _runs_in_cpu_block(total: int, run_bytes: int, step_bytes: int) -> int:
+    parts = _CPU_BLOCKS * math.ceil(jax.device_count() / _CPU_BLOCKS)
+    least = max(_LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2), 1)
+    # By halves, so that the blocks go evenly round the usual counts of devices.
+    while parts > 1 and total < parts * least:
+        parts //= 2
+    most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
+    return min(math.ceil(total / parts), most)
+
+
+def _could_hang(variant: Variant) -> bool:
     """Before JAX 0.12, a batch of LAPACK calls can hang a CPU: see docs/scaling.md.
 
     Those under a batching rule are left to it, as are those of our own optimizers.
     """
-    work, stepper = job.problem.work, job.stepper
+    work, stepper = variant.problem.work, variant.stepper
     steps = (stepper.first, stepper.following) if isinstance(stepper, General) else ()
     return jax.__version_info__ < (0, 12) and any(
         jaxprs.uses(function.program.jaxpr, jaxprs.LAPACK, jaxprs.BATCHING_RULES)
@@ -158,7 +163,7 @@ def _could_hang(job: Job) -> bool:
     )
 
 
-def _within(budget: int, memory: Memory, size: int, depth: int) -> tuple[int, int]:
+def _within(budget: int, memory: MemoryUse, size: int, depth: int) -> tuple[int, int]:
     """A smaller size and depth, which should fit."""
     room = budget - memory.shared
     held, scratch = memory.held / (size * depth), memory.scratch / size
@@ -170,13 +175,8 @@ def _within(budget: int, memory: Memory, size: int, depth: int) -> tuple[int, in
 def _traffic(problem: TracedProblem) -> tuple[int, int]:
     """Rough counts of the bytes that one run's step writes, and of the data it reads."""
     loss = problem.work.loss
-    jaxpr, skipped = loss.program.jaxpr, len(loss.captured)
-    parameters = jaxpr.invars[skipped : skipped + len(jax.tree.leaves(problem.x))]
-    own = jaxprs.downstream(jaxpr, parameters)
-    forward = sum(
-        jaxprs.written(equation)
-        for equation in jaxpr.eqns
-        if any(id(variable) in own for variable in equation.outvars)
-    )
-    held = jaxprs.size(parameters)
-    return max(_PASSES * held + 2 * forward, 1), jaxprs.size(jaxpr.invars) - held
+    first = len(loss.captured)
+    parameters = slice(first, first + len(jax.tree.leaves(problem.x)))
+    forward = jaxprs.written_from(loss.program.jaxpr, parameters)
+    held, read = trees.nbytes(problem.x), jaxprs.size(loss.program.jaxpr.invars)
+    return max(_PASSES * held + 2 * forward, 1), read - held

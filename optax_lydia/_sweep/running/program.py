@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from optax_lydia._base import tracing
+from optax_lydia._base import tracing, trees
+from optax_lydia._sweep.kernel import compiling
 from optax_lydia._sweep.kernel.block import (
     Block,
     Progress,
@@ -19,10 +22,13 @@ from optax_lydia._sweep.kernel.block import (
     points,
 )
 
+# Over all its calls, `begin` writes about this many points for each run of one call.
+_BEGIN_COST = 32
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Spread:
+class DeviceMap:
     """What a program is compiled for, besides its inputs."""
 
     devices: tuple[Any, ...]  # none under a mesh of the user's, which then places all
@@ -57,7 +63,7 @@ class Spread:
         return Mesh(np.array(self.devices), ("blocks",))
 
 
-class Memory(NamedTuple):
+class MemoryUse(NamedTuple):
     """The bytes that a call needs on one device."""
 
     shared: int  # the data
@@ -68,14 +74,19 @@ class Memory(NamedTuple):
 class Program(NamedTuple):
     """The compiled code for stacks of one shape."""
 
-    spread: Spread
+    device_map: DeviceMap
     shared: Shared
     first: Any
     following: Any
 
-    def begin(self, blocks: Block) -> Progress:
-        """The blocks before their first step."""
-        return self.first(*jax.tree.leaves((blocks, self.shared)))
+    def begin(self, blocks: Block, start_of: Callable[[Any], Any]) -> Progress:
+        """The blocks before their first step, from a function like `Workload.start`."""
+        starts = None
+        if self.shared.work.init is not None:
+            each = {seed: _as_numpy(start_of(seed)) for seed in np.unique(blocks.seed)}
+            in_order = [each[seed] for seed in blocks.seed]
+            starts = jax.tree.map(lambda *leaves: np.stack(leaves), *in_order)
+        return self.first(*jax.tree.leaves((blocks, starts, self.shared)))
 
     def advance(self, blocks: Block, progress: Progress, until: int) -> Progress:
         """The blocks at step `until`. It uses up `progress`."""
@@ -85,51 +96,81 @@ class Program(NamedTuple):
     def points(self, blocks: Block, progress: Progress) -> tuple[Any, Any, Any]:
         """`points` for all blocks."""
         return tracing.compiled(
-            _read_blocks, self.spread, blocks, progress, self.shared
+            _read_blocks, self.device_map, blocks, progress, self.shared
         )
 
-    def memory(self) -> Memory | None:
+    def memory(self) -> MemoryUse | None:
         """What the compiler says that the steps need, if it does say."""
         analysis = self.following.memory_analysis()
         if analysis is None:
             return None
         held = analysis.output_size_in_bytes
         shared = analysis.argument_size_in_bytes - analysis.alias_size_in_bytes
-        return Memory(shared, held, analysis.temp_size_in_bytes)
+        return MemoryUse(shared, held, analysis.temp_size_in_bytes)
 
 
-def compiled(spread: Spread, blocks: Block, shared: Shared) -> Program:
+def compiled(device_map: DeviceMap, blocks: Block, shared: Shared) -> Program:
     """Compiles for blocks like these, or finds the code of an earlier sweep."""
-    # XLA stops at 256-bit vectors by default. CPUs without wider ones ignore this.
-    on_cpu = jax.default_backend() == "cpu"
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else {}
-    first = tracing.executable(begin_blocks, spread, blocks, shared)
-    following = tracing.executable(
-        run_blocks,
-        *(first.out_info, spread, blocks, shared, np.int32(0)),
-        donate_argnums=tuple(range(len(jax.tree.leaves(first.out_info)))),
-        compiler_options=options,
+    shared, init = device_map.place(shared), shared.work.init
+    point, starts = shared.work.x0, None
+    if init is not None:
+        point = jax.eval_shape(optax.tree.unwrap_random_key_data, init.returns)
+        starts = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(
+                (len(blocks.seed), *leaf.shape), leaf.dtype
+            ),
+            point,
+        )
+    cost = _BEGIN_COST * blocks.first_loss.size * trees.nbytes(point)
+    first = compiling.for_few_calls(
+        begin_blocks, cost, device_map, blocks, starts, shared
     )
-    return Program(spread, shared, first, following)
+    following = compiling.for_the_steps(
+        run_blocks, first.out_info, device_map, blocks, shared, np.int32(0)
+    )
+    return Program(device_map, shared, first, following)
 
 
-def begin_blocks(spread: Spread, blocks: Block, shared: Shared) -> Progress:
-    """`begin` for all blocks."""
-    return spread.map(begin, (blocks,), shared)
+def begin_blocks(
+    device_map: DeviceMap, blocks: Block, starts: Any, shared: Shared
+) -> Progress:
+    """`begin` for all blocks. `starts` has each one's result of `init`, if there is one."""
+
+    def with_keys(data: Array, like: Any) -> Array:
+        if data.dtype == like.dtype:
+            return data
+        example = jnp.zeros((), like.dtype)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(example))
+
+    def each(block: Block, start: Any, shared: Shared) -> Progress:
+        work = shared.work
+        if work.init is None:
+            return begin(block, work.x0, shared)
+        return begin(block, jax.tree.map(with_keys, start, work.init.returns), shared)
+
+    return device_map.map(each, (blocks, starts), shared)
 
 
 def run_blocks(
-    progress: Progress, spread: Spread, blocks: Block, shared: Shared, until: Array
+    progress: Progress,
+    device_map: DeviceMap,
+    blocks: Block,
+    shared: Shared,
+    until: Array,
 ) -> Progress:
     """`advance` for all blocks."""
 
     def each(*arguments: Any) -> Progress:
-        return advance(*arguments, unroll=spread.unroll)  # type: ignore[misc]
+        return advance(*arguments, unroll=device_map.unroll)  # type: ignore[misc]
 
-    return spread.map(each, (blocks, progress), shared, until)
+    return device_map.map(each, (blocks, progress), shared, until)
 
 
 def _read_blocks(
-    spread: Spread, blocks: Block, progress: Progress, shared: Shared
+    device_map: DeviceMap, blocks: Block, progress: Progress, shared: Shared
 ) -> Any:
-    return spread.map(points, (blocks, progress), shared)
+    return device_map.map(points, (blocks, progress), shared)
+
+
+def _as_numpy(tree: Any) -> Any:
+    return jax.device_get(optax.tree.unwrap_random_key_data(tree))

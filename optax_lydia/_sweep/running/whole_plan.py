@@ -2,11 +2,10 @@
 
 import dataclasses
 import itertools
-import math
+from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from optax_lydia._base import checks, hosts, limits, trees
 from optax_lydia._results import status
@@ -14,106 +13,137 @@ from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep.planning.plan import Plan
 from optax_lydia._sweep.resuming import migration
 from optax_lydia._sweep.resuming.partial_folder import PartialFolder
-from optax_lydia._sweep.running import assembly, pruning
-from optax_lydia._sweep.running.one_method import Pair, Stage
-from optax_lydia._sweep.running.snapshots import Parking
-from optax_lydia._sweep.running.winners import Kept, winner
+from optax_lydia._sweep.running import assembly, progress_bar, pruning
+from optax_lydia._sweep.running.one_method import MethodRunner
+from optax_lydia._sweep.running.progress_bar import ProgressBar
+from optax_lydia._sweep.running.snapshots import PausedRuns
+from optax_lydia._sweep.running.winners import FinishedParams
 
-# The share of the host's memory for finished parameters, and as much for parked runs.
+# The share of the host's memory for finished parameters, and as much for paused runs.
 _KEPT_SHARE = 8
+
+
+def run(plan: Plan, folder: PartialFolder | None = None) -> SweepResult:
+    """Runs what the folder lacks. With one, only the first host's result is whole."""
+    with progress_bar.for_plan(plan) as bar:
+        curves, pruned, finished = run_all(plan, bar, pruning.better_half, folder)
+    result = assembly.result(plan, curves, pruned)
+    warn_of_false_minima(result)
+    if not plan.options.keep_params:
+        return result
+    return dataclasses.replace(result, best_params=finished.winners(plan, result))
 
 
 # A curve is NaN until it is recorded, and a run that diverges must not end the others.
 @jax.debug_nans(False)
 @jax.debug_infs(False)
-def run(
-    plan: Plan, progress: bool, keep_params: bool, folder: PartialFolder | None = None
-) -> SweepResult:
-    """Runs what the folder lacks. With one, only the first host's result is whole."""
-    names, seeds = assembly.curve_names(plan), len(plan.run_seeds)
-    places = list(np.ndindex(len(plan.problems), len(plan.methods)))
-    runs = (len(plan.problems), len(plan.methods), *plan.space.shape, seeds)
+def run_all(
+    plan: Plan,
+    bar: ProgressBar,
+    pruner: pruning.Pruner,
+    folder: PartialFolder | None = None,
+) -> tuple[np.ndarray, np.ndarray, FinishedParams]:
+    """The curves as `assembly.result` takes them, the pruned runs, and the parameters."""
+    runs = (
+        len(plan.problems),
+        len(plan.methods),
+        *plan.space.shape,
+        len(plan.run_seeds),
+    )
     dtype = trees.scalar_dtype([problem.x for problem in plan.problems])
-    curves = np.empty((len(names), *runs, len(plan.measured_steps)), dtype)
-    pruned = np.empty(runs, bool)
-    kept = Kept(limits.host_memory() // _KEPT_SHARE if keep_params else 0)
-    distinct = sum(math.prod(plan.own_space(*place).shape) for place in places)
-    with tqdm(
-        total=distinct * seeds * plan.settings["num_steps"],
-        unit="step",
-        unit_scale=True,
-        disable=not (progress and hosts.is_first()),
-    ) as bar:
-        for i, j in places:
-            bar.set_description(f"{plan.problems[i].label}, {list(plan.methods)[j]}")
-            shelf = folder.shelf(i, j) if folder else None
-            pair, target = (
-                Pair(plan, i, j, keep_params, bar.update, shelf),
-                curves[:, i, j],
-            )
-            rows = list(map(names.index, plan.problems[i].curve_names))
-            # A method runs once for the grid axes that it does not take.
-            shape = (len(rows), *plan.own_space(i, j).shape, *target.shape[-2:])
-            if shape == target.shape and rows == sorted(rows):
-                pruned[i, j] = _fill(pair, target, kept)
-            else:
-                pruned[i, j] = _fill(pair, own := np.empty(shape, dtype), kept)
-                target[...] = np.nan
-                target[rows] = own
-    result = assembly.result(plan, curves, pruned)
-    for label, lowest in (
-        result.settings["under_f_min"].items() if hosts.is_first() else ()
-    ):
-        f_min = result.f_min[result.problems.index(label)]
-        checks.warn(f"{label}: {status.under_f_min(lowest, f_min)}")
-    if not keep_params:
-        return result
-    best_params = {
-        problem: {
-            method: winner(Pair(plan, i, j, keep_params), result, kept)
-            for j, method in enumerate(result.methods)
-        }
-        for i, problem in enumerate(result.problems)
-    }
-    return dataclasses.replace(result, best_params=best_params)
+    shape = (assembly.count_curves(plan), *runs, len(plan.measured_steps))
+    curves, pruned = np.empty(shape, dtype), np.empty(runs, bool)
+    room = limits.host_memory() // _KEPT_SHARE
+    finished = FinishedParams(room if plan.options.keep_params else 0)
+    for i, j in np.ndindex(runs[:2]):
+        bar.set_title(plan.problems[i].label, list(plan.methods)[j])
+        target, rows = curves[:, i, j], assembly.curves_of_problem(plan, i)
+        # A method runs once for the axes that it does not take.
+        own_shape = (len(rows), *plan.own_space(i, j).shape, *target.shape[-2:])
+        is_in_place = own_shape == target.shape and rows == sorted(rows)
+        own = target if is_in_place else np.empty(own_shape, dtype)
+        runner = MethodRunner(plan, i, j, bar, folder)
+        pruned[i, j] = _run_stages(runner, own, pruner, finished)
+        if not is_in_place:
+            target[...] = np.nan
+            target[rows] = own
+    return curves, pruned, finished
 
 
-def _fill(pair: Pair, curves: np.ndarray, kept: Kept) -> np.ndarray:
-    """Writes the pair's curves, and returns which of its runs were pruned."""
-    plan, last = pair.plan, pair.plan.settings["num_steps"]
+def warn_of_false_minima(result: SweepResult) -> None:
+    """Tells of each problem whose loss has fallen under its `f_min`."""
+    if hosts.is_first():
+        for label, lowest in result.settings["under_f_min"].items():
+            f_min = result.f_min[result.problems.index(label)]
+            checks.warn(f"{label}: {status.under_f_min(lowest, f_min)}")
+
+
+def _run_stages(
+    runner: MethodRunner,
+    curves: np.ndarray,
+    pruner: pruning.Pruner,
+    finished: FinishedParams,
+) -> np.ndarray:
+    """Writes one method's curves on one problem, and returns which runs were pruned."""
+    plan, last = runner.plan, runner.plan.options.num_steps
     flat = curves.reshape(len(curves), -1, *curves.shape[-2:], copy=False)
-    living, pruned = np.ones(flat.shape[1], bool), np.zeros(flat.shape[1:3], bool)
-    room = min(limits.host_memory() // _KEPT_SHARE, (plan.max_memory or 2**62) // 4)
-    with Parking(room) as parking:
-        for start, stop in itertools.pairwise([0, *plan.rungs, last]):
-            _run_stage(pair, Stage(start, stop, living, parking), flat, kept)
-            if stop < last:
-                going = hosts.from_first(pruning.survivors(pair, curves, stop, living))
-                stopped, living = living & ~going, going
-                at_rung = flat[2, ..., np.searchsorted(plan.measured_steps, stop)]
-                pruned[stopped] = np.isfinite(at_rung[stopped])
-                pair.moved(int(stopped.sum()) * flat.shape[2] * (last - stop))
+    _, energy, loss, *_, evaluations = flat
+    for variant in runner.variants:
+        # Where the count varies, the kernel's own takes the place of this NaN.
+        per_step: Any = variant.stepper.evaluations_per_step or np.nan
+        evaluations[variant.runs] = float(per_step) * plan.measured_steps
+    active, pruned = np.ones(len(loss), bool), np.zeros(loss.shape[:2], bool)
+    room = limits.host_memory() // _KEPT_SHARE
+    if plan.options.max_memory is not None:
+        room = min(room, plan.options.max_memory // 4)
+    with PausedRuns(room) as paused:
+        for stage in itertools.pairwise([0, *plan.rungs, last]):
+            _run_stage(runner, stage, active, flat, paused, finished)
+            if (stop := stage[1]) == last:
+                break
+            is_finite = np.isfinite(
+                loss[..., np.searchsorted(plan.measured_steps, stop)]
+            )
+            so_far = assembly.result_at(plan, *runner.pair, curves, stop)
+            going = hosts.from_first(pruner(so_far, active & is_finite.all(axis=-1)))
+            stopped, active = active & ~going, going
+            pruned[stopped] = is_finite[stopped]
+            runner.advanced(int(stopped.sum()) * len(plan.run_seeds) * (last - stop))
+    np.copyto(evaluations, np.nan, where=np.isnan(loss))
+    if not list(plan.methods.values())[runner.method].has_step_size:
+        energy[...] = np.nan
     return pruned.reshape(curves.shape[1:-1])
 
 
-def _run_stage(pair: Pair, stage: Stage, flat: np.ndarray, kept: Kept) -> None:
-    plan, shelf, done = pair.plan, pair.shelf, np.zeros(flat.shape[1:3], bool)
-    rung = stage.stop if stage.stop < plan.settings["num_steps"] else None
-    for piece, rows in shelf.load(rung) if shelf else ():
-        migration.of_piece(piece, plan.problems[pair.problem].work.f_min).put(
-            flat, done
-        )
+def _run_stage(
+    runner: MethodRunner,
+    stage: tuple[int, int],
+    active: np.ndarray,
+    flat: np.ndarray,
+    paused: PausedRuns,
+    finished: FinishedParams,
+) -> None:
+    """Takes the active runs from one rung to the next, unless the folder has them."""
+    plan, folder, (start, stop) = runner.plan, runner.folder, stage
+    rung = stop if stop < plan.options.num_steps else None
+    done, f_min = (
+        np.zeros(flat.shape[1:3], bool),
+        plan.problems[runner.problem].work.f_min,
+    )
+    for piece, rows in folder.load(runner.pair, rung) if folder else ():
+        migration.of_piece(piece, f_min).put(flat, done)
+        runner.show_best(piece.curves)
         if rows is not None:
-            stage.parking.add(stage.stop, piece.runs, piece.seed, rows)
+            paused.add(stop, piece.runs, piece.seed, rows)
     done = hosts.from_first(done)
-    pair.moved(int(done.sum()) * (stage.stop - stage.start))
-    for finished in pair.pieces(stage, done.copy()):
-        piece, rows = finished.piece, finished.rows() if rung else None
+    runner.advanced(int(done.sum()) * (stop - start))
+    for call in runner.calls(stage, active, done.copy(), paused):
+        piece, rows = call.piece(), call.rows() if rung else None
         piece.put(flat, done)
-        if shelf:
-            shelf.save(piece, rung, rows)
+        if folder:
+            folder.save(runner.pair, piece, rung, rows)
         if rung:
-            stage.parking.add(rung, piece.runs, piece.seed, rows)
+            paused.add(rung, piece.runs, piece.seed, rows)
         else:
-            kept.add(pair, finished)
-        del finished, piece, rows  # The next blocks need the memory.
+            finished.add(runner.pair, call)
+        del call, piece, rows  # The next blocks need the memory.

@@ -1,64 +1,72 @@
 """The parameters of the best run, kept as the runs finish, or else computed again."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_lydia._base import hosts
+from optax_lydia._base import hosts, trees
 from optax_lydia._results import ranking
 from optax_lydia._results.runs import Runs
-from optax_lydia._sweep.running.one_method import Finished, Pair, Stage
-from optax_lydia._sweep.running.snapshots import Parking
+from optax_lydia._sweep.planning.plan import Plan
+from optax_lydia._sweep.running.one_method import Call, MethodRunner
 
 
-class Kept:
-    """The judged points of as many finished pieces as there is room for."""
+class FinishedParams:
+    """The points of as many finished runs as there is room for, on the host."""
 
     def __init__(self, room: float) -> None:
         self._room = room
-        self._found: list[tuple[Any, ...]] = []
+        # For each problem, method, run and seed: the points of its call, and its place.
+        self._places: dict[tuple[int, ...], tuple[Any, tuple[int, ...]]] = {}
 
-    def add(self, pair: Pair, finished: Finished) -> None:
-        """Fetches the points if they fit."""
-        problem, piece = pair.plan.problems[pair.problem], finished.piece
-        leaves = jax.tree.leaves((problem.x, problem.moment.state))
-        needed = piece.runs.size * sum(a.size * a.dtype.itemsize for a in leaves)
+    def add(self, pair: tuple[int, int], call: Call) -> None:
+        """Fetches the call's points if they fit."""
+        problem = call.variant.problem
+        runs, seed = call.runs[call.wanted], call.seed[call.wanted]
+        needed = runs.size * trees.nbytes((problem.x, problem.context.state))
         if hosts.from_first(np.array(0 < needed <= self._room)):
             self._room -= needed
-            owner = (pair.problem, pair.method)
-            self._found.append((owner, piece.runs, piece.seed, finished.points()))
+            points = call.points()
+            for place in np.ndindex(runs.shape):
+                self._places[*pair, runs[place], seed[place[0]]] = points, place
 
-    def get(self, pair: Pair, run: int, seed: int) -> Any:
-        """x, the riders and the state, or None."""
-        for owner, runs, seeds, (x, riders, state) in self._found:
-            places = np.argwhere((runs == run) & (seeds == seed)[:, None])
-            if owner == (pair.problem, pair.method) and len(places):
-                at = tuple(places[0])
-                return _pick(x, at), _pick(riders, at[0]), _pick(state, at)
-        return None
+    @jax.debug_nans(False)
+    @jax.debug_infs(False)
+    def winners(self, plan: Plan, result: Runs) -> dict[str, dict[str, Any]]:
+        """Each best run's point in the user's tree, or None where no run can win."""
+        return {
+            problem: {
+                method: self._winner(MethodRunner(plan, i, j), result)
+                for j, method in enumerate(result.methods)
+            }
+            for i, problem in enumerate(result.problems)
+        }
 
-
-def winner(pair: Pair, result: Runs, kept: Kept) -> Any:
-    """The best run's point in the user's tree, or None if no run can win."""
-    plan, best = pair.plan, ranking.best(result, pair.problem, pair.method)
-    own, place = plan.own_space(pair.problem, pair.method).shape, (-1, -1)
-    if best:
-        place = int(np.ravel_multi_index(best.where[2:], own, mode="clip")), best.seed
-    run, seed = hosts.from_first(np.array(place, np.int32))
-    if run < 0:
-        return None
-    if kept.get(pair, run, seed) is None:
-        done, kept = np.ones((np.prod(own), len(plan.run_seeds)), bool), Kept(np.inf)
-        done[run, seed] = False
-        with Parking(0) as parking:
-            stage = Stage(
-                0, plan.settings["num_steps"], np.ones(len(done), bool), parking
-            )
-            for finished in pair.pieces(stage, done):
-                kept.add(pair, finished)
-    return plan.problems[pair.problem].frame.whole(*kept.get(pair, run, seed))
+    def _winner(self, runner: MethodRunner, result: Runs) -> Any:
+        plan, best = runner.plan, ranking.best(result, *runner.pair)
+        shape, place = plan.own_space(*runner.pair).shape, (-1, -1)
+        if best is not None:
+            run = np.ravel_multi_index(best.where[2:], shape, mode="clip")
+            place = int(run), best.seed
+        run, seed = hosts.from_first(np.array(place, np.int32))
+        if run < 0:
+            return None
+        source, key = self, (*runner.pair, run, seed)
+        if key not in self._places:
+            source = FinishedParams(np.inf)
+            done = np.ones((math.prod(shape), len(plan.run_seeds)), bool)
+            done[run, seed] = False
+            stage, active = (0, plan.options.num_steps), np.ones(len(done), bool)
+            for call in runner.calls(stage, active, done):
+                source.add(runner.pair, call)
+        (x, frozen, state), at = source._places[key]
+        (problem,) = (v.problem for v in runner.variants if run in v.runs)
+        return problem.template.whole(
+            _pick(x, at), _pick(frozen, at[0]), _pick(state, at)
+        )
 
 
 def _pick(tree: Any, index: Any) -> Any:

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 from optax_lydia import Problem, Range, lydia_adam
+from optax_lydia._sweep.planning.options import Options
 from optax_lydia._sweep.planning.plan import make_plan
 from optax_lydia._sweep.resuming import fingerprint, migration
 from tests.helpers import bowl
@@ -15,7 +16,9 @@ BOWL = Problem(bowl, np.ones(3))
 
 
 def plan(problems=BOWL, step_sizes=0.1, methods="gd", **options):
-    return make_plan(problems, step_sizes, methods=methods, num_steps=10, **options)
+    return make_plan(
+        problems, step_sizes, Options(methods=methods, num_steps=10, **options)
+    )
 
 
 def with_helper(value, wrap):
@@ -116,7 +119,7 @@ def test_a_factory_around_ours_does_not_depend_on_the_number_of_devices(monkeypa
 def test_version_2_keeps_the_same_factory_and_runs_another_again():
     def older(plan):
         parts = fingerprint.fingerprint(plan)
-        del parts[fingerprint.RANDOM]
+        del parts[fingerprint.RANDOM], parts[fingerprint.FORMAT]
         return {name: v for name, v in parts.items() if " on problem" not in name}
 
     now = decaying_matrices(1)

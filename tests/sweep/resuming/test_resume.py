@@ -13,7 +13,7 @@ from optax_lydia import SweepResult
 from optax_lydia._cli import main
 from optax_lydia._results import params
 from optax_lydia._sweep.resuming import migration
-from optax_lydia._sweep.resuming.partial_folder import Piece, Shelf
+from optax_lydia._sweep.resuming.partial_folder import PartialFolder, Piece
 from optax_lydia._sweep.running import one_method, placement
 from optax_lydia._sweep.running.program import Program
 from tests.helpers import DATA, ROOT
@@ -50,10 +50,10 @@ def steps(tmp_path, monkeypatch):
 
 def interrupt(words, monkeypatch, at):
     """Runs the command in single steps, and stops it once it has saved step `at`."""
-    save = Shelf.save_snapshot
+    save = PartialFolder.save_snapshot
 
-    def dying(self, tag, step, leaves):
-        save(self, tag, step, leaves)
+    def dying(self, pair, tag, step, leaves):
+        save(self, pair, tag, step, leaves)
         if step == at:
             raise KeyboardInterrupt
 
@@ -62,7 +62,7 @@ def interrupt(words, monkeypatch, at):
             patch.setattr(one_method, f"_{name}_SECONDS", value)
         patch.setattr(one_method, "_SNAPSHOT_SHARE", np.inf)
         patch.setattr(placement, "_PIECE_BYTES", 1)
-        patch.setattr(Shelf, "save_snapshot", dying)
+        patch.setattr(PartialFolder, "save_snapshot", dying)
         main(words)
 
 
@@ -89,7 +89,7 @@ def test_resumes_from_the_middle_of_a_run_to_the_same_result(
 def test_a_stored_search_resumes_from_its_rung(steps, capsys):
     shutil.copytree(DATA / "sweep-v3.partial", "results/sweep.partial")
     assert main([*SEARCH, "--resume"]) == 0, capsys.readouterr().err
-    assert steps == [6, 12]
+    assert steps == [8, 12]  # from its snapshot, and then from the next rung
     found, expected = map(
         SweepResult.load, ("results/sweep.npz", DATA / "sweep-v3.npz")
     )

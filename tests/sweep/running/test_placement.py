@@ -7,8 +7,9 @@ import optax
 import pytest
 
 from optax_lydia import Problem, sweep
-from optax_lydia._sweep.running import one_method, program, whole_plan
+from optax_lydia._sweep.running import one_method, program
 from optax_lydia._sweep.running.program import Program
+from optax_lydia._sweep.running.progress_bar import ProgressBar
 from tests.helpers import bowl
 
 BOWL = Problem(bowl, np.ones(3))
@@ -19,9 +20,9 @@ def calls(monkeypatch):
     """The program and the blocks of each piece."""
     seen, begin = [], Program.begin
 
-    def spy(self, blocks):
+    def spy(self, blocks, start_of):
         seen.append((self, blocks))
-        return begin(self, blocks)
+        return begin(self, blocks, start_of)
 
     monkeypatch.setattr(Program, "begin", spy)
     return seen
@@ -59,10 +60,10 @@ def test_the_memory_limit_counts_the_activations(calls):
 def test_a_compiler_that_runs_out_of_memory_gets_smaller_blocks(calls, monkeypatch):
     compiled = program.compiled
 
-    def small_device(spread, blocks, shared):
+    def small_device(device_map, blocks, shared):
         if blocks.runs.step_size.shape[1] > 3:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return compiled(spread, blocks, shared)
+        return compiled(device_map, blocks, shared)
 
     monkeypatch.setattr(program, "compiled", small_device)
     assert np.isfinite(sweep(BOWL, np.linspace(0.01, 0.1, 12), num_steps=5).gap).all()
@@ -93,7 +94,7 @@ def test_nor_is_a_users_optimizer_that_does_so_while_ours_is(calls):
 def test_a_wide_sweep_gives_each_device_its_share_of_the_large_step_sizes(calls):
     sweep(BOWL, np.geomspace(1e-3, 1.0, 2000), num_steps=3)
     ((code, blocks),) = calls
-    assert code.spread.devices == tuple(jax.devices())
+    assert code.device_map.devices == tuple(jax.devices())
     shares = [np.mean(half > 0.03) for half in np.split(blocks.runs.step_size, 2)]
     np.testing.assert_allclose(shares, 0.5, atol=0.15)
 
@@ -102,7 +103,7 @@ def test_a_wide_sweep_gives_each_device_its_share_of_the_large_step_sizes(calls)
 def test_progress_moves_within_a_run_and_changes_no_result(method, monkeypatch):
     whole = sweep(BOWL, 1e-3, methods=method, num_steps=90, record=4)
     moves = []
-    monkeypatch.setattr(whole_plan.tqdm, "update", lambda _, steps: moves.append(steps))
+    monkeypatch.setattr(ProgressBar, "update", lambda _, steps: moves.append(steps))
     monkeypatch.setattr(one_method, "_STRIDE_SECONDS", 0)
     monkeypatch.setattr("optax_lydia._sweep.running.placement._PIECE_BYTES", 1)
     halting = sweep(BOWL, 1e-3, methods=method, num_steps=90, record=4, progress=True)

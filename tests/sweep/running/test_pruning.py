@@ -58,10 +58,10 @@ def test_a_pruned_run_takes_no_more_steps_and_no_stage_compiles(both, monkeypatc
 
 
 @pytest.mark.parametrize("fate", ["on the disk", "lost"])
-def test_parked_runs_that_are(fate, both, monkeypatch):
+def test_paused_runs_give_the_same_result_when_they_are(fate, both, monkeypatch):
     monkeypatch.setattr("optax_lydia._sweep.running.whole_plan._KEPT_SHARE", 2**60)
     if fate == "lost":
-        monkeypatch.setattr(snapshots.Parking, "add", lambda *_: None)
+        monkeypatch.setattr(snapshots.PausedRuns, "add", lambda *_: None)
     found, expected = (jax.device_get(vars(r)) for r in (search(prune=True), both[1]))
     np.testing.assert_equal(found, expected)
 

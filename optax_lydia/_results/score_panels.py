@@ -1,0 +1,131 @@
+"""The panels that show what ranks the runs, against one of their settings."""
+
+from typing import Any
+
+import numpy as np
+
+from optax_lydia._base import drawing, text
+from optax_lydia._base.status import Status
+from optax_lydia._results import ranking
+from optax_lydia._results.runs import Runs, by_seed, has_step_size, sampled_arguments
+from optax_lydia._results.scales import Scale, name_panel, scale_for, shown_run
+
+DIVERGED: Any = {"marker": "x", "markersize": 4, "linestyle": ""}
+NOT_REACHED: Any = {
+    "marker": "^",
+    "markersize": 4,
+    "fillstyle": "none",
+    "linestyle": "",
+}
+PRUNED: Any = {"marker": "o", "markersize": 4, "fillstyle": "none", "linestyle": ""}
+_DOTS: Any = {"marker": "o", "markersize": 5, "linestyle": ""}
+
+
+def arguments(result: Runs) -> list[str]:
+    """The settings that get a panel: the sampled ones, and those of architectures."""
+    listed = [name for name in result.grid if name in result.choices]
+    others = [*sampled_arguments(result), *listed]
+    has_step_sizes = not np.isnan(result.step_sizes).all()
+    return ["step_size", *others] if has_step_sizes else others
+
+
+def shows_steps(result: Runs, i: int) -> bool:
+    """Whether the steps to the tolerance rank the runs, which takes one that gets there."""
+    return ranking.criterion(result, i)[0] == "gap" and any(
+        np.isfinite(ranking.steps_to_tol(result, i, j)).any()
+        for j in range(len(result.methods))
+    )
+
+
+def draw(result: Runs, i: int, argument: str, axis: Any, best: list[Any]) -> None:
+    """One panel of problem i, given each method's best settings."""
+    label, scale, scores = _scores(result, i)
+    places = _horizontal_axis(result, argument, axis)
+    has_marks = False
+    for j, own in enumerate(scores):
+        style = drawing.line_style(j)
+        x, chosen = _settings_shown(
+            result, argument, places, shown_run(result, i, j, best[j])
+        )
+        y, codes = own[chosen], by_seed(result, result.status)[i, j][chosen]
+        is_diverged, is_pruned = codes == Status.DIVERGED, codes == Status.PRUNED
+        if not result.settings.get("early_stopping"):
+            y = np.where(is_diverged, np.nan, y)
+        finished = np.where(is_pruned, np.nan, y).T
+        if argument != "step_size" or sampled_arguments(result):
+            # Neighbours differ in the other arguments too, so no line joins them.
+            scale.draw(axis, x, np.median(finished, axis=0)[None], **style | _DOTS)
+        else:
+            marker = "." if has_step_size(result, j) else "_"
+            scale.draw(axis, x, finished, marker=marker, **style)
+        if (stopped := is_pruned.any(axis=1)).any():
+            then = np.median(y[stopped], axis=1)[None]
+            scale.draw(axis, x[stopped], then, **style | PRUNED, alpha=0.6)
+        diverged = is_diverged.any(axis=1)
+        unfinished = np.isinf(finished).any(axis=0) & ~diverged
+        height = 0.975 - 0.2 * j / max(len(scores), 6)
+        for marked, mark in ((diverged, DIVERGED), (unfinished, NOT_REACHED)):
+            has_marks |= bool(marked.any())
+            heights = np.full(marked.sum(), height)
+            at_top = axis.get_xaxis_transform()
+            axis.plot(
+                x[marked], heights, color=style["color"], transform=at_top, **mark
+            )
+    axis.set_yscale(scale.kind)
+    if has_marks:
+        _make_room_above(axis, scale)
+    is_cut = argument not in result.grid and result.grid
+    runs = "at the best grid values" if is_cut else "all runs"
+    name_panel(axis, label, f"{result.problems[i]}: {runs}")
+
+
+def _scores(result: Runs, i: int) -> tuple[str, Scale, list[np.ndarray]]:
+    """What ranks the runs: its name, its scale, and each method's settings x seeds."""
+    methods = range(len(result.methods))
+    if shows_steps(result, i):
+        steps = [ranking.steps_to_tol(result, i, j) for j in methods]
+        return "steps to tol", Scale("log", low=1), steps
+    name = ranking.criterion(result, i)[0]
+    scores = [ranking.judged(result, i, j)[name] for j in methods]
+    scale = scale_for(result, i, name, np.reshape(scores, result.status[i].shape))
+    which = "best" if result.settings.get("early_stopping") else "last"
+    return f"{which} {name}", scale, scores
+
+
+def _horizontal_axis(result: Runs, argument: str, axis: Any) -> np.ndarray:
+    """Sets it up, and returns the place on it of each of the argument's values."""
+    values = ({"step_size": result.step_sizes} | result.sampled | result.grid)[argument]
+    label = "step size" if argument == "step_size" else text.printable(argument)
+    axis.set_xlabel(label, parse_math=False)
+    ranges = result.settings.get("ranges", {})
+    if argument in result.choices and argument not in ranges:
+        distinct, places = np.unique(values, return_inverse=True)
+        ticks = [text.printable(value) for value in distinct.tolist()]
+        axis.set_xticks(range(len(ticks)), ticks, parse_math=False)
+        axis.set_xlim(-0.5, len(ticks) - 0.5)
+        return places
+    if argument not in ranges or ranges[argument][2]:
+        axis.set_xscale("log")
+        axis.set_xlim(values.min() / 1.3, values.max() * 1.3)
+    return values
+
+
+def _settings_shown(
+    result: Runs, argument: str, places: np.ndarray, best: tuple[int, ...]
+) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """The places from left to right, and the indices of their settings."""
+    if argument in result.grid:
+        every = tuple(
+            axis.ravel() for axis in np.indices(result.status.shape[2 : len(best)])
+        )
+        return places[every[1 + list(result.grid).index(argument)]], every
+    order = np.argsort(places)
+    return places[order], (order, *best[3:])
+
+
+def _make_room_above(axis: Any, scale: Scale) -> None:
+    low, high = axis.get_ylim()
+    if scale.kind != "log":
+        axis.set_ylim(low, high + (high - low) / 4)
+    elif low > 0:
+        axis.set_ylim(low, high * (high / low) ** 0.25)
