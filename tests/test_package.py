@@ -36,7 +36,7 @@ before = dict(jax.config.values)
 import optax_lydia
 assert dict(jax.config.values) == before
 jax.config.update("jax_num_cpu_devices", 3)  # This raises once a back end has started.
-print({"matplotlib", "sklearn", "diffrax", "xarray"} & sys.modules.keys())
+print({"matplotlib", "sklearn", "diffrax", "xarray", "optuna", "pandas"} & sys.modules.keys())
 """
     assert run_process([sys.executable, "-c", script]).strip() == "set()"
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.experimental.shard_alike import shard_alike
 
 _WHOLE = contextvars.ContextVar("whole", default=False)
 
@@ -56,24 +55,6 @@ def placed_like(tree: Any, model: Any) -> Any:
         return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, want.spec))
 
     return jax.tree.map(place, tree, model)
-
-
-def kept_like(tree: Any, model: Any) -> Any:
-    """`placed_like` for automatic axes, where only the compiler knows the sharding.
-
-    It would be free to return a state in another sharding than it got, which a step that
-    was compiled ahead of time then refuses.
-    """
-    if most_shards() == 1:
-        return tree
-
-    def keep(leaf: Any, like: Any) -> Any:
-        is_automatic = isinstance(leaf, jax.core.Tracer) and not (
-            _sharding(leaf).mesh.explicit_axes or _sharding(leaf).mesh.manual_axes
-        )
-        return shard_alike(leaf, like)[0] if is_automatic and leaf.ndim else leaf
-
-    return jax.tree.map(keep, tree, model)
 
 
 def spread_like(array: jax.Array, model: Any) -> jax.Array:

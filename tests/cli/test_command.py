@@ -57,11 +57,8 @@ def test_sweeps_built_in_and_own_problems_side_by_side(command, tmp_path):
     )
     assert status == 0
     assert "100%" in err and "best step size" in out and "upper end" in out
-    assert sorted(path.suffix for path in (tmp_path / "out").iterdir()) == [
-        ".csv",
-        ".npz",
-        ".png",
-    ]
+    written = {path.name for path in (tmp_path / "out").iterdir()}
+    assert written == {"sweep.csv", "sweep.npz", "sweep.png", "sweep_profile.png"}
     result = SweepResult.load("out/sweep.npz")
     assert result.problems == ("quartic", "mine", "made")
     assert (result.methods, result.dtype) == (("lydia", "adam", "slow_sgd"), "float64")
@@ -185,6 +182,10 @@ def test_list_names_everything(command):
         ("sweep flat --num-processes 2", "--coordinator"),
         ("plot own.py", "damaged"),
         ("plot nowhere", "no result file"),
+        ("sweep flat --trials 2000000000", "The limit is"),
+        ("sweep flat --step-sizes none --methods gd", "without a step size"),
+        ("bench --runs ,", "--runs is empty"),
+        ("bench --batch-size 1000000000", "Lower --batch-size"),
         ("bench --repeats 1", "--repeats"),
         ("bench --sizes 2e9 --dtypes float64", "Lower --sizes"),
         ("bench --compare own.py own.py", "damaged"),

@@ -77,7 +77,7 @@ def test_what_adamw_accepts_is_accepted(make):
     if make is not lydia_chain:
         later = optimizer.update(x0, optax.tree.set(state, count=70), x0, value=1.0)[1]
         assert optax.tree.get(later, "count") == 71
-    # The frames of lydia_soap are one tree beside the parameters: see docs/training.md.
+    # The frames of lydia_soap are one tree beside the parameters: see docs/optimizers.md.
     zeros = optax.tree.zeros_like if make is lydia_soap else jnp.zeros_like
     mapped = optax.tree.map_params(
         optimizer, jnp.ones_like, state, transform_non_params=zeros

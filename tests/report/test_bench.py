@@ -25,7 +25,7 @@ def test_writes_a_report_and_compares_it_with_one_of_format_1(
     for method in ("sgd", "adam", "lydia", "lydia_free", "lydia_adam"):
         assert {("sweep", method, "general"), ("update", method, "jit")} <= rows.keys()
     assert ("sweep", "lydia", "tuned") in rows
-    sgd, train = rows["update", "sgd", "jit"], rows["train", "lydia_adam", "jit"]
+    sgd, train = rows["update", "sgd", "jit"], rows["train", "lydia_auto", "jit"]
     assert sgd["steps_per_second"] == pytest.approx(1 / np.median(sgd["seconds"]))
     assert sgd["bytes_per_second"] / sgd["steps_per_second"] == pytest.approx(5 * 4000)
     assert train["tokens_per_second"] / train["steps_per_second"] == pytest.approx(512)

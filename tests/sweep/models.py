@@ -51,3 +51,25 @@ WITH_STATE = dataclasses.replace(
     metrics=lambda params, state: metrics(params),
     has_state=True,
 )
+
+
+def shaped_init(key, width, activation):
+    first, second = jax.random.split(key)
+    w, v = jax.random.normal(first, (4, width)), jax.random.normal(second, (width,))
+    return {"w": w, "v": v}
+
+
+def shaped_loss(params, x, y, width, activation):
+    logits = activation(x @ params["w"]) @ params["v"] / width
+    return optax.sigmoid_binary_cross_entropy(logits, y).mean()
+
+
+SHAPED = Problem(
+    shaped_loss,
+    f_min=None,
+    name="shaped",
+    args=(X[:64], Y[:64]),
+    init=shaped_init,
+    metrics=lambda p, **static: {"held_out": shaped_loss(p, X[64:], Y[64:], **static)},
+    static={"width": 4, "activation": jnp.tanh},
+)

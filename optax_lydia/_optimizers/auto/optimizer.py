@@ -45,7 +45,7 @@ def lydia_auto(
     If clipping comes earlier in the chain, also pass the unclipped gradient as `grad=`.
     The average follows `params` as `update` is shown them, so anything may freeze, project
     or edit them afterwards. This rule is not in the paper, and its rate is measured, not
-    proved. docs/theory.md has all its formulas.
+    proved. docs/method.md has all its formulas.
 
     Args:
         learning_rate: A number or a schedule in r's place. Then every gain is 1.
@@ -182,7 +182,4 @@ def _step(
     if not form.views:
         return inputs.grads, state._replace(count=optax.safe_increment(state.count))
     step = functools.partial(rule.step, form)
-    direction, new = meshes.automatically(
-        step, state, inputs, like=(inputs.grads, state)
-    )
-    return direction, meshes.kept_like(new, state)
+    return meshes.automatically(step, state, inputs, like=(inputs.grads, state))

@@ -12,7 +12,7 @@ import pytest
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
 from optax_lydia._results import params
-from optax_lydia._sweep.resuming import migration
+from optax_lydia._sweep.resuming import fingerprint, migration
 from optax_lydia._sweep.resuming.partial_folder import PartialFolder, Piece
 from optax_lydia._sweep.running import one_method, placement
 from optax_lydia._sweep.running.program import Program
@@ -27,6 +27,11 @@ SEARCH = shlex.split(
     f"sweep '{ROOT}/tests/sweep/models.py:WITH_STATE' --methods adam --trials 8 --prune "
     "--step-sizes 1e-3:1 --grid b1=0.5:0.9:linear --early-stopping --steps 30 --record 4 "
     "--batch-size 16 --lowest held_out --no-plot --quiet"
+)
+ARCHITECTURES = shlex.split(
+    f"sweep '{ROOT}/tests/sweep/models.py:SHAPED' --methods adam --trials 4 --prune "
+    "--step-sizes 1e-2:1 --grid width=2:3:integer batch_size=choice:16 --steps 30 "
+    "--watch count --record 4 --lowest held_out --no-plot --quiet"
 )
 WINE = shlex.split(
     "sweep wine_softmax --methods lydia,heavy_ball --step-sizes 0.1,1 --steps 20 "
@@ -68,8 +73,8 @@ def interrupt(words, monkeypatch, at):
 
 @pytest.mark.parametrize(
     "words",
-    [MODEL, SEARCH],
-    ids=["grid", "search"],
+    [MODEL, SEARCH, ARCHITECTURES],
+    ids=["grid", "search", "architectures"],
 )
 def test_resumes_from_the_middle_of_a_run_to_the_same_result(
     words, steps, monkeypatch, capsys
@@ -97,6 +102,50 @@ def test_a_stored_search_resumes_from_its_rung(steps, capsys):
     np.testing.assert_allclose(found.metrics["held_out"], expected.metrics["held_out"])
     with np.load("results/best_params.npz") as best:
         assert best["net/adam/1/steps"] == found.best("step").item()
+
+
+def test_runs_of_lydia_autos_earlier_rule_start_again_and_the_others_stay(
+    steps, capsys
+):
+    words = shlex.split(
+        "sweep wine_softmax --methods gd,lydia_auto --step-sizes 0.01,0.1 --steps 20 "
+        "--record 4 --no-plot --quiet"
+    )
+    shutil.copytree(DATA / "sweep-v3-auto.partial", "results/sweep.partial")
+    assert main([*words, "--resume"]) == 0 and steps == [0]
+    assert "'lydia_auto' has changed since its runs" in capsys.readouterr().err
+    assert main([*words, "--out", "anew"]) == 0
+    resumed, anew = map(SweepResult.load, ("results/sweep.npz", "anew/sweep.npz"))
+    np.testing.assert_allclose(resumed.loss, anew.loss)
+    np.testing.assert_array_equal(resumed.evaluations, anew.evaluations)
+
+
+def test_a_models_default_methods_are_those_that_its_sweep_began_with(
+    tmp_path, monkeypatch
+):
+    def methods(*more):
+        words = [*MODEL[:2], "--step-sizes", "0.1", "--out", str(tmp_path), *more]
+        with pytest.raises(InterruptedError) as stop:
+            main([*words, "--no-plot"])
+        return stop.value.args[0]
+
+    def stop(plan):
+        raise InterruptedError(plan.methods)
+
+    monkeypatch.setenv("OPTAX_LYDIA_TRACEBACK", "1")
+    monkeypatch.setattr(fingerprint, "fingerprint", stop)
+    shutil.copytree(DATA / "sweep-v3.partial", tmp_path / "sweep.partial")
+    assert not methods()["lydia_auto"].has_step_size
+    assert list(methods("--resume")) == ["lydia_adam", "lydia_soap", "adamw"]
+
+
+def test_the_stored_files_of_version_4_open_and_resume(steps):
+    shutil.copytree(DATA / "sweep-v4.partial", "results/sweep.partial")
+    assert main([*ARCHITECTURES, "--resume"]) == 0 and min(steps) > 0
+    found, stored = map(SweepResult.load, ("results/sweep.npz", DATA / "sweep-v4.npz"))
+    assert found.choices == stored.choices and stored.best("batch_size").item() == 16
+    np.testing.assert_allclose(found.loss, stored.loss)
+    np.testing.assert_array_equal(found.evaluations, stored.evaluations)
 
 
 def test_an_integer_from_a_pickle_is_stored_as_one(tmp_path):

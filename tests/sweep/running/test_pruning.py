@@ -1,6 +1,7 @@
 """Halving the field: who stops, what that saves, and what the survivors compute."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -87,3 +88,32 @@ def test_each_method_is_halved_alone_and_what_has_diverged_is_not_counted():
     assert (result.status[0, :, 8:] == Status.DIVERGED).all()
     going = result.status[0, :, :8] != Status.PRUNED
     assert np.argwhere(going).tolist() == [[0, 7, 0], [0, 7, 1], [1, 7, 0], [1, 7, 1]]
+
+
+def test_where_the_metric_is_nan_at_a_rung_the_loss_prunes():
+    def metrics(x):
+        return {"precision": jnp.where(bowl(x) < 0.1, 1 - bowl(x), jnp.nan)}
+
+    problem = Problem(bowl, np.ones(3), metrics=metrics)
+    sizes = np.geomspace(1e-3, 0.09, 8)
+    options = {"methods": "gd", "num_steps": 20, "highest": "precision", "prune": True}
+    result = sweep(problem, sizes, **options)
+    assert np.isnan(result.metrics["precision"][..., :3]).all()
+    assert result.best().item() == sizes[-1]
+
+
+def test_under_early_stopping_records_that_tie_go_by_the_loss():
+    def swinging(s):
+        return optax.sgd(s, momentum=0.9)
+
+    problem = Problem(bowl, np.ones(3), metrics=lambda x: {"accuracy": 0.5})
+    options = {"highest": "accuracy", "early_stopping": True, "keep_params": True}
+    result = sweep(problem, [0.02, 0.05], methods=[swinging], num_steps=20, **options)
+    assert result.loss.min() == result.best("loss").item() < result.last_loss.min()
+    winner = result.best_params["bowl"]["swinging"]
+    np.testing.assert_allclose(bowl(winner), result.loss.min())
+
+
+def test_the_progress_bar_ends_at_the_best_score(both, capsys):
+    best = np.nanmin(search(prune=True, progress=True).last_metrics["held_out"])
+    assert f"best held_out {best:.4g}" in capsys.readouterr().err.split("\r")[-1]
