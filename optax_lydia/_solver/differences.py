@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from optax_lydia._base import trees
-from optax_lydia._solver.loop import Rated
+from optax_lydia._solver.history import Rated
 from optax_lydia._solver.objective import Objective
-from optax_lydia._solver.space import dot, largest
+from optax_lydia._solver.vectors import dot, largest
 
 
 @jax.custom_vjp

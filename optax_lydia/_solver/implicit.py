@@ -10,26 +10,40 @@ derivatives can still be solved.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from optax_lydia._base import jaxprs, precision, tracing
-from optax_lydia._solver import differences, step_size
+from optax_lydia._base.status import Status
+from optax_lydia._solver import differences, loop, step_size
+from optax_lydia._solver.history import History
 from optax_lydia._solver.linear import Operator, System
 from optax_lydia._solver.objective import Objective, Point
-from optax_lydia._solver.rounds import Outcome
-from optax_lydia._solver.space import norm, scatter
+from optax_lydia._solver.vectors import norm, pseudorandom
 
-_POWER_STEPS = 8
+_POWER_STEPS = 8  # The step size need only be of the right order.
 _Gradient = Callable[[Objective, Array], Array]
+
+
+class Outcome(NamedTuple):
+    """Where a run has ended, and the `tol` that it had."""
+
+    history: History
+    tol: Array | None
+
+    def is_solved(self, fixed: Objective) -> Array:
+        """A `tol` that was out of reach does not spoil the derivative at a minimum."""
+        if self.tol is None:
+            return self.history.status == Status.CONVERGED
+        return tracing.compiled(loop.is_solved, fixed, self.history)
 
 
 def differentiable(objective: Objective, outcome: Outcome) -> Array:
     """The best point, with derivatives in whatever the objective closes over."""
-    x = outcome.progress.best.point.x
+    x = outcome.history.best.point.x
     if _has_reverse_mode_alone(objective, x):
         return _in_reverse_mode(objective, outcome)
     return _in_any_mode(objective, outcome)
@@ -49,7 +63,7 @@ def _has_reverse_mode_alone(objective: Objective, x: Array) -> bool:
 
 @jax.custom_jvp
 def _in_any_mode(objective: Objective, outcome: Outcome) -> Array:
-    return outcome.progress.best.point.x
+    return outcome.history.best.point.x
 
 
 @_in_any_mode.defjvp
@@ -60,15 +74,15 @@ def _jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _root(objective: Objective, outcome: Outcome) -> Array:
-    fixed, (progress, is_solved) = jax.lax.stop_gradient((objective, outcome))
-    point = progress.best.point
+    fixed, outcome = jax.lax.stop_gradient((objective, outcome))
+    point, is_solved = outcome.history.best.point, outcome.is_solved(fixed)
     equation = _equation(fixed, point, _forward, _gradient)
 
     def tangent_solve(jacobian: Operator, right_side: Array) -> Array:
         system = _linearized(*equation(fixed), point.x, _forward)
         solve, transposed = (
             lambda _, b, fn=fn: tracing.compiled(
-                fn, *system, _blur(fixed), is_solved, b
+                fn, *system, _prox_rounding(fixed), is_solved, b
             )
             for fn in (_solve, _solve_transposed)
         )
@@ -80,23 +94,23 @@ def _root(objective: Objective, outcome: Outcome) -> Array:
 
 @jax.custom_vjp
 def _in_reverse_mode(objective: Objective, outcome: Outcome) -> Array:
-    return outcome.progress.best.point.x
+    return outcome.history.best.point.x
 
 
 def _keep_all(objective: Objective, outcome: Outcome) -> tuple[Array, Any]:
-    return _once(outcome.progress.best.point.x, objective), (objective, outcome)
+    return _once(outcome.history.best.point.x, objective), (objective, outcome)
 
 
 @precision.highest()
 def _pull_back(kept: Any, cotangent: Array) -> Any:
-    objective, (progress, is_solved) = kept
-    point = progress.best.point
+    objective, outcome = kept
+    point, is_solved = outcome.history.best.point, outcome.is_solved(objective)
 
     def by(gradient: _Gradient) -> Any:
         equation = _equation(objective, point, _reverse, gradient)
         system = _linearized(*equation(objective), point.x, _reverse)
         _, pull = jax.vjp(lambda o: _residual(*equation(o), point.x), objective)
-        known = (_blur(objective), is_solved, cotangent)
+        known = (_prox_rounding(objective), is_solved, cotangent)
         return *pull(-tracing.compiled(_solve_transposed, *system, *known)), None
 
     try:
@@ -105,7 +119,7 @@ def _pull_back(kept: Any, cotangent: Array) -> Any:
         except ValueError as error:
             if "while_loop" not in str(error):
                 raise
-            return by(functools.partial(differences.gradient, progress.best))
+            return by(functools.partial(differences.gradient, outcome.history.best))
     except (NotImplementedError, RuntimeError, TypeError, ValueError) as error:
         raise TypeError(
             "A derivative through minimize needs a second derivative of the function, "
@@ -155,33 +169,37 @@ def _linearized(push: Operator, project: Operator, x: Array, mode: Any) -> Any:
     return tuple(tracing.trace(fn, x, differentiated=False) for fn in operators)
 
 
-def _blur(objective: Objective) -> float:
+def _prox_rounding(objective: Objective) -> float:
     return (
-        0.0 if objective.prox is None else float(jnp.finfo(objective.space.dtype).eps)
+        0.0
+        if objective.prox is None
+        else float(jnp.finfo(objective.flattening.dtype).eps)
     )
 
 
-def _system(bend: Operator, keep: Operator, blur: Any, like: Array) -> System:
+def _system(hessian: Operator, active: Operator, rounding: Any, like: Array) -> System:
     def symmetric(z: Array) -> Array:
-        inside = keep(z)
+        inside = active(z)
         # C is singular where P is, and rounding must not grow in those directions.
-        return keep((z - inside) + bend(inside)) + blur * (z - inside)
+        return active((z - inside) + hessian(inside)) + rounding * (z - inside)
 
-    return System.of(symmetric, keep, blur, like)
+    return System.of(symmetric, active, rounding, like)
 
 
-def _solve(bend: Operator, keep: Operator, blur: Any, solved: Array, b: Array) -> Array:
-    system, outside = _system(bend, keep, blur, b), b - keep(b)
-    z, small = system.solve(keep(b + outside - bend(outside)))
-    return jnp.where(solved & small & system.is_regular(), outside + keep(z), jnp.nan)
+def _solve(
+    hessian: Operator, active: Operator, rounding: Any, solved: Array, b: Array
+) -> Array:
+    system, outside = _system(hessian, active, rounding, b), b - active(b)
+    z, small = system.solve(active(b + outside - hessian(outside)))
+    return jnp.where(solved & small & system.is_regular(), outside + active(z), jnp.nan)
 
 
 def _solve_transposed(
-    bend: Operator, keep: Operator, blur: Any, solved: Array, b: Array
+    hessian: Operator, active: Operator, rounding: Any, solved: Array, b: Array
 ) -> Array:
-    z, small = _system(bend, keep, blur, b).solve(keep(b))
-    rest = b + keep(z) - bend(keep(z))
-    result = jnp.where(solved & small, keep(z) + (rest - keep(rest)), jnp.nan)
+    z, small = _system(hessian, active, rounding, b).solve(active(b))
+    rest = b + active(z) - hessian(active(z))
+    result = jnp.where(solved & small, active(z) + (rest - active(rest)), jnp.nan)
     # A member of a batch that nothing depends on does not spoil the others.
     return jnp.where(jnp.all(b == 0), 0, result)
 
@@ -224,7 +242,7 @@ def _step_size(hessian: Operator, point: Point) -> Array:
         return hessian(v / norm(v))
 
     curvature = norm(
-        jax.lax.fori_loop(0, _POWER_STEPS, power_step, scatter(0, point.x))
+        jax.lax.fori_loop(0, _POWER_STEPS, power_step, pseudorandom(0, point.x))
     )
     # A linear function has no curvature.
     return jnp.where(curvature > 0, 1 / curvature, step_size.first_guess(point))

@@ -11,9 +11,9 @@ from jax import Array
 
 from optax_lydia._optimizers.momentum import formulas
 from optax_lydia._solver import step_size
-from optax_lydia._solver.loop import Rated, Report
+from optax_lydia._solver.history import Rated, StepReport
 from optax_lydia._solver.objective import Objective, Point
-from optax_lydia._solver.space import dot, norm
+from optax_lydia._solver.vectors import dot, norm
 
 
 class State(NamedTuple):
@@ -24,12 +24,14 @@ class State(NamedTuple):
     momentum: Array
     lost: Array  # the energy lost so far
     search: step_size.Search
+    fixed_size: Array | None  # the user's
 
 
 def start(
-    objective: Objective, first: Point, learning_rate: Array | None
-) -> tuple[State, Report]:
+    objective: Objective, x: Array, learning_rate: Array | None
+) -> tuple[State, StepReport]:
     """At rest, with the given step size or a guess."""
+    first = objective.evaluate(x)
     zero = jnp.zeros_like(first.value)
     guess = step_size.first_guess(first)
     size = guess if learning_rate is None else jnp.asarray(learning_rate, zero.dtype)
@@ -38,23 +40,33 @@ def start(
         # A gradient mapping is small for any long step, so a guessed size proves nothing.
         rated = rated._replace(slope=jnp.full_like(first.x, jnp.inf))
     search = step_size.Search(size, zero, jnp.array(False))
-    state = State(first.x, jnp.zeros_like(first.x), zero, zero, search)
-    sound = first.is_finite & (size > 0)
-    return state, Report(rated, sound, zero, jnp.array(False), ~sound, first.calls)
+    state = State(
+        x=first.x,
+        velocity=jnp.zeros_like(first.x),
+        momentum=zero,
+        lost=zero,
+        search=search,
+        fixed_size=None if learning_rate is None else size,
+    )
+    return state, StepReport.of_start(rated, first.is_finite & (size > 0))
+
+
+def proposal(objective: Objective, state: State) -> Array:
+    """The look-ahead point."""
+    return state.x + state.momentum * state.velocity
 
 
 def step(
-    objective: Objective, adaptive: bool, state: State, k: Array, is_running: Array
-) -> tuple[State, Report]:
-    """One trial, from the look-ahead point."""
+    objective: Objective, state: State, origin: Point, k: Array, is_running: Array
+) -> tuple[State, StepReport]:
+    """One trial, from the look-ahead point. It evaluates the loss once more."""
     size, has_momentum = state.search.size, state.momentum > 0
-    origin = objective.evaluate(state.x + state.momentum * state.velocity)
     trial = objective.evaluate(_descend(objective, origin, size))
     # The rule in units of time in which s = 1, so that no gradient is squared.
     velocity, push = trial.x - state.x, origin.x - trial.x
     sums = formulas.Sums(dot(velocity, velocity), dot(push, velocity), dot(push, push))
     lost, _, momentum = formulas.free_rule(state.lost * size, sums, jnp.ones_like(size))
-    if adaptive:
+    if state.fixed_size is None:
         accepted, halt, search = step_size.judge(
             state.search, origin, trial, sums.slope / size, has_momentum
         )
@@ -62,13 +74,22 @@ def step(
     else:
         accepted, halt, search = trial.is_finite, ~trial.is_finite, state.search
         stuck = halt & ~has_momentum
-    moved = State(trial.x, velocity, momentum, lost / size, search)
+    moved = state._replace(
+        x=trial.x, velocity=velocity, momentum=momentum, lost=lost / size, search=search
+    )
     kept = state._replace(momentum=jnp.where(halt, 0, state.momentum), search=search)
     rated = rate(objective, trial, size)
-    gain = norm(rated.scales * rated.slope) ** 2 / 2
-    calls = origin.calls + trial.calls
     new = optax.tree.where(is_running, optax.tree.where(accepted, moved, kept), state)
-    return new, Report(rated, accepted, gain, jnp.array(False), stuck, calls)
+    return new, StepReport(
+        trial=rated,
+        accepted=accepted,
+        descends=jnp.array(False),
+        loss_noise=jnp.zeros_like(size),
+        gain=norm(rated.scales * rated.slope) ** 2 / 2,
+        is_still=jnp.array(False),
+        is_stuck=stuck,
+        calls=origin.calls + trial.calls,
+    )
 
 
 def rate(objective: Objective, point: Point, size: Array) -> Rated:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._solver.space import dot, largest, norm, scatter
+from optax_lydia._solver.vectors import dot, largest, norm, pseudorandom
 
 Operator = Callable[[Array], Array]
 
@@ -23,18 +23,18 @@ class System(NamedTuple):
 
     multiply: Operator
     project: Operator
-    blur: float  # the rounding of C, as a share of the identity
+    rounding: float  # the rounding of C, as a share of the identity
     scales: Array  # d, such that the rows of d C d are about as long as 1
 
     @classmethod
     def of(
-        cls, multiply: Operator, project: Operator, blur: float, x: Array
+        cls, multiply: Operator, project: Operator, rounding: float, x: Array
     ) -> "System":
         """Finds the scales by Ruiz's iteration, with row lengths from random products."""
 
         def balance(turn: Array, scales: Array) -> Array:
             def row_sample(index: Array) -> Array:
-                signs = jnp.sign(scatter(turn * _PROBES + index, x))
+                signs = jnp.sign(pseudorandom(turn * _PROBES + index, x))
                 return scales * multiply(scales * signs)
 
             samples = jax.lax.map(row_sample, jnp.arange(_PROBES, dtype=turn.dtype))
@@ -43,7 +43,7 @@ class System(NamedTuple):
 
         turns = jnp.int32(0), jnp.int32(_ROUNDS)
         scales = jax.lax.fori_loop(*turns, balance, jnp.ones_like(x))
-        return cls(multiply, project, blur, scales)
+        return cls(multiply, project, rounding, scales)
 
     @property
     def tolerance(self) -> float:
@@ -58,7 +58,7 @@ class System(NamedTuple):
         right /= size
         z = _conjugate_gradients(lambda z: d * self.multiply(d * z), right)
         residual = norm(right - d * self.multiply(d * z))
-        residual += self.blur * norm(d * self.project(d * z))
+        residual += self.rounding * norm(d * self.project(d * z))
         return d * z * size * unit, residual <= self.tolerance * norm(right)
 
     def is_regular(self) -> Array:
@@ -69,9 +69,11 @@ class System(NamedTuple):
         d = self.scales
 
         def comes_back(index: Array) -> Array:
-            known = self.project(d * scatter(-1 - 2 * index, d))
-            blurred = self.blur * self.project(known * scatter(-2 - 2 * index, d))
-            found = self.project(self.solve(self.multiply(known) + blurred)[0])
+            known = self.project(d * pseudorandom(-1 - 2 * index, d))
+            perturbation = self.rounding * self.project(
+                known * pseudorandom(-2 - 2 * index, d)
+            )
+            found = self.project(self.solve(self.multiply(known) + perturbation)[0])
             return norm((found - known) / d) <= 2 * self.tolerance * norm(known / d)
 
         return jax.lax.map(comes_back, jnp.arange(_PROBES, dtype=jnp.int32)).all()

@@ -1,10 +1,10 @@
-"""A stretch of steps: it keeps the best point, and pauses when the method seems done.
+"""The solver's loop: steps until they seem done, a check, and on until there is a status.
 
-A rejected step is an ordinary iteration whose result is masked out. A line search nested
-inside would make every member of a vmapped batch wait for the slowest at every step.
+Each iteration evaluates the loss once, for a step or for the check. A rejected step is an
+ordinary iteration. A line search nested inside would make every member of a vmapped batch
+wait for the slowest at every step. A batch steps together, and then checks together.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,172 +14,280 @@ from jax import Array
 
 from optax_lydia._base import branching
 from optax_lydia._base.status import Status
+from optax_lydia._solver import (
+    check,
+    directions,
+    history,
+    inertial,
+    quasi_newton,
+    verdict,
+)
+from optax_lydia._solver.check import Check
+from optax_lydia._solver.history import History
 from optax_lydia._solver.objective import Objective, Point
-from optax_lydia._solver.space import norm
+from optax_lydia._solver.vectors import dot
+from optax_lydia._solver.verdict import Verdict
 
-# The iterations without progress after which the loop pauses.
-_PATIENCE = 12
-# Without `tol` it also pauses when the method expects to gain this share of the loss.
-# The bound on the gradient can only delay that, until rounding ends the progress.
-_SETTLED, _SMALL_GRADIENT = 1e-14, 1e-6
-
-
-class Rated(NamedTuple):
-    """A point, and how good it is."""
-
-    point: Point
-    merit: Array  # the loss and the term, or 0 where a prox hides its part
-    slope: Array  # the gradient or the gradient mapping, whose norm `tol` bounds
-    scales: Array  # the root of the inverse curvature: one for all entries, or for each
+# A run has stalled after this many checks in a row without progress.
+_STALLED_AFTER = 3
+# Where the dtype hides the curvature, a run could creep on for ever. So there progress is
+# this share of the loss.
+_CLEAR_PROGRESS = 0.1
+# A run that creeps along gains from the check's Newton step too. So L-BFGS is checked after
+# so many steps, and so many for each entry, and then whenever its steps have doubled.
+_FIRST_CHECK, _STEPS_PER_ENTRY = 100, 10
+# After a verdict of NEAR, the steps may gain this multiple of what the check predicted.
+# For x²⁴ Newton's step predicts a half.
+_SURPRISE = 4.0
 
 
-class Report(NamedTuple):
-    """What a method says of one iteration."""
+class _Task(NamedTuple):
+    """What no iteration changes."""
 
-    trial: Rated
-    accepted: Array
-    gain: Array  # what it expects of the next step
-    is_still: Array  # that step would be lost in the rounding of x
-    is_stuck: Array  # no step size works
-    calls: Array
-
-
-class Progress(NamedTuple):
-    """All that is known of a run."""
-
-    best: Rated
-    peak: Array  # the largest size that each entry has had
-    steps: Array
-    calls: Array
-    status: Array  # MAX_STEPS until it is decided
-    is_stuck: Array
-
-
-class Limits(NamedTuple):
-    """When a stretch ends."""
-
+    objective: Objective
+    method: Any  # the module `quasi_newton` or `inertial`
+    first: Point
     tol: Array | None
-    first: Point  # of the whole run
-    earliest: Array  # the step before which it does not pause
+    max_steps: Array
+    may_stall: bool  # A given step size may be just slow.
+
+
+class _Checks(NamedTuple):
+    """What the checks so far have shown of one run."""
+
+    is_near: Array  # by the last
+    point: Point  # of the last
+    gain: Array  # that the last has predicted
+    least_gain: Array
+    without_progress: Array
+    earliest: Array  # the step of the next
     latest: Array
 
 
 class _Carry(NamedTuple):
-    k: Array
-    state: Any
-    progress: Progress
-    goal: tuple[Array, Array]  # a merit or a slope under these is progress
-    idle: Array
-    is_paused: Array
+    """The first three fields are shared by the members of a batch."""
+
+    slot: Array  # counts the pairs of L-BFGS
+    round: Array  # counts the checks
+    is_checking: Array
+    state: Any  # the method's
+    history: History
+    checks: _Checks
+    check: Check
 
 
-def begin(first: Report, tol: Array | None) -> Progress:
-    """The run before its first step."""
-    status = _status(first.accepted & _meets(first.trial, tol), first.is_stuck)
-    peak, no = jnp.abs(first.trial.point.x), jnp.array(False)
-    return Progress(first.trial, peak, jnp.int32(0), first.calls, status, no)
-
-
-def run(
+def solve(
     objective: Objective,
-    step: Callable[[Any, Array, Array], tuple[Any, Report]],
-    k: Array,
-    state: Any,
-    progress: Progress,
-    limits: Limits,
-) -> tuple[Any, Progress, Array]:
-    """Iterates `step(state, k, is_running)`. It also returns whether it has paused."""
-    tol, start = limits.tol, objective.merit(limits.first)
-    weights = progress.best.scales if tol is None else 1
+    x: Array,
+    learning_rate: Array | None,
+    tol: Array | None,
+    max_steps: Array,
+) -> History:
+    """Runs to a status. Nothing here is ever differentiated."""
+    # A vanishing step applies a constraint, and leaves a warm start under a penalty alone.
+    x = objective.project(x, jnp.asarray(jnp.finfo(x.dtype).tiny))
+    method: Any = inertial
+    if learning_rate is None and objective.prox is None:
+        method = quasi_newton
+    state, report = method.start(objective, x, learning_rate)
+    most, first = jnp.asarray(max_steps, jnp.int32), report.trial.point
+    task = _Task(objective, method, first, tol, most, may_stall=learning_rate is None)
+    begun = history.begin(report, tol)
+    if tol is None:
+        return _until_checked(task, state, begun)
+    return _until_tol(task, state, begun)
 
-    def steepness(rated: Rated) -> Array:
-        return norm(weights * rated.slope)
 
-    def goal(best: Rated) -> tuple[Array, Array]:
-        return best.merit - rounding(best.merit), steepness(best) / 2
+def is_solved(objective: Objective, ended: History) -> Array:
+    """Whether a run with a `tol` has met it, or else is at a minimum all the same."""
+    is_open = ended.status == Status.MAX_STEPS
+    best, seed = ended.best, jnp.int32(0)
+    done = check.run(
+        objective, check.begin(objective, best, best.point, seed, is_open, ended.steps)
+    )
+    is_near = verdict.judge(check.measurements(objective, done)) >= Verdict.NEAR
+    return (ended.status == Status.CONVERGED) | (is_open & is_near)
 
-    def is_better(new: Rated, old: Rated) -> Array:
-        """By the merit until rounding hides it, and then by the slope."""
-        tied = jnp.abs(new.merit - old.merit) <= rounding(old.merit)
-        return jnp.where(tied, steepness(new) < steepness(old), new.merit < old.merit)
 
-    def is_running(carry: _Carry) -> Array:
-        is_open = carry.progress.status == Status.MAX_STEPS
-        return is_open & ~carry.is_paused & (carry.progress.steps < limits.latest)
+def _until_tol(task: _Task, state: Any, begun: History) -> History:
+    """A bound on the gradient needs no check."""
+
+    def is_running(run: History) -> Array:
+        is_open = (run.status == Status.MAX_STEPS) & ~run.is_stuck
+        return is_open & (run.steps < task.max_steps)
+
+    def iterate(carry: tuple[Array, Any, History]) -> tuple[Array, Any, History]:
+        slot, state, run = carry
+        point = task.objective.evaluate(task.method.proposal(task.objective, state))
+        return slot + 1, *_after_step(task, slot, state, run, point, is_running(run))
+
+    # With one test for the whole batch, `vmap` does not mask the method's large state.
+    _, _, run = jax.lax.while_loop(
+        lambda carry: branching.anywhere(is_running(carry[2])),
+        iterate,
+        (jnp.int32(0), state, begun),
+    )
+    has_failed = run.is_stuck & (run.status == Status.MAX_STEPS)
+    return run._replace(
+        status=jnp.where(has_failed, jnp.int32(Status.DIVERGED), run.status)
+    )
+
+
+def _after_step(
+    task: _Task, slot: Array, state: Any, run: History, point: Point, is_running: Array
+) -> tuple[Any, History]:
+    state, report = task.method.step(task.objective, state, point, slot, is_running)
+    new = history.after_step(task.objective, run, report, task.first, task.tol)
+    return state, optax.tree.where(is_running, new, run)
+
+
+def _until_checked(task: _Task, state: Any, begun: History) -> History:
+    objective, zero, no = task.objective, jnp.int32(0), jnp.array(False)
+    unknown = jnp.full_like(task.first.value, jnp.inf)
+
+    def after_step(carry: _Carry, point: Point) -> _Carry:
+        running = _is_stepping(carry)
+        state, run = _after_step(
+            task, carry.slot, carry.state, carry.history, point, running
+        )
+        run = run._replace(status=_status_after_polishing(task, run, carry.checks))
+        return carry._replace(slot=carry.slot + 1, state=state, history=run)
+
+    def after_probe(carry: _Carry, point: Point) -> _Carry:
+        carry = carry._replace(check=check.advance(objective, carry.check, point))
+        goes_on = branching.anywhere(carry.check.is_active)
+        return jax.lax.cond(
+            goes_on, lambda c: c, lambda c: _after_check(task, c), carry
+        )
+
+    def with_check(carry: _Carry) -> _Carry:
+        run, wanted = carry.history, _is_open(task, carry)
+        fresh = check.begin(
+            objective, run.best, task.first, carry.round, wanted, task.max_steps
+        )
+        return carry._replace(is_checking=jnp.array(True), check=fresh)
 
     def iterate(carry: _Carry) -> _Carry:
-        old, running = carry.progress, is_running(carry)
-        state, report = step(carry.state, carry.k, running)
-        trial, accepted = report.trial, report.accepted
-        converged = accepted & _meets(trial, tol)
-        improved = converged | (accepted & is_better(trial, old.best))
-        best = optax.tree.where(improved, trial, old.best)
-        advanced = (best.merit < carry.goal[0]) | (steepness(best) < carry.goal[1])
-        idle = jnp.where(advanced, 0, carry.idle + 1)
-        # A run with a given `tol` has no other way to end, so it need not pause as soon.
-        is_done = (idle >= _PATIENCE) | (report.is_still & (tol is None))
-        span = jnp.finfo(best.merit.dtype)
-        too_far = accepted & ~(norm(trial.point.x) < span.max * span.eps)
-        new = Progress(
-            best,
-            jnp.maximum(old.peak, jnp.abs(best.point.x)),
-            old.steps + 1,
-            old.calls + report.calls,
-            _status(converged, too_far | (trial.point.value == -jnp.inf)),
-            report.is_stuck,
-        )
-        if tol is None:
-            merit = objective.merit(trial.point)
-            level = jnp.minimum(jnp.abs(merit), jnp.abs(start - merit))
-            is_small = norm(trial.slope) <= _SMALL_GRADIENT
-            is_done |= accepted & is_small & (report.gain <= _SETTLED * level)
-            due = _nears_zero(objective, new, start) & ~_nears_zero(
-                objective, old, start
-            )
-            new = branching.when(due & running, lambda p: _at_zero(objective, p), new)
-        is_paused = (is_done & (new.steps >= limits.earliest)) | report.is_stuck
-        is_paused |= jnp.all(new.best.slope == 0)
-        now = new, optax.tree.where(advanced, goal(best), carry.goal), idle, is_paused
-        return _Carry(carry.k + 1, state, *optax.tree.where(running, now, carry[2:]))
+        is_busy = carry.is_checking | branching.anywhere(_is_stepping(carry))
+        carry = jax.lax.cond(is_busy, lambda carry: carry, with_check, carry)
+        x = task.method.proposal(objective, carry.state)
+        x = jnp.where(carry.history.tries_zero, objective.in_box(jnp.zeros_like(x)), x)
+        x = jnp.where(carry.is_checking, check.proposal(objective, carry.check), x)
+        point = objective.evaluate(x)
+        return jax.lax.cond(carry.is_checking, after_probe, after_step, carry, point)
 
-    is_level = jnp.all(progress.best.slope == 0) & (progress.steps >= limits.earliest)
-    carry = _Carry(k, state, progress, goal(progress.best), jnp.int32(0), is_level)
-    # With one test for the whole batch, `vmap` does not mask the method's large state.
-    carry = jax.lax.while_loop(
-        lambda carry: branching.anywhere(is_running(carry)), iterate, carry
+    checks = _Checks(
+        is_near=no,
+        point=task.first._replace(value=unknown),
+        gain=unknown,
+        least_gain=unknown,
+        without_progress=zero,
+        earliest=zero,
+        latest=_latest_check(task, zero),
     )
-    return carry.state, carry.progress, carry.is_paused
+    idle = check.begin(objective, begun.best, task.first, zero, no, task.max_steps)
+    carry = _Carry(
+        slot=zero,
+        round=zero,
+        is_checking=no,
+        state=state,
+        history=begun,
+        checks=checks,
+        check=idle,
+    )
+    return jax.lax.while_loop(
+        lambda carry: branching.anywhere(_is_open(task, carry)), iterate, carry
+    ).history
 
 
-def rounding(merit: Array) -> Array:
-    """The change of a loss that may be no more than rounding."""
-    return 8 * jnp.finfo(merit.dtype).eps * jnp.abs(merit)
+def _is_open(task: _Task, carry: _Carry) -> Array:
+    """Whether the run has no status yet, and has steps or its last check still to take."""
+    has_steps = carry.checks.earliest < task.max_steps
+    return (carry.history.status == Status.MAX_STEPS) & has_steps
 
 
-def _nears_zero(objective: Objective, progress: Progress, start: Array) -> Array:
-    point = progress.best.point
-    has_shrunk = jnp.all(jnp.abs(point.x) <= progress.peak / 32)
-    return has_shrunk & (jnp.abs(objective.merit(point)) <= 1e-8 * jnp.abs(start))
+def _is_stepping(carry: _Carry) -> Array:
+    run, checks = carry.history, carry.checks
+    is_due = (run.seems_done & (run.steps >= checks.earliest)) | run.is_stuck
+    return (run.status == Status.MAX_STEPS) & ~is_due & (run.steps < checks.latest)
 
 
-def _at_zero(objective: Objective, progress: Progress) -> Progress:
-    """Tries x = 0. Floats have no last digit there, so no rounding would end the run."""
-    best, size = progress.best, jnp.max(progress.best.scales) ** 2
-    point = objective.evaluate(objective.in_box(0 * best.point.x), mend=False)
-    slope, merit = objective.slope(point, size)[0], objective.merit(point)
-    is_minimum = jnp.all(slope == 0) & (merit <= objective.merit(best.point))
-    zero = Rated(point, merit * (objective.prox is None), slope, best.scales)
-    return progress._replace(
-        best=optax.tree.where(is_minimum, zero, best), calls=progress.calls + 1
+def _status_after_polishing(task: _Task, run: History, checks: _Checks) -> Array:
+    """A verdict of NEAR holds once the steps are done, unless they gained far more."""
+    objective, size = task.objective, jnp.max(run.best.scales) ** 2
+    slopes = (
+        objective.slope(checks.point, size)[0]
+        + objective.slope(run.best.point, size)[0]
+    )
+    fall = dot(slopes, checks.point.x - run.best.point.x) / 2  # by the trapezoid rule
+    holds = (
+        checks.is_near
+        & (run.seems_done | run.is_stuck)
+        & (fall <= _SURPRISE * checks.gain)
+    )
+    holds &= run.status == Status.MAX_STEPS
+    return jnp.where(holds, jnp.int32(Status.CONVERGED), run.status)
+
+
+def _after_check(task: _Task, carry: _Carry) -> _Carry:
+    objective, run, old, done = task.objective, carry.history, carry.checks, carry.check
+    found = check.measurements(objective, done)
+    judged = verdict.judge(found)
+    is_near = judged == Verdict.NEAR
+
+    merit, gain = done.site.merit, found.gain + found.flat_gain
+    share = jnp.where(
+        verdict.is_reliable(found), verdict.epsilon(gain) ** 0.5, _CLEAR_PROGRESS
+    )
+    has_progressed = merit < objective.merit(old.point) - share * jnp.abs(merit)
+    has_progressed |= (
+        (gain < old.least_gain / 2) & found.is_complete
+    ) | ~run.seems_done
+    without_progress = jnp.where(has_progressed, 0, old.without_progress + 1)
+    status = jnp.select(
+        [
+            (judged == Verdict.MINIMUM) | (is_near & run.is_stuck),
+            run.is_stuck,
+            (without_progress >= _STALLED_AFTER) & task.may_stall,
+        ],
+        [Status.CONVERGED, Status.DIVERGED, Status.STALLED],
+        Status.MAX_STEPS,
+    )
+
+    state, best = carry.state, run.best
+    if task.method is quasi_newton:
+        pairs = check.as_pairs(objective, done)
+        state, best = quasi_newton.resume(objective, state, done.lowest, pairs)
+    # Each refusal doubles the wait, so that a slow run does not spend all on checks.
+    wait = jnp.where(is_near, 0, 2 << jnp.minimum(carry.round, 24))
+    room = task.max_steps - run.steps
+    checks = _Checks(
+        is_near=is_near,
+        point=done.site.point,
+        gain=found.gain + found.rounding,
+        least_gain=jnp.fmin(gain, old.least_gain),
+        without_progress=without_progress,
+        earliest=run.steps + jnp.minimum(wait, jnp.maximum(room - 1, 0)),
+        latest=_latest_check(task, run.steps),
+    )
+    new = history.restarted(run, best, None)._replace(
+        status=status.astype(jnp.int32),
+        calls=run.calls + done.calls,
+        seems_done=jnp.array(False),
+    )
+    run, checks = optax.tree.where(_is_open(task, carry), (new, checks), (run, old))
+    return carry._replace(
+        slot=jnp.int32(directions.kept(best.point.x)),
+        round=carry.round + 1,
+        is_checking=jnp.array(False),
+        state=state,
+        history=run,
+        checks=checks,
     )
 
 
-def _meets(rated: Rated, tol: Array | None) -> Array:
-    if tol is None:
-        return jnp.array(False)
-    return norm(rated.slope) <= jnp.asarray(tol, rated.merit.dtype)
-
-
-def _status(converged: Array, diverged: Array) -> Array:
-    unsettled = jnp.where(diverged, Status.DIVERGED, Status.MAX_STEPS)
-    return jnp.where(converged, Status.CONVERGED, unsettled).astype(jnp.int32)
+def _latest_check(task: _Task, steps: Array) -> Array:
+    if task.method is not quasi_newton:
+        return task.max_steps
+    first = min(_FIRST_CHECK + _STEPS_PER_ENTRY * task.first.x.size, 2**30)
+    return steps + jnp.minimum(jnp.maximum(steps, first), task.max_steps - steps)

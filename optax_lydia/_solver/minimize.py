@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 from optax_lydia._base import checks, inputs, precision, tracing, trees
 from optax_lydia._base.separable import Separable
 from optax_lydia._base.status import Status
-from optax_lydia._solver import implicit, inertial, rounds
+from optax_lydia._solver import implicit, inertial, loop
 from optax_lydia._solver.objective import Objective
-from optax_lydia._solver.space import Space, norm
+from optax_lydia._solver.vectors import Flattening, norm
 
 Prox = Callable[[Any, Any], Any]
 
@@ -115,11 +115,13 @@ def minimize(
     user = inputs.on_parts(fn, start, data)
     given, extras = _trace_loss(user, start.arrays, data.arrays, has_aux)
     x, wide = start.arrays, None
-    if Space.of(widened := _widened(x)) != Space.of(x):
+    if Flattening.of(widened := _widened(x)) != Flattening.of(x):
         # Short steps would round to none in a narrow dtype. But fn may insist on it.
         with contextlib.suppress(TypeError, ValueError):
             wide, x = _trace_loss(user, widened, data.arrays, has_aux)[0], widened
-    if prox is not None and not (isinstance(prox, Separable) and Space.of(x).is_real):
+    if prox is not None and not (
+        isinstance(prox, Separable) and Flattening.of(x).is_real
+    ):
         prox = _trace_prox(prox, x)
     arguments: Any = (given, wide, start.arrays, data.arrays, prox)
     arguments += (learning_rate, tol, max_steps)
@@ -145,30 +147,30 @@ def _minimize(
     call: Callable[..., Any] = operator.call,
 ) -> tuple[Solution, Any]:
     x = x0 if wide is None else _widened(x0)
-    space, term = Space.of(x), None
+    flattening, term = Flattening.of(x), None
     if isinstance(prox, Separable):
         fields = (getattr(prox, field.name) for field in dataclasses.fields(prox))
-        term = Separable(*(None if f is None else space.spread(f) for f in fields))
+        term = Separable(*(None if f is None else flattening.spread(f) for f in fields))
     loss = Partial(_value, wide or given, data)
-    objective = Objective(space, loss, term, None if term else prox)
+    objective = Objective(flattening, loss, term, None if term else prox)
 
     # No derivative goes through the loop, so its steps need no memory.
     fixed, x, learning_rate, tol, max_steps = jax.lax.stop_gradient(
-        (objective, space.vector(x), learning_rate, tol, max_steps)
+        (objective, flattening.vector(x), learning_rate, tol, max_steps)
     )
-    outcome = call(rounds.solve, fixed, x, learning_rate, tol, max_steps)
-    progress = outcome.progress
+    history = call(loop.solve, fixed, x, learning_rate, tol, max_steps)
+    outcome = implicit.Outcome(history, tol)
 
-    found = space.tree(implicit.differentiable(objective, outcome))
-    params, status = optax.tree.cast_like(found, x0), progress.status
+    found = flattening.tree(implicit.differentiable(objective, outcome))
+    params, status = optax.tree.cast_like(found, x0), history.status
     if wide is not None and tol is not None:
-        rounded = space.vector(jax.lax.stop_gradient(params))
-        residual = call(_residual, fixed, rounded, progress.best.scales)
+        rounded = flattening.vector(jax.lax.stop_gradient(params))
+        residual = call(_residual, fixed, rounded, history.best.scales)
         missed = (status == Status.CONVERGED) & ~(residual <= tol)
         status = jnp.where(missed, jnp.int32(Status.MAX_STEPS), status)
     value, aux = given(params, data)
-    calls = progress.calls + (2 if wide is not None and tol is not None else 1)
-    return Solution(params, value, progress.steps, calls, status), aux
+    calls = history.calls + (2 if wide is not None and tol is not None else 1)
+    return Solution(params, value, history.steps, calls, status), aux
 
 
 def _residual(objective: Objective, x: Array, scales: Array) -> Array:

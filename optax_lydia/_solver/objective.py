@@ -9,7 +9,10 @@ from jax import Array
 
 from optax_lydia._base import branching
 from optax_lydia._base.separable import Separable, clip
-from optax_lydia._solver.space import Space
+from optax_lydia._solver.vectors import Flattening
+
+# Where the gradient is NaN it is read at these offsets from x in turn, in units of ε.
+_OFFSETS = (0, 4, -4)
 
 
 class Point(NamedTuple):
@@ -32,32 +35,30 @@ class Objective(NamedTuple):
     An open term is a `Separable` of vectors, whose value and active set are known.
     """
 
-    space: Space
+    flattening: Flattening
     loss: Callable[[Any], Array]
     term: Separable | None
     prox: Callable[[Any, Array], Any] | None
 
     def smooth(self, x: Array) -> Array:
         """The loss."""
-        return self.loss(self.space.tree(x)).astype(x.dtype)
+        return self.loss(self.flattening.tree(x)).astype(x.dtype)
 
-    def evaluate(self, x: Array, mend: bool = True) -> Point:
+    def evaluate(self, x: Array) -> Point:
         """The loss and its gradient. A NaN in the gradient is read just beside x.
 
         That mends 0/0, as `xlogy` has it on a bound, and `norm` at 0.
         """
-        if not mend:
-            return Point(x, *jax.value_and_grad(self.smooth)(x), jnp.int32(1))
         eps = jnp.finfo(x.dtype).eps
 
         def is_wanted(point: Point) -> Array:
             broken = jnp.isfinite(point.value) & jnp.isnan(point.gradient).any()
-            return broken & (point.calls < 3)
+            return broken & (point.calls < len(_OFFSETS))
 
         # One loop for x and both of its sides, so that the loss is compiled once.
         def look(old: Point) -> Point:
             first, missing = old.calls == 0, jnp.isnan(old.gradient)
-            side = jnp.array([0, 4, -4], x.dtype)[jnp.minimum(old.calls, 2)]
+            side = jnp.array(_OFFSETS, x.dtype).at[old.calls].get(mode="clip")
             near = jnp.where(missing, x + side * eps * jnp.maximum(jnp.abs(x), eps), x)
             value, gradient = jax.value_and_grad(self.smooth)(near)
             usable = missing & is_wanted(old) & (first | jnp.isfinite(value))
@@ -78,7 +79,7 @@ class Objective(NamedTuple):
     def project(self, x: Array, size: Array) -> Array:
         """The proximal operator of whichever term there is."""
         if self.prox is not None:
-            return self.space.vector(self.prox(self.space.tree(x), size))
+            return self.flattening.vector(self.prox(self.flattening.tree(x), size))
         return x if self.term is None else self.term(x, size)
 
     def penalty(self, x: Array) -> Array:

@@ -10,16 +10,17 @@ import optax
 from jax import Array
 
 from optax_lydia._base import safe
-from optax_lydia._solver import curvature, loop, survey, units
-from optax_lydia._solver.loop import Rated, Report
+from optax_lydia._solver import directions, history, lbfgs, units
+from optax_lydia._solver.history import Rated, StepReport
 from optax_lydia._solver.objective import Objective, Point
-from optax_lydia._solver.space import dot, norm
+from optax_lydia._solver.vectors import dot, norm
 
 # A step that gains far less than its slope promised may have crossed a valley, and landed
-# on a plateau where the model has died. So this is stricter than the usual 1e-4.
+# on a plateau where the loss no longer depends on x. So this is stricter than the usual 1e-4.
 _ARMIJO = 0.1
 # At first an entry may change by this share of its size.
 _RADIUS = 0.1
+# The usual bounds of a backtracking line search, and the growth along a straight line.
 _SHRINK, _GROW = (0.1, 0.5), 4.0
 # After this many rejections in a row, the pairs are dropped. And if the gradient still
 # says "downhill" while the loss says "up", the loss is taken to be noisy.
@@ -30,7 +31,7 @@ class State(NamedTuple):
     """What one iteration hands to the next."""
 
     here: Point
-    memory: curvature.Memory
+    pairs: lbfgs.Pairs
     direction: Array  # the quasi-Newton step
     trusted: Array  # how many of the latest pairs to use
     length: Array  # the share of that step to try
@@ -40,10 +41,12 @@ class State(NamedTuple):
     noise: Array  # of the loss, as far as it has shown
 
 
-def start(objective: Objective, first: Point) -> tuple[State, Report]:
+def start(
+    objective: Objective, x: Array, learning_rate: None
+) -> tuple[State, StepReport]:
     """With a diagonal in the units of the start."""
+    first, is_placeholder = units.evaluate_start(objective, x)
     slope = objective.steepest(first.x, first.gradient)[0]
-    is_placeholder, calls = units.placeholders(objective, first)
     is_placeholder &= slope != 0
     x = jnp.where(is_placeholder, 0, first.x)
     sizes = jnp.where(
@@ -54,90 +57,123 @@ def start(objective: Objective, first: Point) -> tuple[State, Report]:
     length = units.first_length(x / sizes, unit, sizes * slope, objective.merit(first))
     scales = sizes * jnp.where(steepness > 0, jnp.sqrt(length) / jnp.sqrt(steepness), 1)
     sizes = jnp.where(x == 0, jnp.inf, sizes)
-    state, rated = _at_rest(objective, first, curvature.empty(scales), 0, sizes)
-    sound, no = first.is_finite & jnp.isfinite(rated.merit), jnp.array(False)
-    return state, Report(rated, sound, rated.merit, no, ~sound, first.calls + calls)
+    state, rated = _at_rest(objective, first, lbfgs.empty(scales), 0, sizes)
+    is_finite = first.is_finite & jnp.isfinite(rated.merit)
+    return state, StepReport.of_start(rated, is_finite)
 
 
 def resume(
-    objective: Objective, state: State, point: Point, memory: curvature.Memory
+    objective: Objective, state: State, point: Point, pairs: lbfgs.Pairs
 ) -> tuple[State, Rated]:
-    """From what a survey has found."""
-    return _at_rest(objective, point, memory, survey.directions(point.x), state.sizes)
+    """From what a check has found."""
+    return _at_rest(objective, point, pairs, directions.kept(point.x), state.sizes)
 
 
 def _at_rest(
-    objective: Objective, point: Point, memory: curvature.Memory, k: int, sizes: Array
+    objective: Objective, point: Point, pairs: lbfgs.Pairs, k: int, sizes: Array
 ) -> tuple[State, Rated]:
     count, one = jnp.int32(k), jnp.ones_like(point.value)
-    direction = _direction(objective, point, memory, count, count)
+    direction = _direction(objective, point, pairs, count, count)
     state = State(
-        point, memory, direction, count, one, sizes, _RADIUS * one, 0 * count, 0 * one
+        here=point,
+        pairs=pairs,
+        direction=direction,
+        trusted=count,
+        length=one,
+        sizes=sizes,
+        radius=_RADIUS * one,
+        rejections=jnp.int32(0),
+        noise=jnp.zeros_like(one),
     )
-    return state, _rate(objective, point, memory)
+    return state, _rate(objective, point, pairs)
+
+
+def proposal(objective: Objective, state: State) -> Array:
+    """The point to try next."""
+    here = state.here
+    target = here.x - _step_length(state)[0] * state.direction
+    return objective.on_face(
+        target, here.x, objective.steepest(here.x, here.gradient)[0]
+    )
+
+
+def _step_length(state: State) -> tuple[Array, Array]:
+    """The share of the direction to try, and the largest relative change of all of it."""
+    sizes = jnp.maximum(jnp.abs(state.here.x), state.sizes)
+    reach = jnp.max(jnp.abs(state.direction) / sizes, initial=0)
+    return jnp.minimum(state.length, state.radius / reach), reach
 
 
 def step(
-    objective: Objective, state: State, k: Array, is_running: Array
-) -> tuple[State, Report]:
-    """One trial. A run that has paused may go on unmasked, since `resume` starts anew."""
-    here, memory = state.here, state.memory
+    objective: Objective, state: State, trial: Point, k: Array, is_running: Array
+) -> tuple[State, StepReport]:
+    """Takes in a trial. A run that waits may go on unmasked, since `resume` starts anew."""
+    here, pairs = state.here, state.pairs
     steepest, free = objective.steepest(here.x, here.gradient)
-    sizes = jnp.maximum(jnp.abs(here.x), state.sizes)
-    reach = jnp.max(jnp.abs(state.direction) / sizes, initial=0)
-    tried = jnp.minimum(state.length, state.radius / reach)
-    target = here.x - tried * state.direction
-    trial = objective.evaluate(objective.on_face(target, here.x, steepest))
-
+    tried, reach = _step_length(state)
     s, y = trial.x - here.x, objective.change(here, trial, free, tried)
-    slope, bend, merit = dot(steepest, s), dot(s, y), objective.merit(here)
+    slope, curvature, merit = dot(steepest, s), dot(s, y), objective.merit(here)
     rise = objective.merit(trial) - merit
     # Near the minimum the loss drowns in rounding, and the gradients must decide.
-    descends = slope + bend / 2 <= 0.1 * slope
-    doubted = (state.rejections >= _REJECTIONS) & (slope + bend <= 0)
-    hidden = (rise <= loop.rounding(merit) + state.noise) | doubted
-    sound = trial.is_finite & jnp.isfinite(rise + bend)
-    accepted = sound & (slope < 0) & ((rise <= _ARMIJO * slope) | (hidden & descends))
+    descends = slope + curvature / 2 <= _ARMIJO * slope
+    doubted = (state.rejections >= _REJECTIONS) & (slope + curvature <= 0)
+    hidden = (rise <= history.rounding(merit) + state.noise) | doubted
+    is_finite = trial.is_finite & jnp.isfinite(rise + curvature)
+    accepted = (
+        is_finite & (slope < 0) & ((rise <= _ARMIJO * slope) | (hidden & descends))
+    )
 
     # Without curvature there is nothing to learn, but the step can be longer.
-    straight = sound & (bend <= 0) & (accepted | jnp.all(s == 0))
-    lowest = safe.ratio(-slope, jnp.maximum(2 * (rise - slope), bend), otherwise=0.5)
-    shrink = jnp.clip(jnp.where(sound, lowest, 0), *_SHRINK)
+    straight = is_finite & (curvature <= 0) & (accepted | jnp.all(s == 0))
+    lowest = safe.ratio(
+        -slope, jnp.maximum(2 * (rise - slope), curvature), otherwise=0.5
+    )
+    shrink = jnp.clip(jnp.where(is_finite, lowest, 0), *_SHRINK)
     length = jnp.select([straight, accepted], [_GROW * tried, 1], shrink * tried)
     radius = jnp.where(accepted | straight, _GROW, 0.5) * tried * reach
     radius = jnp.where(accepted | straight, jnp.fmax(radius, state.radius), radius)
     rejections = jnp.where(accepted | straight, 0, state.rejections + 1)
-    memory = curvature.learn(memory, k, s, y, accepted)
+    pairs = lbfgs.learn(pairs, k, s, y, accepted)
     here = optax.tree.where(accepted, trial, here)
     trusted = jnp.where(rejections >= _REJECTIONS, 0, state.trusted + 1)
-    direction = _direction(objective, here, memory, k + 1, trusted)
+    direction = _direction(objective, here, pairs, k + 1, trusted)
     new = State(
-        here,
-        memory,
-        direction,
-        trusted,
-        jnp.clip(length, *_range(length)),
-        state.sizes,
-        jnp.fmax(radius, _RADIUS),
-        rejections,
-        jnp.where(accepted & doubted, jnp.maximum(2 * rise, state.noise), state.noise),
+        here=here,
+        pairs=pairs,
+        direction=direction,
+        trusted=trusted,
+        length=jnp.clip(length, *_range(length)),
+        sizes=state.sizes,
+        radius=jnp.fmax(radius, _RADIUS),
+        rejections=rejections,
+        noise=jnp.where(
+            accepted & doubted, jnp.maximum(2 * rise, state.noise), state.noise
+        ),
     )
-    rated = _rate(objective, trial, memory)
-    is_still = jnp.all(jnp.abs(direction) <= jnp.finfo(s.dtype).eps * jnp.abs(here.x))
-    gain = dot(rated.slope, direction) / 2
-    return new, Report(rated, accepted, gain, is_still, jnp.array(False), trial.calls)
+    rated = _rate(objective, trial, pairs)
+    spacing = jnp.finfo(s.dtype).eps * jnp.abs(here.x)
+    return new, StepReport(
+        trial=rated,
+        accepted=accepted,
+        descends=accepted,
+        loss_noise=new.noise,
+        gain=dot(rated.slope, direction) / 2,
+        is_still=jnp.all(jnp.abs(direction) <= spacing),
+        is_stuck=jnp.array(False),
+        calls=trial.calls,
+    )
 
 
 def _direction(
-    objective: Objective, point: Point, memory: curvature.Memory, k: Array, count: Array
+    objective: Objective, point: Point, pairs: lbfgs.Pairs, k: Array, count: Array
 ) -> Array:
     steepest, free = objective.steepest(point.x, point.gradient)
-    return curvature.apply(memory, k, steepest, free, count)
+    return lbfgs.two_loop_recursion(pairs, k, steepest, free, count)
 
 
-def _rate(objective: Objective, point: Point, memory: curvature.Memory) -> Rated:
+def _rate(objective: Objective, point: Point, pairs: lbfgs.Pairs) -> Rated:
     slope = objective.steepest(point.x, point.gradient)[0]
-    return Rated(point, objective.merit(point), slope, memory.scales)
+    return Rated(point, objective.merit(point), slope, pairs.scales)
 
 
 def _range(length: Array) -> tuple[float, float]:

@@ -2,10 +2,10 @@
 
 The rule reads gradients and not differences of losses, which drown in rounding near the
 minimum. A step goes from the look-ahead point y to x' = y - s G, where the force G is
-the gradient or the gradient mapping. Its bend is ⟨∇f(x') - ∇f(y), x' - y⟩, and for a
+the gradient or the gradient mapping. Its curvature term is ⟨∇f(x') - ∇f(y), x' - y⟩, and for a
 convex objective F, prox term included,
 
-    F(x) - F(x') ≥ -⟨G, x' - x⟩ - bend.
+    F(x) - F(x') ≥ -⟨G, x' - x⟩ - curvature.
 
 The margin adds these drops up, less (s/4)‖G‖² for each step, and no step may make it
 negative. So F falls by at least the sum of (s/4)‖G‖², and G tends to 0 if F is bounded
@@ -20,7 +20,7 @@ from jax import Array
 from optax_lydia._base import safe
 from optax_lydia._solver import units
 from optax_lydia._solver.objective import Point
-from optax_lydia._solver.space import dot, norm
+from optax_lydia._solver.vectors import dot, norm
 
 # The factors by which the size may change: after an accepted step, after a rejected
 # one, and until the first rejection, since the first guess can be off by many orders.
@@ -52,12 +52,12 @@ def judge(
     `slope` is ⟨G, x' - x⟩.
     """
     step, change = trial.x - origin.x, trial.gradient - origin.gradient
-    bend, work = dot(change, step), dot(step, step) / search.size
-    margin = search.margin - slope - bend - work / 4
-    # A negative bend means that the momentum has left the region where f is convex.
-    sound = trial.is_finite & jnp.isfinite(bend) & (margin >= 0)
-    sound &= (bend >= 0) | ~has_momentum
-    accepted = sound & (bend <= work)
+    curvature, work = dot(change, step), dot(step, step) / search.size
+    margin = search.margin - slope - curvature - work / 4
+    # A negative curvature means that the momentum has left the region where f is convex.
+    sound = trial.is_finite & jnp.isfinite(curvature) & (margin >= 0)
+    sound &= (curvature >= 0) | ~has_momentum
+    accepted = sound & (curvature <= work)
 
     # The secant's inverse curvature, over s. For a convex function it is at least 1/(sL).
     scaled = search.size * change

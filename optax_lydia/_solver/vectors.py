@@ -15,15 +15,15 @@ from optax_lydia._base.separable import spread
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Space:
+class Flattening:
     """The structure of a tree, and the shape, dtype and sharding of each leaf."""
 
     structure: Any
     types: tuple[Any, ...]
 
     @classmethod
-    def of(cls, tree: Any) -> "Space":
-        """The space that a tree lies in."""
+    def of(cls, tree: Any) -> "Flattening":
+        """That of trees like this one."""
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(map(jax.typeof, leaves)))
 
@@ -90,7 +90,12 @@ def norm(a: Array) -> Array:
     return unit * jnp.sqrt(dot(a / unit, a / unit))
 
 
-def scatter(index: Any, like: Array) -> Array:
+def inverse(a: Array) -> Array:
+    """1 / a where a is positive, and else 0."""
+    return jnp.where(a > 0, 1 / a, 0)
+
+
+def pseudorandom(index: Any, like: Array) -> Array:
     """Numbers in (-1, 1) that follow no pattern. A hash compiles faster than a key does."""
     bits = jnp.arange(like.size, dtype=jnp.uint32) + np.uint32(1)
     bits += jnp.asarray(index).astype(jnp.uint32) * np.uint32(0x9E3779B9)

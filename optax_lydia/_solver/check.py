@@ -1,0 +1,220 @@
+"""The measurements around a point that `verdict` judges it by.
+
+A small gradient proves nothing, since the loss may be flatter still. So this measures the
+curvature along directions that are conjugate to each other. Their gains, slope² / (2
+curvature), add up to that of Newton's step. Some nudges of x come first, for the noise.
+
+`proposal` names a point, and `advance` takes in the loss and the gradient there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optax_lydia._base import branching
+from optax_lydia._solver import directions, lbfgs, noise, probe
+from optax_lydia._solver.directions import Remainder
+from optax_lydia._solver.history import Rated
+from optax_lydia._solver.noise import Site
+from optax_lydia._solver.objective import Objective, Point
+from optax_lydia._solver.probe import Basis, Probe, Reading
+from optax_lydia._solver.totals import Totals
+from optax_lydia._solver.vectors import dot, inverse, norm
+from optax_lydia._solver.verdict import NEAR_SHARE, Measurements, margin
+
+
+class Check(NamedTuple):
+    """A check that is under way."""
+
+    evaluations: Array  # so far. The members of a batch share it.
+    seed: Array
+    site: Site
+    start: Point  # of the whole run
+    scales: Array  # a guess at the root of the inverse curvature
+    basis: Basis
+    remainder: Remainder | None
+    probe: Probe
+    finished: Array  # directions
+    stored: Array  # those that went into the basis
+    budget: Array  # of directions
+    totals: Totals
+    lowest: Point  # of the point and its probes
+    calls: Array
+    is_active: Array
+    is_complete: Array
+
+
+def begin(
+    objective: Objective,
+    best: Rated,
+    start: Point,
+    seed: Array,
+    wanted: Array,
+    steps: Array,
+) -> Check:
+    """For a run that may take so many `steps`. Those who have not `wanted` it just wait."""
+    x, site, zero = best.point.x, Site.of(objective, best, start), jnp.int32(0)
+    scales = jnp.broadcast_to(best.scales, x.shape)
+    blank = jnp.zeros((directions.kept(x), x.size), x.dtype)
+    return Check(
+        evaluations=zero,
+        seed=seed,
+        site=site,
+        start=start,
+        scales=scales,
+        basis=Basis(blank, blank, jnp.zeros_like(x)),
+        remainder=directions.first_remainder(site, scales, seed),
+        probe=Probe.of(x),
+        finished=zero,
+        stored=zero,
+        budget=directions.most(x, steps),
+        totals=Totals.empty(x),
+        lowest=best.point,
+        calls=zero,
+        is_active=wanted,
+        # Nothing would give a probe its length there.
+        is_complete=(site.merit == 0) & jnp.all(site.slope == 0),
+    )
+
+
+def proposal(objective: Objective, check: Check) -> Array:
+    """The point to evaluate next."""
+    nudge = noise.nudge(check.site, check.evaluations, check.seed)
+    step = jnp.where(check.evaluations < noise.NUDGES, nudge, check.probe.step)
+    return objective.in_box(check.site.point.x + step)
+
+
+def advance(objective: Objective, check: Check, there: Point) -> Check:
+    """Takes in the evaluation at `proposal`."""
+
+    def after_nudge(check: Check) -> tuple[Check, Array]:
+        site = noise.after_nudge(objective, check.site, check.evaluations, there)
+        return check._replace(site=site), jnp.array(True)
+
+    def after_probe(check: Check) -> tuple[Check, Array]:
+        return _after_probe(objective, check, there)
+
+    calls = check.calls + jnp.where(check.is_active, there.calls, 0)
+    is_nudge = check.evaluations < noise.NUDGES
+    check, needs_direction = jax.lax.cond(is_nudge, after_nudge, after_probe, check)
+    first = Probe.of(_first_step(objective, check))
+    return check._replace(
+        evaluations=check.evaluations + 1,
+        probe=optax.tree.where(needs_direction, first, check.probe),
+        calls=calls,
+        is_active=check.is_active
+        & ~check.is_complete
+        & (check.finished < check.budget),
+    )
+
+
+def run(objective: Objective, check: Check) -> Check:
+    """To its end, in a loop of its own."""
+
+    def iterate(check: Check) -> Check:
+        return advance(objective, check, objective.evaluate(proposal(objective, check)))
+
+    return jax.lax.while_loop(lambda c: branching.anywhere(c.is_active), iterate, check)
+
+
+def measurements(objective: Objective, check: Check) -> Measurements:
+    """What a finished check has found."""
+    site, sums = check.site, check.totals._asdict()
+    del sums["explained"]
+    return Measurements(
+        rounding=site.rounding,
+        is_complete=check.is_complete,
+        found_lower=jnp.any(check.lowest.x != site.point.x),
+        loss=jnp.abs(site.merit),
+        decrease=objective.merit(check.start) - site.merit,
+        **sums,
+    )
+
+
+def as_pairs(objective: Objective, check: Check) -> lbfgs.Pairs:
+    """The directions, with which L-BFGS takes Newton's step from `lowest`."""
+    scales = _scales(check)
+    if check.remainder is None:
+        fall = check.site.merit - objective.merit(check.lowest)
+        moved = jnp.abs(check.lowest.x - check.site.point.x) * inverse(jnp.sqrt(fall))
+        measured = inverse(check.basis.root_diagonal)
+        scales = jnp.where(measured > 0, measured, jnp.maximum(scales, moved))
+    return lbfgs.holding(check.basis.steps, check.basis.changes, scales)
+
+
+def _after_probe(objective: Objective, old: Check, there: Point) -> tuple[Check, Array]:
+    """The check after one try, and whether that has finished its direction."""
+    site = old.site
+    reading, following = probe.read(objective, site, old.basis, old.probe, there)
+    is_done = reading.is_done & old.is_active
+    is_stored = is_done & reading.is_resolved
+    is_stored &= ~directions.is_refresh(old.finished, old.remainder)
+    is_lower = reading.is_lower & old.is_active
+    is_lower &= objective.merit(there) <= objective.merit(old.lowest)
+    check = old._replace(
+        basis=old.basis.with_pair(old.stored, reading, is_stored),
+        probe=following,
+        finished=old.finished + is_done.astype(jnp.int32),
+        stored=old.stored + is_stored.astype(jnp.int32),
+        lowest=optax.tree.where(is_lower, there, old.lowest),
+    )
+    diagonal = check.basis.root_diagonal
+    weights = diagonal if check.remainder is None else 1 / _scales(check)
+    curved = old.totals.with_curved(site, reading, weights)
+    flat = old.totals.with_flat(site, reading, diagonal, old.probe.step)
+    totals = optax.tree.where(is_done & ~reading.is_resolved, flat, old.totals)
+    check = check._replace(totals=optax.tree.where(is_stored, curved, totals))
+    if check.remainder is None:
+        is_complete = check.is_complete | (check.finished == there.x.size)
+        return check._replace(is_complete=is_complete), is_done
+    return _with_remainder(
+        check, check.remainder, reading._replace(is_done=is_done)
+    ), is_done
+
+
+def _with_remainder(check: Check, old: Remainder, reading: Reading) -> Check:
+    """Updates it, and ends a check of many entries when there is no more to learn."""
+    site, totals = check.site, check.totals
+    new = directions.updated(old, check.finished - 1, reading)
+    new = optax.tree.where(reading.is_done, new, old)
+    removed = directions.curvature_removed(new, _scales(check))
+    totals = totals._replace(least_curvature=jnp.fmin(totals.least_curvature, removed))
+    # The slope that is left counts as if it lay along the flattest direction.
+    slope = norm(_scales(check) * totals.slopes_left(site)[0]) / totals.least_curvature
+    is_explained = noise.FACTOR * slope**2 / 2 <= jnp.maximum(
+        totals.gain, site.rounding
+    )
+    is_explained |= old.is_done & ~reading.is_resolved
+    # With much to gain, and a full basis to do it with, the steps may as well go on.
+    most = NEAR_SHARE * jnp.abs(site.merit) + margin(slope) ** 2 * site.rounding
+    is_decided = (totals.gain > most) & (check.stored >= len(check.basis.steps))
+    return check._replace(
+        remainder=new,
+        totals=totals,
+        is_complete=check.is_complete | (reading.is_done & new.is_done & is_explained),
+        is_active=check.is_active & ~is_decided,
+    )
+
+
+def _first_step(objective: Objective, check: Check) -> Array:
+    """Along the next direction: downhill, and into the box."""
+    site, x = check.site, check.site.point.x
+    slope = check.totals.slopes_left(site)[0]
+    direction = directions.direction(
+        check.finished, check.remainder, slope, _scales(check)
+    )
+    step = check.basis.conjugate(probe.first_step(site, direction))
+    # On a plateau there is no slope, and the run came from the side where there is one.
+    away = dot(jnp.sign(x - check.start.x), jnp.sign(step))
+    uphill = dot(site.slope, step)
+    step = jnp.where(jnp.where(uphill == 0, away, uphill) > 0, -step, step)
+    return jnp.where(jnp.all(objective.in_box(x + step) == x), -step, step)
+
+
+def _scales(check: Check) -> Array:
+    if check.remainder is None:
+        return check.scales
+    return directions.preconditioner(check.site, check.basis, check.scales)

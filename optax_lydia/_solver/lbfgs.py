@@ -1,0 +1,108 @@
+"""The metric that the solver learns: L-BFGS, from a diagonal that learns too.
+
+The diagonal follows Gilbert and Lemaréchal (1989). It takes in the scale of each
+column, which leaves the pairs for the directions in which the columns are alike.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optax_lydia._solver.vectors import dot, norm
+
+# (entries in the steps, least pairs, most pairs): more pairs save evaluations, so a small
+# problem keeps many, and only a huge one fewer than 30.
+_BUDGETS = ((2**16, 0, 128), (2**26, 5, 30))
+
+
+class Pairs(NamedTuple):
+    """The last steps s and changes y of the gradient in a ring, and the diagonal."""
+
+    steps: Array
+    changes: Array
+    scales: Array  # the root of the inverse Hessian's diagonal, which could overflow
+
+
+def room(x: Array) -> int:
+    """How many the ring has room for."""
+    return max(
+        min(max(size // max(x.size, 1), low), high) for size, low, high in _BUDGETS
+    )
+
+
+def empty(scales: Array) -> Pairs:
+    """No pairs."""
+    blank = jnp.zeros((room(scales), scales.size), scales.dtype)
+    return Pairs(blank, blank, scales)
+
+
+def holding(steps: Array, changes: Array, scales: Array) -> Pairs:
+    """With these pairs, as those of the first iterations."""
+    rest = ((0, room(scales) - len(steps)), (0, 0))
+    return Pairs(jnp.pad(steps, rest), jnp.pad(changes, rest), scales)
+
+
+def learn(pairs: Pairs, k: Array, s: Array, y: Array, wanted: Array) -> Pairs:
+    """Takes in the pair of iteration k, if it is wanted and shows positive curvature.
+
+    The slot depends on k alone, so that a batch writes one row, and in place.
+    """
+    curvature, d = dot(s, y), pairs.scales
+    # The update of the diagonal, with each vector in the diagonal's own units.
+    scaled_y, scaled_s = d * y, s / d
+    d *= jnp.sqrt(curvature) / norm(scaled_y)
+    rest = jnp.maximum(1 - (scaled_s / norm(scaled_s)) ** 2, jnp.finfo(s.dtype).eps)
+    d /= jnp.sqrt(rest + (scaled_y / norm(scaled_y)) ** 2)
+    usable = wanted & (curvature > 0) & jnp.all(jnp.isfinite(d) & (d > 0))
+    slot = k % len(pairs.steps)
+    return Pairs(
+        pairs.steps.at[slot].set(jnp.where(usable, s, 0)),
+        pairs.changes.at[slot].set(jnp.where(usable, y, 0)),
+        jnp.where(usable, d, pairs.scales),
+    )
+
+
+def two_loop_recursion(
+    pairs: Pairs, k: Array, gradient: Array, free: Array, count: Array
+) -> Array:
+    """The inverse Hessian of the free entries times the gradient.
+
+    It reads the `count` pairs before iteration k.
+    """
+    slots = len(pairs.steps)
+
+    def pair(age: Array) -> tuple[Array, Array]:
+        slot = (k - 1 - age) % slots
+        return (
+            jnp.where(free, pairs.steps[slot], 0),
+            jnp.where(free, pairs.changes[slot], 0),
+        )
+
+    def first_loop(age: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (q, weights, inverses), (s, y) = carry, pair(age)
+        curvature = dot(s, y)
+        inverse = jnp.where(
+            (curvature > jnp.finfo(q.dtype).tiny) & (age < count), 1 / curvature, 0
+        )
+        weight = inverse * dot(s, q)
+        return (
+            q - weight * y,
+            weights.at[age].set(weight),
+            inverses.at[age].set(inverse),
+        )
+
+    def second_loop(index: Array, r: Array) -> Array:
+        age = filled - 1 - index
+        s, y = pair(age)
+        return r + (weights[age] - inverses[age] * dot(y, r)) * s
+
+    filled, blank = jnp.minimum(k, slots), jnp.zeros(slots, gradient.dtype)
+    first = jnp.zeros_like(k)
+    q, weights, inverses = jax.lax.fori_loop(
+        first, filled, first_loop, (gradient, blank, blank)
+    )
+    return jax.lax.fori_loop(
+        first, filled, second_loop, pairs.scales * (pairs.scales * q)
+    )

@@ -1,0 +1,81 @@
+"""The sums over a check's directions, from which its measurements come."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optax_lydia._base.precision import product
+from optax_lydia._solver import noise
+from optax_lydia._solver.noise import Site
+from optax_lydia._solver.probe import Reading
+from optax_lydia._solver.vectors import dot, norm
+
+
+class Totals(NamedTuple):
+    """`verdict.Measurements` explains all but the last."""
+
+    gain: Array
+    gain_beyond_noise: Array
+    size: Array
+    least_curvature: Array
+    has_flat_direction: Array
+    flat_slope: Array
+    flat_noise: Array
+    flat_gain: Array
+    explained: (
+        Array  # of the slope and of each nudge's change, by the directions so far
+    )
+
+    @classmethod
+    def empty(cls, x: Array) -> "Totals":
+        """Before the first direction."""
+        zero = jnp.zeros((), x.dtype)
+        return cls(
+            gain=zero,
+            gain_beyond_noise=zero,
+            size=zero,
+            least_curvature=zero + 1,
+            has_flat_direction=jnp.array(False),
+            flat_slope=zero,
+            flat_noise=zero,
+            flat_gain=zero,
+            explained=jnp.zeros((1 + noise.NUDGES, x.size), x.dtype),
+        )
+
+    def slopes_left(self, site: Site) -> Array:
+        """The slope and each nudge's change of it, less what the directions explain."""
+        return jnp.concatenate([site.slope[None], site.changes]) - self.explained
+
+    def with_curved(
+        self, site: Site, reading: Reading, root_diagonal: Array
+    ) -> "Totals":
+        """After a direction whose curvature is resolved."""
+        along = product(self.slopes_left(site), reading.s)
+        of_rounding = noise.FACTOR * jnp.max(jnp.abs(along[1 : 1 + noise.SMALL_NUDGES]))
+        beyond_noise = jnp.maximum(jnp.abs(along[0]) - of_rounding, 0)
+        relative_curvature = 1 / norm(reading.s * root_diagonal)
+        return self._replace(
+            gain=self.gain + along[0] ** 2 / 2,
+            gain_beyond_noise=self.gain_beyond_noise + beyond_noise**2 / 2,
+            size=self.size + dot(reading.y, site.point.x) ** 2 / 2,
+            least_curvature=jnp.minimum(self.least_curvature, relative_curvature),
+            explained=self.explained + along[:, None] * reading.y,
+        )
+
+    def with_flat(
+        self, site: Site, reading: Reading, root_diagonal: Array, step: Array
+    ) -> "Totals":
+        """After one whose curvature is not. A slope out of the domain counts as infinite."""
+        along = product(self.slopes_left(site), reading.s)
+        blocked = jnp.where(dot(site.slope, step) != 0, jnp.inf, 0)
+        slope = jnp.where(reading.is_finite, along[0], blocked)
+        of_noise = jnp.where(reading.is_finite, jnp.max(jnp.abs(along[1:])), 0)
+        # An entry that the loss does not depend on says nothing about the others' rank.
+        is_combination = reading.is_finite & jnp.any(reading.s * root_diagonal != 0)
+        return self._replace(
+            has_flat_direction=self.has_flat_direction | is_combination,
+            flat_slope=jnp.hypot(self.flat_slope, slope),
+            flat_noise=jnp.hypot(self.flat_noise, of_noise),
+            flat_gain=self.flat_gain + slope**2 / 2,
+        )

@@ -1,0 +1,106 @@
+"""Whether a point is a minimum, from what `check` has measured around it.
+
+Every test compares two losses or two slopes, so none depends on the units. The loss's own
+value only ever tightens a test, or enters at the level of ε², since a constant can make
+it as large as it likes. docs/solver.md has the reasons for each test.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# A gain under this share of the loss's scale is left to the last steps, unchecked.
+NEAR_SHARE = 1e-8
+# Rounding may excuse a gain up to this share. Beyond it, it would hide the fit itself.
+_EXCUSED_SHARE = 3e-3
+# It always excuses an error in x of this many ε, as terms that cancel to 1% cause.
+_CANCELLATION = 200
+# Along flat directions, a slope up to this multiple of the samples of its noise is noise.
+_FLAT_NOISE = 3.0
+
+
+class Verdict(enum.IntEnum):
+    """From the least to the most that can be said of a point."""
+
+    UNPROVEN = 0
+    NEAR = 1  # A minimum lies so near that the next steps will reach it.
+    MINIMUM = 2  # What is left to gain is rounding.
+
+
+class Measurements(NamedTuple):
+    """Scalars in the solver's dtype. A gain is a fall of the loss that a step would give."""
+
+    gain: Array  # of Newton's step along the directions that have a curvature
+    gain_beyond_noise: Array  # the same, from the slopes less their noise
+    rounding: Array  # what moving x by a few units in the last place costs
+    least_curvature: Array  # of those directions: √(sᵀHs / sᵀ diag(H) s)
+    has_flat_direction: Array  # one without a curvature, of entries that do have one
+    flat_slope: Array  # the norm of the slopes along the flat directions
+    flat_noise: Array  # that of their noise
+    flat_gain: Array  # if they had the most curvature that could have gone unseen
+    is_complete: Array  # no direction has been left out
+    found_lower: Array  # a probe has come to a lower point
+    loss: Array  # its magnitude
+    decrease: Array  # of the loss, since the start
+    size: Array  # of x, as a loss: xᵀHx / 2
+
+
+def margin(like: Array) -> float:
+    """By how much a measurement must exceed its rounding: 54, or 8,192 in float64."""
+    return epsilon(like) ** -0.25
+
+
+def epsilon(like: Array) -> float:
+    """The relative spacing of the floats of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def judge(found: Measurements) -> Array:
+    """A `Verdict`, as an integer. A measurement that is NaN proves nothing."""
+    eps, factor = epsilon(found.gain), margin(found.gain)
+    scale = jnp.minimum(jnp.minimum(found.loss, found.size), found.decrease)
+    excusable = _excusable(found)
+    is_rounding = (found.gain_beyond_noise <= found.rounding) & (
+        found.gain <= excusable
+    )
+    is_near = (
+        (found.gain <= NEAR_SHARE * scale)
+        | (found.gain <= jnp.minimum(factor**2 * found.rounding, excusable))
+        | (found.gain <= eps**2 * found.loss)  # At x = 0 nothing else gives a scale.
+    )
+    verdict = jnp.select(
+        [~is_reliable(found), is_rounding, is_near],
+        [Verdict.UNPROVEN, Verdict.MINIMUM, Verdict.NEAR],
+        Verdict.UNPROVEN,
+    )
+    return verdict.astype(jnp.int32)
+
+
+def is_reliable(found: Measurements) -> Array:
+    """Whether `gain` is all that there is to gain, as far as the dtype can show."""
+    eps, factor = epsilon(found.gain), margin(found.gain)
+    # Each power of a raw column is flatter than the last by one factor. So a flat direction
+    # is known to be redundant only if the next in such a series would have been resolved.
+    least = jnp.where(found.has_flat_direction, (factor * eps) ** 0.5, factor * eps)
+    is_level = found.flat_slope <= _FLAT_NOISE * found.flat_noise
+    # A flat direction is found only so exactly, and has a little of the others' slope.
+    is_level |= found.flat_gain <= found.gain / factor
+    is_conditioned = found.least_curvature >= least
+    # x may be no larger than those curvatures explain, or its rounding would hide a slope.
+    is_small = found.rounding <= _FLAT_NOISE**2 * (eps / least) ** 2 * found.size
+    is_conditioned &= (
+        is_small | (found.loss <= found.rounding) | ~found.has_flat_direction
+    )
+    return found.is_complete & ~found.found_lower & is_conditioned & is_level
+
+
+def _excusable(found: Measurements) -> Array:
+    """The largest gain that may be put down to rounding."""
+    eps = epsilon(found.gain)
+    of_loss = _EXCUSED_SHARE * jnp.minimum(found.loss, found.size)
+    # These two are for a fit without residuals, whose loss is all rounding.
+    of_x = (_CANCELLATION * eps) ** 2 * jnp.maximum(found.size, found.decrease)
+    of_decrease = eps * jnp.minimum(found.decrease, found.size)
+    return jnp.maximum(of_loss, jnp.maximum(of_x, of_decrease))
