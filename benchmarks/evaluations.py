@@ -42,7 +42,7 @@ def scipy_losses(problem: Problem, method: str, **options: Any) -> np.ndarray:
 
 
 def to_the_gap(problem: Problem) -> list[float]:
-    """Until the relative gap is under `GAP`: our steps, then SciPy's evaluations."""
+    """Until the relative gap is under `GAP`: our evaluations, then SciPy's."""
     first = float(problem.fn(problem.x0, *problem.args))
     goal = problem.f_min + GAP * (first - problem.f_min)
 
@@ -58,7 +58,8 @@ def to_the_gap(problem: Problem) -> list[float]:
         middle = (low + high) // 2
         low, high = (middle, high) if after(middle).value > goal else (low, middle)
     under = (scipy_losses(problem, method) <= goal for method in SCIPY)
-    return [high, *(hits.argmax() + 1 if hits.any() else CAP for hits in under)]
+    ours = int(after(high).evaluations) - 1  # The last only reports the value.
+    return [ours, *(hits.argmax() + 1 if hits.any() else CAP for hits in under)]
 
 
 def at_the_defaults(problem: Problem, x64: bool) -> tuple[int, str]:
@@ -137,7 +138,7 @@ if __name__ == "__main__":
     start()
     raw = suites.raw_set()
     header = [
-        "minimize, steps",
+        "minimize, tol=0",
         *SCIPY,
         "defaults, float64 (gap)",
         "defaults, float32 (gap)",

@@ -45,7 +45,7 @@ _MESSAGES = {
     Status.PRUNED: "The sweep stopped the run early, since others were doing better.",
     Status.STALLED: (
         "The solver can do no better in this dtype, and cannot vouch that it is at a "
-        "minimum. Use float64, or centre and scale the columns. If that does not help, "
-        "try another start, and check that the function is smooth."
+        "minimum. Use float64, centre and scale the columns, and drop redundant ones. If "
+        "that does not help, try another start, and check that the function is smooth."
     ),
 }

@@ -124,6 +124,9 @@ def measurements(objective: Objective, check: Check) -> Measurements:
     """What a finished check has found."""
     site, sums = check.site, check.totals._asdict()
     del sums["explained"]
+    if check.remainder is not None:
+        # These directions mix flat parts with steep ones, and so overrate the flattest.
+        sums["least_curvature"] /= margin(site.merit) ** 0.5
     return Measurements(
         rounding=site.rounding,
         is_complete=check.is_complete,
@@ -138,10 +141,11 @@ def as_pairs(objective: Objective, check: Check) -> lbfgs.Pairs:
     """The directions, with which L-BFGS takes Newton's step from `lowest`."""
     scales = _scales(check)
     if check.remainder is None:
+        # An entry without a curvature has the scale of the step that found `lowest`.
         fall = check.site.merit - objective.merit(check.lowest)
         moved = jnp.abs(check.lowest.x - check.site.point.x) * inverse(jnp.sqrt(fall))
         measured = inverse(check.basis.root_diagonal)
-        scales = jnp.where(measured > 0, measured, jnp.maximum(scales, moved))
+        scales = jnp.select([measured > 0, moved > 0], [measured, moved], scales)
     return lbfgs.holding(check.basis.steps, check.basis.changes, scales)
 
 

@@ -88,8 +88,11 @@ def read(
     s = there.x - site.point.x
     y = site.change(objective, there)
     parts = product(basis.steps, y)
-    s, y = s - product(parts, basis.steps), y - product(parts, basis.changes)
+    of_basis = product(parts, basis.changes)
+    s, y = s - product(parts, basis.steps), y - of_basis
     curvature, explained = dot(s, y), dot(parts, parts)
+    # s is conjugate to the basis, so this product is only the basis's own noise.
+    curvature *= jnp.abs(dot(s, of_basis)) <= jnp.abs(curvature) / 2
     length = jnp.fmax(norm(s * basis.root_diagonal), jnp.sqrt(jnp.abs(curvature)))
     measured_noise = jnp.max(jnp.abs(product(site.changes[:SMALL_NUDGES], s)))
     needed = jnp.maximum(_needed(site, length), factor * measured_noise)

@@ -23,7 +23,7 @@ _RADIUS = 0.1
 # The usual bounds of a backtracking line search, and the growth along a straight line.
 _SHRINK, _GROW = (0.1, 0.5), 4.0
 # After this many rejections in a row, the pairs are dropped. And if the gradient still
-# says "downhill" while the loss says "up", the loss is taken to be noisy.
+# says "downhill" while the loss says "a little up", the loss is taken to be noisy.
 _REJECTIONS = 4
 
 
@@ -117,6 +117,7 @@ def step(
     # Near the minimum the loss drowns in rounding, and the gradients must decide.
     descends = slope + curvature / 2 <= _ARMIJO * slope
     doubted = (state.rejections >= _REJECTIONS) & (slope + curvature <= 0)
+    doubted &= rise <= jnp.abs(merit) / 2
     hidden = (rise <= history.rounding(merit) + state.noise) | doubted
     is_finite = trial.is_finite & jnp.isfinite(rise + curvature)
     accepted = (

@@ -65,6 +65,9 @@ def judge(
         jnp.abs(dot(scaled, step)), dot(scaled, scaled), otherwise=jnp.inf
     )
     wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant, 0)
+    # At a fixed point of a prox, a step longer than x would only round x's digits away.
+    is_long = search.size * norm(origin.gradient) > norm(origin.x)
+    wanted = jnp.where(jnp.all(step == 0) & is_long, 1, wanted)
     factor = jnp.select(
         [~accepted, search.settled],
         [jnp.clip(wanted, *_REJECTED), jnp.clip(wanted, *_ACCEPTED)],

@@ -23,9 +23,7 @@ class Totals(NamedTuple):
     flat_slope: Array
     flat_noise: Array
     flat_gain: Array
-    explained: (
-        Array  # of the slope and of each nudge's change, by the directions so far
-    )
+    explained: Array  # of the slope and of each nudge's change, so far
 
     @classmethod
     def empty(cls, x: Array) -> "Totals":
@@ -68,8 +66,10 @@ class Totals(NamedTuple):
     ) -> "Totals":
         """After one whose curvature is not. A slope out of the domain counts as infinite."""
         along = product(self.slopes_left(site), reading.s)
+        # The direction and what is explained both have errors, which add to the slope.
+        least = jnp.minimum(jnp.abs(along[0]), jnp.abs(dot(site.slope, reading.s)))
         blocked = jnp.where(dot(site.slope, step) != 0, jnp.inf, 0)
-        slope = jnp.where(reading.is_finite, along[0], blocked)
+        slope = jnp.where(reading.is_finite, least, blocked)
         of_noise = jnp.where(reading.is_finite, jnp.max(jnp.abs(along[1:])), 0)
         # An entry that the loss does not depend on says nothing about the others' rank.
         is_combination = reading.is_finite & jnp.any(reading.s * root_diagonal != 0)

@@ -13,8 +13,9 @@ from jax import Array
 
 # A gain under this share of the loss's scale is left to the last steps, unchecked.
 NEAR_SHARE = 1e-8
-# Rounding may excuse a gain up to this share. Beyond it, it would hide the fit itself.
-_EXCUSED_SHARE = 3e-3
+# Rounding may excuse a gain up to these shares. Beyond them, it would hide the fit itself.
+# The second is the one that holds if the loss has a constant.
+_EXCUSED_OF_LOSS, _EXCUSED_OF_SIZE = 3e-3, 3e-4
 # It always excuses an error in x of this many ε, as terms that cancel to 1% cause.
 _CANCELLATION = 200
 # Along flat directions, a slope up to this multiple of the samples of its noise is noise.
@@ -99,7 +100,7 @@ def is_reliable(found: Measurements) -> Array:
 def _excusable(found: Measurements) -> Array:
     """The largest gain that may be put down to rounding."""
     eps = epsilon(found.gain)
-    of_loss = _EXCUSED_SHARE * jnp.minimum(found.loss, found.size)
+    of_loss = jnp.minimum(_EXCUSED_OF_LOSS * found.loss, _EXCUSED_OF_SIZE * found.size)
     # These two are for a fit without residuals, whose loss is all rounding.
     of_x = (_CANCELLATION * eps) ** 2 * jnp.maximum(found.size, found.decrease)
     of_decrease = eps * jnp.minimum(found.decrease, found.size)

@@ -1,0 +1,157 @@
+"""Fits on which a solver is apt to stop too soon: python -m benchmarks.false_claims
+
+The least loss of each is known. A claim of success is false if the fit's excess over it
+is more than `ALLOWED`, in float64 on the data as the solver saw it.
+"""
+
+import collections
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from benchmarks.common import print_table, start
+from optax_lydia import Status, minimize
+
+ROWS, SEEDS = 600, 4
+CONSTANTS = (0.0, 1e7, -0.49, 1e12)
+ALLOWED = {"least squares": 0.01, "Poisson": 0.01}  # of the least loss, and in nats
+
+
+def powers(low: float, high: float, degree: int) -> Callable[..., np.ndarray]:
+    """1, t, t², ... for t between two bounds."""
+    return lambda random: np.vander(random.uniform(low, high, ROWS), degree + 1)
+
+
+def categories(random: np.random.Generator) -> np.ndarray:
+    """An intercept beside a column for each category, so that one is redundant."""
+    return np.c_[np.ones(ROWS), np.eye(3)[random.integers(0, 3, ROWS)]]
+
+
+COLUMNS = {
+    "standardized": lambda random: random.normal(size=(ROWS, 4)),
+    "units from 1e-6 to 1e6": lambda r: (
+        r.normal(size=(ROWS, 4)) * np.logspace(-6, 6, 4)
+    ),
+    "redundant categories": categories,
+    "year², 1990 to 2025": powers(1990, 2025, 2),
+    "year³, 1990 to 2025": powers(1990, 2025, 3),
+    "year³, 2015 to 2025": powers(2015, 2025, 3),
+    "Unix times of one hour": powers(1.7e9, 1.7e9 + 3600, 1),
+}
+
+
+class Fit(NamedTuple):
+    """A loss whose last argument is an added constant."""
+
+    loss: Callable[..., jax.Array]
+    x0: np.ndarray
+    data: tuple[np.ndarray, ...]
+    is_right: Callable[[np.ndarray], bool]
+
+
+def squares(w: Any, features: Any, targets: Any, constant: Any) -> jax.Array:
+    """Half the mean squared error."""
+    return jnp.mean((features @ w - targets) ** 2) / 2 + constant
+
+
+def regression(kind: str, size: int, seed: int, dtype: str) -> Fit:
+    """Columns of one kind, and standardized ones up to `size`. Each has an effect."""
+    random = np.random.default_rng(seed)
+    raw = COLUMNS[kind](random)
+    features = np.c_[raw, random.normal(size=(ROWS, size - raw.shape[1]))]
+    features = features.astype(dtype).astype(float)
+    directions, values, _ = np.linalg.svd(features / abs(features).max(0), False)
+    directions = directions[:, values > 1e-14 * values[0]]
+    effects = random.normal(size=directions.shape[1]) * ROWS**0.5
+    targets = (directions @ effects + random.normal(size=ROWS)).astype(dtype)
+    least = np.mean((directions @ (directions.T @ targets) - targets) ** 2)
+
+    def is_right(w: np.ndarray) -> bool:
+        found = np.mean((features @ w - targets) ** 2)
+        return bool(found <= (1 + ALLOWED["least squares"]) * least)
+
+    return Fit(squares, np.zeros(size), (features, targets), is_right)
+
+
+def spectrum(p: Any, energy: Any, xp: Any = jnp) -> Any:
+    """A peak on a falling background, in counts a bin."""
+    peak = p[2] * xp.exp(-(((energy - p[3]) / p[4]) ** 2) / 2)
+    return p[0] * xp.exp(-energy / p[1]) + peak
+
+
+def poisson(p: Any, energy: Any, counts: Any, constant: Any) -> jax.Array:
+    """The negative log-likelihood as it is usually written, with its large constant."""
+    mean = spectrum(p, energy)
+    return jnp.sum(mean - counts * jnp.log(mean)) + constant
+
+
+def histogram(level: float, seed: int) -> Fit:
+    """With about so many counts a bin, and a start that is read off a plot."""
+    random, energy = np.random.default_rng(seed), np.linspace(0, 100, 100)
+    truth = np.array([level, 60, 30 * level**0.5, 50, 4])
+    counts = random.poisson(spectrum(truth, energy, np)).astype("float32").astype(float)
+
+    def deviance(p: np.ndarray) -> float:
+        mean = spectrum(p, energy, np)
+        return float(np.sum(mean - counts - counts * np.log(mean / counts)))
+
+    options = {"xatol": 1e-9, "fatol": 1e-9, "maxiter": 10**4}
+    least = optimize.minimize(
+        lambda z: deviance(z * truth), np.ones(5), method="Nelder-Mead", options=options
+    ).fun
+    x0 = truth * np.array([0.9, 1.1, 0.7, 1.02, 1.2])
+    return Fit(
+        poisson,
+        x0,
+        (energy, counts),
+        lambda p: deviance(p) <= least + ALLOWED["Poisson"],
+    )
+
+
+def outcome(fit: Fit, constant: float) -> tuple[str, int]:
+    """Whether the fit is right, flagged or false, and its evaluations."""
+    found = minimize(fit.loss, fit.x0, args=(*fit.data, np.float64(constant)))
+    if found.status != Status.CONVERGED:
+        return "flagged", int(found.evaluations)
+    is_right = fit.is_right(np.asarray(found.params, float))
+    return "right" if is_right else "false", int(found.evaluations)
+
+
+def tally(fits: Iterator[Fit]) -> str:
+    """Over the fits and the constants: right / flagged / false (median evaluations)."""
+    ends, calls = zip(
+        *itertools.starmap(outcome, itertools.product(fits, CONSTANTS)), strict=True
+    )
+    counts = collections.Counter(ends)
+    text = " / ".join(str(counts[end]) for end in ("right", "flagged", "false"))
+    return f"{text} ({np.median(calls):,.0f})"
+
+
+def column(size: int, dtype: str) -> list[str]:
+    """A cell for each kind of fit."""
+    with jax.enable_x64(dtype == "float64"):
+        cells = [
+            tally(regression(kind, size, seed, dtype) for seed in range(SEEDS))
+            for kind in COLUMNS
+        ]
+        levels = itertools.product((1e3, 1e7), range(SEEDS // 2))
+        return [
+            *cells,
+            tally(itertools.starmap(histogram, levels)) if size < 10 else "",
+        ]
+
+
+if __name__ == "__main__":
+    start()
+    cases = list(itertools.product((5, 200), ("float32", "float64")))
+    header = [f"{size} parameters, {dtype}" for size, dtype in cases]
+    names = [*COLUMNS, "Poisson, 1e3 and 1e7 a bin"]
+    print_table(
+        ["right / flagged / false (evaluations)", *header],
+        zip(names, *itertools.starmap(column, cases), strict=True),
+    )
