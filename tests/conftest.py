@@ -6,6 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tests.helpers import CACHE
+
 # The tests' time goes to compiling, which these flags shorten.
 FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
@@ -16,6 +18,9 @@ gc.set_threshold(200_000, 50, 1000)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 2)
+# Workers, child processes and later runs share what has been compiled.
+for name, value in CACHE.items():
+    jax.config.update(name, value)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -23,6 +23,11 @@ from optax_lydia import (
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 COMMAND = [sys.executable, "-m", "optax_lydia"]
+CACHE = {
+    "jax_compilation_cache_dir": str(ROOT / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0.0,
+    "jax_persistent_cache_min_entry_size_bytes": -1,
+}
 CURVATURES = (1.0, 3.0, 10.0)
 
 
@@ -72,8 +77,12 @@ def train(optimizer, fn, x0, steps, *, exact=False, state=None, iterate=eval_par
         params = optax.apply_updates(params, updates)
         return (params, state), History(iterate(state, params), params, state)
 
-    start = (x0, optimizer.init(x0) if state is None else state)
-    return jax.lax.scan(step, start, length=steps)[1]
+    @jax.jit
+    def run(x0, state):
+        start = (x0, optimizer.init(x0) if state is None else state)
+        return jax.lax.scan(step, start, length=steps)[1]
+
+    return run(x0, state)
 
 
 def inertia(state):
@@ -89,6 +98,7 @@ def kept(state):
     )
 
 
+@jax.jit
 def last(tree):
     return jax.tree.map(lambda leaf: leaf[-1], tree)
 
@@ -112,7 +122,8 @@ def compilations():
 def environment(**extra):
     """For a child process, without the JAX settings that a developer may have exported."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    return {**kept, "JAX_PLATFORMS": "cpu", "MPLBACKEND": "agg", **extra}
+    cache = {name.upper(): str(value) for name, value in CACHE.items()}
+    return {**kept, **cache, "JAX_PLATFORMS": "cpu", "MPLBACKEND": "agg", **extra}
 
 
 def run_process(command, cwd=None, **extra):

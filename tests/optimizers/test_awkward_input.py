@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import chex
 import jax
@@ -82,22 +83,25 @@ def test_schedule_from_zero_to_zero_stands_still_at_both_ends(make):
     assert bowl(last(run.x)) < 1e-2
 
 
-@every_form
-@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("when", [0, 5])
-def test_one_bad_loss_does_not_poison_the_run(make, bad, when):
-    optimizer, x0 = make(0.05), jnp.array(X0)
+@pytest.mark.parametrize("form", ["lydia", "heavy_ball", "unnormalized"])
+def test_one_bad_loss_does_not_poison_the_run(form):
+    optimizer, x0 = FORMS[form](0.05), jnp.array(X0)
 
-    def step(carry, k):
-        x, state = carry
-        value = jnp.where(k == when, bad, bowl(x))
-        updates, state = optimizer.update(jax.grad(bowl)(x), state, x, value=value)
-        return (x + updates, state), state
+    @jax.jit
+    def run(bad, when):
+        def step(carry, k):
+            x, state = carry
+            value = jnp.where(k == when, bad, bowl(x))
+            updates, state = optimizer.update(jax.grad(bowl)(x), state, x, value=value)
+            return (x + updates, state), state
 
-    (x, state), states = jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(200))
-    chex.assert_tree_all_finite(states)
-    assert bowl(eval_params(state, x)) < 1e-2
-    assert inertia(states).momentum[-20:].max() > 0.9
+        return jax.lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(200))
+
+    for bad, when in itertools.product((np.nan, np.inf, -np.inf), (0, 5)):
+        (x, state), states = run(bad, when)
+        chex.assert_tree_all_finite(states)
+        assert bowl(eval_params(state, x)) < 1e-2
+        assert inertia(states).momentum[-20:].max() > 0.9
 
 
 @every_form

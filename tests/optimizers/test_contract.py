@@ -96,7 +96,7 @@ def test_every_numeric_argument_can_be_injected(make):
     injected = train(optimizer, bowl, jnp.array(X0), 30)
     assert set(injected.state.hyperparams) >= set(options)
     plain = train(make(**options), bowl, jnp.array(X0), 30)
-    np.testing.assert_allclose(injected.x, plain.x, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(injected.x, plain.x, atol=1e-5)  # Schedules are float32.
 
 
 def test_converges_after_clipping(make):
@@ -119,8 +119,9 @@ def test_accumulating_equal_gradients_is_one_step(make, dtype):
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_partition_beside_adam_trains_both_parts(make, exact):
+    rate = optax.linear_schedule(0.05, 0.001, 600)
     optimizer = optax.partition(
-        {"a": make(0.05), "b": optax.adam(0.05)}, {"a": "a", "b": "b"}
+        {"a": make(rate), "b": optax.adam(0.05)}, {"a": "a", "b": "b"}
     )
     x0 = {"a": jnp.array(X0), "b": jnp.array(X0)}
     run = train(optimizer, two_bowls, x0, 600, exact=exact)

@@ -79,11 +79,12 @@ def test_derivatives_match_ridge_regressions_closed_form():
         return solve(None, targets, ridge).params
 
     def second(fn):
-        return jax.grad(jax.grad(lambda ridge: fn(TARGETS, ridge).sum()))(0.1)
+        return jax.jit(jax.grad(jax.grad(lambda r: fn(TARGETS, r).sum())))(0.1)
 
     for jacobian, argument in ((jax.jacrev, 0), (jax.jacfwd, 1)):
         found, expected = (
-            jacobian(fn, argument)(TARGETS, 0.1) for fn in (solved, closed_form)
+            jax.jit(jacobian(fn, argument))(TARGETS, 0.1)
+            for fn in (solved, closed_form)
         )
         np.testing.assert_allclose(found, expected, atol=1e-7)
     np.testing.assert_allclose(second(solved), second(closed_form), rtol=1e-6)

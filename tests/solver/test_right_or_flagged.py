@@ -36,14 +36,16 @@ def test_derivative_from_a_warm_start_that_has_converged_already(operator):
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 @both_methods
 def test_derivative_with_curvatures_over_eight_decades(jacobian, operator):
-    c = np.geomspace(1e-8, 1, 100, dtype="float32")
-
-    def solved(t):
+    @jax.jit
+    @jacobian
+    def solved(t, decades):
+        c = 10 ** -jnp.linspace(0, decades, 100)
         return minimize(bowl, jnp.ones(100), args=(t, c), prox=operator).params
 
-    found = np.diag(jacobian(solved)(jnp.ones(100)))
-    right = np.isclose(found, 1, rtol=1e-2)
-    assert np.all(right if operator is None else right | np.isnan(found))
+    easy, hard = (np.diag(solved(np.ones(100), decades)) for decades in (2.0, 8.0))
+    np.testing.assert_allclose(easy, 1, rtol=1e-2)
+    right = np.isclose(hard, 1, rtol=1e-2)
+    assert np.all(right if operator is None else right | np.isnan(hard))
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])

@@ -108,15 +108,19 @@ def sharp(x, a, b, width):
     return width * jax.nn.logsumexp(jnp.r_[a @ x - b, b - a @ x] / width)
 
 
-@given(st.integers(0, 2**32 - 1), st.floats(-2, 1), st.floats(-1, 3))
+SHARP_SLOPE = jax.jit(jax.grad(sharp))
+
+
+@given(st.integers(0, 2**32 - 1), st.floats(-2, 1), st.floats(-1, 3), st.floats(-9, -2))
 def test_converged_means_that_the_returned_point_meets_tol(
-    seed, log_width, log_distance
+    seed, log_width, log_distance, log_tol
 ):
     random = np.random.default_rng(seed)
     args = (random.normal(size=(12, 4)), random.normal(size=12), 10.0**log_width)
-    solution = minimize(sharp, 10.0**log_distance * random.normal(size=4), args=args)
+    x0, tol = 10.0**log_distance * random.normal(size=4), 10.0**log_tol
+    solution = minimize(sharp, x0, args=args, tol=tol)
     assert solution.status == Status.CONVERGED
-    assert np.linalg.norm(jax.grad(sharp)(solution.params, *args)) <= 1e-6
+    assert np.linalg.norm(SHARP_SLOPE(solution.params, *args)) <= tol
 
 
 def test_a_fixed_step_converges_or_keeps_the_best_point():

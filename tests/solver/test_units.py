@@ -196,7 +196,7 @@ def test_a_given_tolerance_is_absolute():
     assert (found.status, found.steps) == (Status.CONVERGED, 0)
 
 
-def test_a_start_where_the_model_has_died_is_left_or_flagged():
+def test_a_start_where_the_model_has_died_is_left():
     def loss(p, t, y):
         return jnp.sum((p[0] * (1 - jnp.exp(-p[1] * t)) - y) ** 2)
 
@@ -205,4 +205,5 @@ def test_a_start_where_the_model_has_died_is_left_or_flagged():
         found = minimize(
             loss, np.array([1, rate]), args=(t, 200 * (1 - np.exp(-t / 2)))
         )
-        assert found.status != Status.CONVERGED or found.value < 1e-12
+        assert found.status == Status.CONVERGED
+        np.testing.assert_allclose(found.params, [200, 0.5], rtol=1e-6)

@@ -68,7 +68,7 @@ def equinox():
 
 
 @pytest.mark.parametrize("library", [linen, flax_nnx, equinox])
-def test_batch_norm_trains_as_in_a_plain_loop(library):
+def test_batch_norm_trains_as_in_a_plain_loop(library, float32):
     init, apply = library()
 
     def loss(params, state):

@@ -1,0 +1,63 @@
+"""No constant, unit or count of parameters turns a wrong point into CONVERGED."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks import false_claims
+from benchmarks.false_claims import histogram, outcome, regression
+from optax_lydia import Status, minimize
+
+SEEDS = st.integers(0, 2**32 - 1)
+CONSTANTS = st.sampled_from(false_claims.CONSTANTS)
+WELL_CONDITIONED = ["standardized", "units from 1e-6 to 1e6", "redundant categories"]
+POLYNOMIALS = ["year², 1990 to 2025", "year³, 1990 to 2025", "year³, 2015 to 2025"]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@settings(max_examples=40)
+@given(st.sampled_from([*WELL_CONDITIONED, *POLYNOMIALS]), SEEDS, CONSTANTS)
+def test_a_few_raw_columns(dtype, kind, seed, constant):
+    with jax.enable_x64(dtype == "float64"):
+        found, _ = outcome(regression(kind, 5, seed, dtype), constant)
+    must_be_right = dtype == "float64" or kind in WELL_CONDITIONED
+    assert found == "right" if must_be_right else found != "false"
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@settings(max_examples=8)
+@given(st.sampled_from([*WELL_CONDITIONED, *POLYNOMIALS]), SEEDS, CONSTANTS)
+def test_hundreds_of_columns(dtype, kind, seed, constant):
+    with jax.enable_x64(dtype == "float64"):
+        found, _ = outcome(regression(kind, 200, seed, dtype), constant)
+    assert found == "right" if kind in WELL_CONDITIONED else found != "false"
+
+
+def test_a_cubic_in_years_stalls_in_float32(float32):
+    fit = regression("year³, 1990 to 2025", 5, 0, "float32")
+    found = minimize(fit.loss, fit.x0, args=(*fit.data, np.float64(0)))
+    assert found.status == Status.STALLED
+
+
+def test_hundreds_of_columns_with_a_cubic_in_years_are_solved_in_float64():
+    assert (
+        outcome(regression("year³, 1990 to 2025", 200, 0, "float64"), 0)[0] == "right"
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_poisson_fit_of_many_counts_and_a_second_call_from_its_result(seed, float32):
+    fit = histogram(1e7, seed)
+    assert outcome(fit, 0.0)[0] == "right"
+    first = minimize(fit.loss, fit.x0, args=(*fit.data, np.float64(0)))
+    assert outcome(fit._replace(x0=np.asarray(first.params, float)), 0.0)[0] == "right"
+
+
+def test_thousands_of_well_conditioned_entries_take_few_evaluations(float32):
+    curvatures = np.geomspace(1, 100, 5000, dtype="float32")
+    found = minimize(lambda x: curvatures @ (x - 1) ** 2 + 1, jnp.zeros(5000))
+    assert (found.status, found.evaluations < 500) == (Status.CONVERGED, True)
+    np.testing.assert_allclose(found.params, 1, atol=1e-4)
