@@ -86,7 +86,10 @@ def largest(a: Array) -> Array:
 
 def norm(a: Array) -> Array:
     """‖a‖, also where its square would overflow or underflow."""
-    unit = largest(a)
+    # XLA may compute `a` twice, and round it to 0 only once. So the unit must not jump at 0.
+    limits = jnp.finfo(a.dtype)
+    size = jnp.max(jnp.abs(a), initial=float(limits.tiny) ** 0.5)
+    unit = jnp.minimum(size, limits.max / 8)
     return unit * jnp.sqrt(dot(a / unit, a / unit))
 
 

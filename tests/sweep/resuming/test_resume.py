@@ -18,6 +18,9 @@ from optax_lydia._sweep.running import one_method, placement
 from optax_lydia._sweep.running.program import Program
 from tests.helpers import DATA, ROOT
 
+# The command prints its warnings, and these tests read them there.
+pytestmark = pytest.mark.filterwarnings("always::UserWarning")
+
 MODEL = shlex.split(
     f"sweep '{ROOT}/tests/sweep/models.py:NETWORK' --methods lydia_adam --seeds 2 "
     "--step-sizes 0.01,0.1 --steps 30 --record 3 --batch-size 16 --schedule warmup_decay "
