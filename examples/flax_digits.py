@@ -1,5 +1,6 @@
-"""Trains a Flax model on the digits. `TrainState.apply_gradients` cannot pass the
-loss, so the step calls `tx.update` itself.
+"""Trains a Flax model on the digits, and passes `lydia_auto` the loss.
+
+`TrainState.apply_gradients` works too, but cannot pass it. So this calls `tx.update`.
 """
 
 from typing import Any

@@ -19,12 +19,10 @@ class Classifier(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, dropout: Any = 0.0, key: Any = None) -> jax.Array:
         hidden = nn.relu(nn.BatchNorm(key is None, momentum=0.9)(nn.Dense(64)(x)))
-        if (
-            key is not None
-        ):  # nn.Dropout compares its rate with 0, so it cannot be traced.
-            hidden *= jax.random.bernoulli(key, 1 - dropout, hidden.shape) / (
-                1 - dropout
-            )
+        # nn.Dropout compares its rate with 0, so that rate cannot be traced.
+        if key is not None:
+            is_kept = jax.random.bernoulli(key, 1 - dropout, hidden.shape)
+            hidden *= is_kept / (1 - dropout)
         return nn.Dense(10)(hidden)
 
 

@@ -12,8 +12,7 @@ options: dict[str, Any] = {"num_steps": 300, "batch_size": 64, "seeds": 2}
 options |= {"lowest": "held_out_loss"}
 rates = np.geomspace(1e-3, 0.3, 6)
 tuned = sweep(digits, rates, methods=[optax.adamw], schedule="warmup_decay", **options)
-# This factory ignores its step size.
-untuned = sweep(digits, 1.0, methods=[lambda _: lydia_auto()], **options)
+untuned = sweep(digits, methods=[lydia_auto], **options)
 
 for name, result in (
     (f"AdamW, the best of {len(rates)} rates, with a schedule", tuned),

@@ -145,20 +145,26 @@ def solve(
         lambda t, x, v, energy: damping(t, parts.whole(x), parts.whole(v), energy),
         *(ts[0], *start, ts[0]),
     )
-    system = _System(loss, gamma, jnp.asarray(problem.f_min, float), ts[0])
+    system = _Dynamics(
+        loss=loss, damping=gamma, f_min=jnp.asarray(problem.f_min, float), t0=ts[0]
+    )
     control = _Control(checks.check_count("max_steps", max_steps), rtol, atol)
     if tracing.hides_rules(system, start, elapsed):
         system = tracing.incomparable(system)
-    x, v, *rest = tracing.compiled(_integrate, system, start, elapsed, valid, control)
-    return Trajectory(ts, parts.whole(x), parts.whole(v), *rest)
+    x, v, gap, energy, status = tracing.compiled(
+        _integrate, system, start, elapsed, valid, control
+    )
+    return Trajectory(
+        ts=ts, x=parts.whole(x), v=parts.whole(v), gap=gap, energy=energy, status=status
+    )
 
 
-class _System(NamedTuple):
+class _Dynamics(NamedTuple):
     loss: Traced
     damping: Traced
     f_min: Array
     t0: Array
-    calm_speed: Array | None = None  # squared; a motion under it has not blown up
+    speed_bound: Array | None = None  # squared; a motion under it has not blown up
 
 
 @jax.tree_util.register_dataclass
@@ -170,12 +176,12 @@ class _Control:
 
 
 def _integrate(
-    system: _System, start: Any, elapsed: Array, valid: Array, control: _Control
+    system: _Dynamics, start: Any, elapsed: Array, valid: Array, control: _Control
 ) -> tuple[Any, ...]:
     diffrax, dtype = require("ode", "ode.solve"), elapsed.dtype
     limits = jnp.finfo(dtype)
     # With friction, the speed never exceeds what the first energy can give it.
-    calm = 4 * _measure(system, *start)[1] + trees.squared_norm(start[0])
+    bound = 4 * _measure(system, *start)[1] + trees.squared_norm(start[0])
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
         diffrax.Dopri8(),
@@ -184,7 +190,7 @@ def _integrate(
         t1=elapsed[-1],
         dt0=None,
         y0=start,
-        args=system._replace(calm_speed=calm),
+        args=system._replace(speed_bound=bound),
         saveat=diffrax.SaveAt(ts=elapsed),
         stepsize_controller=diffrax.PIDController(
             rtol=jnp.maximum(control.rtol, 8 * limits.eps).astype(dtype),
@@ -212,13 +218,15 @@ def _integrate(
     return x, v, gap, energy, status
 
 
-def _measure(system: _System, x: Any, v: Any) -> tuple[Array, Array]:
+def _measure(system: _Dynamics, x: Any, v: Any) -> tuple[Array, Array]:
     gap = formulas.gap(system.loss(x), system.f_min)
     energy = formulas.energy(gap, trees.squared_norm(v))
     return gap.astype(energy.dtype), energy
 
 
-def _field(elapsed: Array, state: tuple[Any, Any], system: _System) -> tuple[Any, Any]:
+def _field(
+    elapsed: Array, state: tuple[Any, Any], system: _Dynamics
+) -> tuple[Any, Any]:
     x, v = state
     t = (system.t0 + elapsed).astype(system.t0.dtype)
     gamma = system.damping(t, x, v, _measure(system, x, v)[1])
@@ -231,7 +239,7 @@ def _has_blown_up(t: Array, y: tuple[Any, Any], args: Any, **kwargs: Any) -> Arr
     x, v, a = map(trees.squared_norm, (y[0], *_field(t, y, args)))
     instant = (64 * jnp.finfo(x.dtype).eps * t) ** 2
     unresolved = (instant * v > x) & (instant * a > v)
-    return ~jnp.isfinite(v + a) | (unresolved & (v > args.calm_speed))
+    return ~jnp.isfinite(v + a) | (unresolved & (v > args.speed_bound))
 
 
 def _check(problem: Problem) -> None:

@@ -149,9 +149,10 @@ def _check_order(lower: Any, upper: Any) -> None:
             continue
         low, high = np.broadcast_arrays(low, high)
         if (empty := ~(low <= high) | (low == np.inf) | (high == -np.inf)).any():
-            where = jax.tree_util.keystr(max(path, other, key=len))
+            leaf = jax.tree_util.keystr(max(path, other, key=len))
+            where = f" at {leaf}" if leaf else ""
             raise ValueError(
-                f"The box is empty{where and f' at {where}'}: its lower bound "
+                f"The box is empty{where}: its lower bound "
                 f"{low[empty][0]} is not under its upper bound {high[empty][0]}. Write "
                 "box(lower, upper), with -jnp.inf or jnp.inf for an open side."
             )

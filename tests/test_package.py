@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+import runpy
 import shutil
 import sys
 
@@ -114,33 +115,40 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, float32):
     assert promised and set(promised) <= set(printed)
 
 
-def example(name, tmp_path):
-    return run_process([sys.executable, ROOT / "examples" / name], cwd=tmp_path)
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys, float32):
+    """Runs a script of examples/, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+    def run(name):
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
-def test_flax_example_learns_the_digits(tmp_path):
-    assert float(example("flax_digits.py", tmp_path).split()[-1]) > 0.93
+def test_flax_example_learns_the_digits(example):
+    assert float(example("flax_digits.py").split()[-1]) > 0.93
 
 
-def test_flax_tuning_example_finds_a_winner_that_passes_its_test(tmp_path):
-    assert float(example("flax_tuning.py", tmp_path).split()[-1]) > 0.93
+def test_flax_tuning_example_finds_a_winner_that_passes_its_test(example):
+    assert float(example("flax_tuning.py").split()[-1]) > 0.93
 
 
-def test_lydia_auto_keeps_up_with_a_sweep_of_adamw_in_the_example(tmp_path):
-    out = example("nothing_to_tune.py", tmp_path)
+def test_lydia_auto_keeps_up_with_a_sweep_of_adamw_in_the_example(example):
+    out = example("nothing_to_tune.py")
     tuned, untuned = map(float, re.findall(r"loss (\S+),", out))
     assert untuned < 1.1 * tuned
 
 
-def test_own_problem_example_reaches_its_tolerance(tmp_path):
-    out = example("own_problem.py", tmp_path)
+def test_own_problem_example_reaches_its_tolerance(example):
+    out = example("own_problem.py")
     assert out.count("robust_fit") == 4 and "not reached" not in out
 
 
-def test_lasso_example_picks_a_strength_inside_its_range(tmp_path):
-    assert (
-        0.05
-        <= float(re.search(r"strength: (\S+),", example("lasso_path.py", tmp_path))[1])
-        < 5
-    )
+def test_lasso_example_picks_a_strength_inside_its_range(example, tmp_path):
+    strength = float(re.search(r"strength: (\S+),", example("lasso_path.py"))[1])
+    assert 0.05 <= strength < 5
     assert (tmp_path / "lasso_path.png").exists()

@@ -73,10 +73,8 @@ def _fixed_count_of(equation: Any) -> int | None:
 
 def _while(equation: Any, inputs: list[Any]) -> tuple[list[Any], Array]:
     params = equation.params
-    first, second = (
-        params["cond_nconsts"],
-        params["cond_nconsts"] + params["body_nconsts"],
-    )
+    first = params["cond_nconsts"]
+    second = first + params["body_nconsts"]
 
     def tested(carry: list[Any], count: Array) -> tuple[Array, list[Any], Array]:
         (goes_on,), more = counted_call(params["cond_jaxpr"], inputs[:first] + carry)

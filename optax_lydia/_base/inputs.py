@@ -22,7 +22,7 @@ class Parts(NamedTuple):
 
 
 def start(name: str, tree: Any) -> Parts:
-    """The leaves to train as strongly typed arrays, and the others, which ride along."""
+    """The leaves to train as strongly typed arrays, and the others, which stay fixed."""
     if not jax.tree.leaves(tree):
         raise ValueError(f"{name} is empty. Give an array or a pytree of arrays.")
     tree = as_given(name, tree)

@@ -1,7 +1,7 @@
-"""Looking into a jaxpr, by the types of `jax.extend.core`. Only `counting` also does.
+"""Looking into a jaxpr, by the types of `jax.extend.core`.
 
 JAX promises less for those than for the rest of its API. tests/base/test_jaxprs.py fails
-when they change.
+when they change. Apart from `counting`, other files only pass jaxprs on.
 """
 
 import hashlib
@@ -76,6 +76,16 @@ def results_of(jaxpr: Any) -> list[Any]:
     return _parts(jaxpr)[0].outvars
 
 
+def argument_types(jaxpr: Any) -> list[Any]:
+    """The shapes and dtypes of its arguments."""
+    return [variable.aval for variable in arguments_of(jaxpr)]
+
+
+def result_types(jaxpr: Any) -> list[Any]:
+    """Those of its results."""
+    return [variable.aval for variable in results_of(jaxpr)]
+
+
 def equations(jaxpr: Any, outside: Collection[str] = ()) -> Iterator[Any]:
     """All of them, at any depth, but not those inside the primitives that are named."""
     for equation in jaxpr.eqns:
@@ -108,7 +118,7 @@ def written_from(jaxpr: Any, arguments: slice) -> int:
     """The bytes that are written by the equations that depend on some arguments."""
     reached = _downstream(jaxpr, jaxpr.invars[arguments])
     return sum(
-        written(equation)
+        _written(equation)
         for equation in jaxpr.eqns
         if any(id(variable) in reached for variable in equation.outvars)
     )
@@ -123,14 +133,24 @@ def _downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
     return reached
 
 
-def written(equation: Any) -> int:
+def bytes_written(jaxpr: Any) -> int:
+    """The bytes that all its equations write."""
+    return sum(map(_written, jaxpr.eqns))
+
+
+def bytes_read(jaxpr: Any) -> int:
+    """The bytes of its arguments."""
+    return _size(arguments_of(jaxpr))
+
+
+def _written(equation: Any) -> int:
     """The bytes that an equation writes, those of its inner programs included."""
-    parts = [sum(map(written, inner.eqns)) for inner in called(equation)]
+    parts = [bytes_written(inner) for inner in called(equation)]
     nested = max(parts, default=0) * equation.params.get("length", 1)
-    return max(nested, size(equation.outvars))
+    return max(nested, _size(equation.outvars))
 
 
-def size(variables: Iterable[Any]) -> int:
+def _size(variables: Iterable[Any]) -> int:
     """The bytes of some variables."""
     arrays = (v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray))
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)

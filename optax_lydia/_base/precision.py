@@ -14,7 +14,7 @@ product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 def highest() -> Iterator[None]:
     """Float32 in full for all that is traced inside, unless the user has set a default.
 
-    A GPU or TPU would round the operands to TF32 or bfloat16. Training can bear that, but
+    A GPU or TPU would round the operands to TF32 or bfloat16. Training tolerates that, but
     a solver that is asked for all the digits cannot.
     """
     chosen = jax.config.values["jax_default_matmul_precision"]

@@ -28,7 +28,7 @@ _KEPT_PROGRAMS = 256
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class _Computation:
     signature: Hashable
     result: Any  # the structure of what it returns
     jaxpr: Any = dataclasses.field(compare=False)
@@ -44,7 +44,7 @@ class Traced:
     """
 
     captured: list[Any]
-    program: _Program = dataclasses.field(metadata={"static": True})
+    program: _Computation = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
         inputs = (*self.captured, *jax.tree.leaves(args))
@@ -61,13 +61,13 @@ class Traced:
     @property
     def bytes_written(self) -> int:
         """A rough measure of the work of one call."""
-        return sum(map(jaxprs.written, self.program.jaxpr.eqns))
+        return jaxprs.bytes_written(self.program.jaxpr)
 
     @property
     def types(self) -> Any:
         """The types of the result, to trace another function with."""
-        avals = (atom.aval for atom in self.program.jaxpr.outvars)
-        return jax.tree.unflatten(self.program.result, avals)
+        types = jaxprs.result_types(self.program.jaxpr)
+        return jax.tree.unflatten(self.program.result, types)
 
     @property
     def returns(self) -> Any:
@@ -96,7 +96,12 @@ def trace(fn: Callable[..., Any], *example: Any, differentiated: bool = True) ->
     signature, has_rules = jaxprs.signature(jaxpr), jaxprs.uses(jaxpr, jaxprs.RULES)
     if differentiated and has_rules:
         signature = (signature, _signature_of_derivative(jaxpr))
-    program = _Program(signature, jax.tree.structure(result), jaxpr, has_rules)
+    program = _Computation(
+        signature=signature,
+        result=jax.tree.structure(result),
+        jaxpr=jaxpr,
+        has_rules=has_rules,
+    )
     return Traced(captured, program)
 
 
@@ -189,7 +194,7 @@ def _signature_of_derivative(jaxpr: Any) -> Hashable:
 
     used = batched if jaxprs.uses(jaxpr, jaxprs.BATCHING_RULES) else pull_back
     try:
-        closed = jax.make_jaxpr(used)(*(atom.aval for atom in jaxpr.invars))
+        closed = jax.make_jaxpr(used)(*jaxprs.argument_types(jaxpr))
     except Exception:  # Some input has no derivative. Whoever needs it will be told.
         return object()
     return jaxprs.signature(closed)

@@ -62,7 +62,7 @@ def run(options: argparse.Namespace) -> None:
         return
     require("plot", "Drawing the report")
     runs = _counts("--runs", options.runs)
-    sizes = options.sizes and _counts("--sizes", options.sizes)
+    sizes = None if options.sizes is None else _counts("--sizes", options.sizes)
     batch_size = check_count("--batch-size", options.batch_size)
     repeats = check_count("--repeats", options.repeats, least=2)
     flags.claim_output(options, (_REPORT, _PICTURE))

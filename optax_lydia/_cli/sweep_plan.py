@@ -37,7 +37,7 @@ def from_flags(given: argparse.Namespace, with_lydia_auto: bool) -> Plan:
     converted = {
         "methods": methods,
         "grid": grid,
-        "schedule": given.schedule and finder.schedule(given.schedule),
+        "schedule": None if given.schedule is None else finder.schedule(given.schedule),
         "watch": flags.split(given.watch),
         "keep_params": given.keep_params or any(map(is_model, problems)),
     }

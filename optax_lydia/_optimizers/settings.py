@@ -95,8 +95,10 @@ def copy(params: optax.Params, state_dtype: DTypeLike | None) -> optax.Params:
             return None
         dtype = jax.typeof(leaf).dtype
         if state_dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
-            is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-            dtype = trees.promote(state_dtype, *[jnp.complex64] * is_complex)
+            if jnp.issubdtype(dtype, jnp.complexfloating):
+                dtype = trees.promote(state_dtype, jnp.complex64)
+            else:
+                dtype = trees.promote(state_dtype)
         if isinstance(leaf, jax.ShapeDtypeStruct):
             return jnp.zeros(leaf.shape, dtype, device=leaf.sharding)
         return jnp.array(leaf, dtype, copy=True)

@@ -1,7 +1,7 @@
 """All that the step does for the sake of XLA, to pass over memory as seldom as it can.
 
 Each function returns what its first line says. The rest is speed, and
-docs/benchmarks.md has what each trick is worth. Those that only the CPU back end needs
+benchmarks/README.md has what each trick is worth. Those that only the CPU back end needs
 are behind `lax.platform_dependent`, so that no other back end compiles them.
 """
 

@@ -66,7 +66,13 @@ def measure(
         row for case in tqdm(cases, desc="bench", unit="case") for row in case(repeats)
     ]
     versions = dict(platform.versions())
-    return Report(platform.device(), versions, repeats, rows, _bandwidth(repeats))
+    return Report(
+        device=platform.device(),
+        versions=versions,
+        repeats=repeats,
+        rows=rows,
+        bandwidth=_bandwidth(repeats),
+    )
 
 
 def _checked_sizes(sizes: Sequence[int] | None, dtypes: Sequence[str]) -> Sequence[int]:

@@ -24,7 +24,7 @@ _START_TIMES = (1.0, 10.0, 100.0, 1000.0)
 _DURATION = 60.0
 _STEP_SIZES = {"flat": 1e-3, "non_kl": 1e-2, "uneven": 1e-2, "contmin": 1e-2}
 _STEPS = 1_000_000
-# With less friction the ball coasts far into the flat part, and shows no rate for long.
+# With less friction the path runs far into the flat part, and shows no rate for long.
 _FRICTION = 5.0
 _RECORDS = 2000
 _METHODS = {"LD": "lydia", "AVD": "nag", "HBF": "heavy_ball", "GD": "gd"}
@@ -70,7 +70,13 @@ def _curve(problem: str, label: str, step_size: float) -> Curve:
         grid={"momentum": [1 - _FRICTION * root]} if label == "HBF" else None,
     )
     gap, energy = result.gap.ravel(), result.energy.ravel()
-    return Curve(result.steps, result.steps * tick, gap, energy, result.rates().item())
+    return Curve(
+        steps=result.steps,
+        t=result.steps * tick,
+        gap=gap,
+        energy=energy,
+        rate=result.rates().item(),
+    )
 
 
 def _path_rows(

@@ -20,9 +20,8 @@ def save(best_params: Mapping[str, Mapping[str, Any]], path: files.PathLike) -> 
                         jax.tree_util.keystr((key,), simple=True) for key in place
                     )
                     name = "/".join([problem, method, *inside])
-                    while (
-                        name in arrays
-                    ):  # Keys such as "a/b" can make two names equal.
+                    # Keys such as "a/b" can make two names equal.
+                    while name in arrays:
                         name += "'"
                     arrays[name] = _storable(leaf)
     with files.writing(path, overwrite=True) as file:

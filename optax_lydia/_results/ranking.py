@@ -53,10 +53,8 @@ def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
 
     lasts = {name: own(values) for name, values in last_values(result).items()}
     steps = np.r_[result.steps, result.settings["num_steps"]]
-    is_early, is_pruned = (
-        result.settings.get("early_stopping"),
-        own(result.status) == Status.PRUNED,
-    )
+    is_early = result.settings.get("early_stopping")
+    is_pruned = own(result.status) == Status.PRUNED
     if not (is_early or is_pruned.any()):
         return lasts | {"step": np.full(is_pruned.shape, steps[-1])}
     series = {
@@ -111,7 +109,12 @@ def best(result: Runs, problem: int, method: int) -> Best | None:
     for name in arguments_taken(result, problem, method):
         settings[name] = given_values(result, name)[places[name]]
     steps, seed = np.median(arrival[index]), np.lexsort(keys[:, *index])[0]
-    return Best((problem, method, *index), settings, float(steps), int(seed))
+    return Best(
+        where=(problem, method, *index),
+        settings=settings,
+        steps=float(steps),
+        seed=int(seed),
+    )
 
 
 def _ranked(result: Runs, problem: int, method: int) -> tuple[Any, Any, Any]:

@@ -44,20 +44,23 @@ def draw(result: Runs, i: int, argument: str, axis: Any, best: list[Any]) -> Non
     has_marks = False
     for j, own in enumerate(scores):
         style = drawing.line_style(j)
-        x, chosen = _settings_shown(
-            result, argument, places, shown_run(result, i, j, best[j])
-        )
+        shown = shown_run(result, i, j, best[j])
+        x, chosen = _settings_shown(result, argument, places, shown)
+        is_level = argument == "step_size" and not has_step_size(result, j)
+        if is_level:  # Its best run stands for all step sizes.
+            chosen = (np.full(len(x), shown[2]), *shown[3:])
         y, codes = own[chosen], by_seed(result, result.status)[i, j][chosen]
         is_diverged, is_pruned = codes == Status.DIVERGED, codes == Status.PRUNED
         if not result.settings.get("early_stopping"):
             y = np.where(is_diverged, np.nan, y)
         finished = np.where(is_pruned, np.nan, y).T
-        if argument != "step_size" or sampled_arguments(result):
+        if is_level:
+            scale.draw(axis, x, finished, marker="_", **style)
+        elif argument != "step_size" or sampled_arguments(result):
             # Neighbours differ in the other arguments too, so no line joins them.
             scale.draw(axis, x, np.median(finished, axis=0)[None], **style | _DOTS)
         else:
-            marker = "." if has_step_size(result, j) else "_"
-            scale.draw(axis, x, finished, marker=marker, **style)
+            scale.draw(axis, x, finished, marker=".", **style)
         if (stopped := is_pruned.any(axis=1)).any():
             then = np.median(y[stopped], axis=1)[None]
             scale.draw(axis, x[stopped], then, **style | PRUNED, alpha=0.6)

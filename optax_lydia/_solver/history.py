@@ -73,9 +73,8 @@ class History(NamedTuple):
     idle: Array  # the steps since the last progress
     peak: Array  # the largest size that each entry has had
     nears_zero: Array
-    tries_zero: (
-        Array  # in the next step, since floats have no last digit there to end at
-    )
+    # In the next step. At 0, floats have no last digit at which the steps would end.
+    tries_zero: Array
 
 
 def begin(first: StepReport, tol: Array | None) -> History:

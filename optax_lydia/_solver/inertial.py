@@ -96,12 +96,22 @@ def rate(objective: Objective, point: Point, size: Array) -> Rated:
     """By the gradient, or by the gradient mapping at this step size."""
     if objective.prox is None:
         slope = objective.steepest(point.x, point.gradient)[0]
-        return Rated(point, objective.merit(point), slope, jnp.sqrt(size))
+        return Rated(
+            point=point,
+            merit=objective.merit(point),
+            slope=slope,
+            scales=jnp.sqrt(size),
+        )
     # A step under the spacing of the floats would pass for a fixed point.
     spacing = jnp.finfo(size.dtype).eps / 2 * point.x
     moved = point.x - _descend(objective, point, size)
     moved = jnp.where(norm(moved) < norm(spacing), spacing, moved)
-    return Rated(point, jnp.zeros_like(size), moved / size, jnp.sqrt(size))
+    return Rated(
+        point=point,
+        merit=jnp.zeros_like(size),
+        slope=moved / size,
+        scales=jnp.sqrt(size),
+    )
 
 
 def _descend(objective: Objective, point: Point, size: Array) -> Array:

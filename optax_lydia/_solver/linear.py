@@ -5,7 +5,7 @@ it comes in, where the small columns of raw data do not show.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,11 @@ from optax_lydia._solver.vectors import dot, largest, norm, pseudorandom
 
 Operator = Callable[[Array], Array]
 
-_ROUNDS, _PROBES = 8, 4
+# Each round of Ruiz's iteration halves the logarithm of a row's error, so these span a dtype.
+_ROUNDS = 8
+_PROBES = 4  # Random vectors for each estimate. Fewer can miss a direction by chance.
+# In floats, conjugate gradients take several steps for each entry. This is where they give up.
+_STEPS_PER_ENTRY, _LEAST_STEPS = 10, 1000
 
 
 class System(NamedTuple):
@@ -43,7 +47,7 @@ class System(NamedTuple):
 
         turns = jnp.int32(0), jnp.int32(_ROUNDS)
         scales = jax.lax.fori_loop(*turns, balance, jnp.ones_like(x))
-        return cls(multiply, project, rounding, scales)
+        return cls(multiply=multiply, project=project, rounding=rounding, scales=scales)
 
     @property
     def tolerance(self) -> float:
@@ -79,23 +83,48 @@ class System(NamedTuple):
         return jax.lax.map(comes_back, jnp.arange(_PROBES, dtype=jnp.int32)).all()
 
 
+class _Iterate(NamedTuple):
+    """Of conjugate gradients."""
+
+    number: Array
+    z: Array
+    residual: Array
+    direction: Array
+    squared_residual: Array
+    best: Array  # the z with the least residual so far
+    least: Array  # the square of that residual
+
+
 def _conjugate_gradients(multiply: Operator, b: Array) -> Array:
     """The iterate with the least residual, since a singular matrix lets later ones drift."""
     goal = float(jnp.finfo(b.dtype).eps) ** 2 * dot(b, b)
+    most = min(max(_STEPS_PER_ENTRY * b.size, _LEAST_STEPS), 2**30)
 
-    def iterate(carry: Any) -> Any:
-        count, z, residual, direction, squared, best, least = carry
-        image = multiply(direction)
-        length = squared / dot(direction, image)
-        z, residual = z + length * direction, residual - length * image
-        new = dot(residual, residual)
-        direction = residual + new / squared * direction
-        best, least = jnp.where(new < least, z, best), jnp.fmin(new, least)
-        return count + 1, z, residual, direction, new, best, least
+    def iterate(old: _Iterate) -> _Iterate:
+        image = multiply(old.direction)
+        length = old.squared_residual / dot(old.direction, image)
+        z, residual = old.z + length * old.direction, old.residual - length * image
+        squared = dot(residual, residual)
+        return _Iterate(
+            number=old.number + 1,
+            z=z,
+            residual=residual,
+            direction=residual + squared / old.squared_residual * old.direction,
+            squared_residual=squared,
+            best=jnp.where(squared < old.least, z, old.best),
+            least=jnp.fmin(squared, old.least),
+        )
 
-    def unfinished(carry: Any) -> Array:
-        return (carry[4] > goal) & (carry[0] < min(max(10 * b.size, 1000), 2**30))
+    def is_unfinished(now: _Iterate) -> Array:
+        return (now.squared_residual > goal) & (now.number < most)
 
-    zero, squared = jnp.zeros_like(b), dot(b, b)
-    first = (jnp.int32(0), zero, b, b, squared, zero, squared)
-    return jax.lax.while_loop(unfinished, iterate, first)[5]
+    first = _Iterate(
+        number=jnp.int32(0),
+        z=jnp.zeros_like(b),
+        residual=b,
+        direction=b,
+        squared_residual=dot(b, b),
+        best=jnp.zeros_like(b),
+        least=dot(b, b),
+    )
+    return jax.lax.while_loop(is_unfinished, iterate, first).best

@@ -91,7 +91,14 @@ def solve(
         method = quasi_newton
     state, report = method.start(objective, x, learning_rate)
     most, first = jnp.asarray(max_steps, jnp.int32), report.trial.point
-    task = _Task(objective, method, first, tol, most, may_stall=learning_rate is None)
+    task = _Task(
+        objective=objective,
+        method=method,
+        first=first,
+        tol=tol,
+        max_steps=most,
+        may_stall=learning_rate is None,
+    )
     begun = history.begin(report, tol)
     if tol is None:
         return _until_checked(task, state, begun)

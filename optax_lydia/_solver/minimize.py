@@ -152,7 +152,9 @@ def _minimize(
         fields = (getattr(prox, field.name) for field in dataclasses.fields(prox))
         term = Separable(*(None if f is None else flattening.spread(f) for f in fields))
     loss = Partial(_value, wide or given, data)
-    objective = Objective(flattening, loss, term, None if term else prox)
+    objective = Objective(
+        flattening=flattening, loss=loss, term=term, prox=None if term else prox
+    )
 
     # No derivative goes through the loop, so its steps need no memory.
     fixed, x, learning_rate, tol, max_steps = jax.lax.stop_gradient(
@@ -170,7 +172,13 @@ def _minimize(
         status = jnp.where(missed, jnp.int32(Status.MAX_STEPS), status)
     value, aux = given(params, data)
     calls = history.calls + (2 if wide is not None and tol is not None else 1)
-    return Solution(params, value, history.steps, calls, status), aux
+    return Solution(
+        params=params,
+        value=value,
+        steps=history.steps,
+        evaluations=calls,
+        status=status,
+    ), aux
 
 
 def _residual(objective: Objective, x: Array, scales: Array) -> Array:

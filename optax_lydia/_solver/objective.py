@@ -63,14 +63,17 @@ class Objective(NamedTuple):
             value, gradient = jax.value_and_grad(self.smooth)(near)
             usable = missing & is_wanted(old) & (first | jnp.isfinite(value))
             return Point(
-                x,
-                jnp.where(first, value, old.value),
-                jnp.where(usable, gradient, old.gradient),
-                old.calls + is_wanted(old).astype(jnp.int32),
+                x=x,
+                value=jnp.where(first, value, old.value),
+                gradient=jnp.where(usable, gradient, old.gradient),
+                calls=old.calls + is_wanted(old).astype(jnp.int32),
             )
 
         unknown = Point(
-            x, jnp.zeros((), x.dtype), jnp.full_like(x, jnp.nan), jnp.int32(0)
+            x=x,
+            value=jnp.zeros((), x.dtype),
+            gradient=jnp.full_like(x, jnp.nan),
+            calls=jnp.int32(0),
         )
         return jax.lax.while_loop(
             lambda p: branching.anywhere(is_wanted(p)), look, unknown

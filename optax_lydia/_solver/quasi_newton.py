@@ -114,7 +114,7 @@ def step(
     s, y = trial.x - here.x, objective.change(here, trial, free, tried)
     slope, curvature, merit = dot(steepest, s), dot(s, y), objective.merit(here)
     rise = objective.merit(trial) - merit
-    # Near the minimum the loss drowns in rounding, and the gradients must decide.
+    # Near the minimum rounding hides the change of the loss, and the gradients must decide.
     descends = slope + curvature / 2 <= _ARMIJO * slope
     doubted = (state.rejections >= _REJECTIONS) & (slope + curvature <= 0)
     doubted &= rise <= jnp.abs(merit) / 2
@@ -174,7 +174,9 @@ def _direction(
 
 def _rate(objective: Objective, point: Point, pairs: lbfgs.Pairs) -> Rated:
     slope = objective.steepest(point.x, point.gradient)[0]
-    return Rated(point, objective.merit(point), slope, pairs.scales)
+    return Rated(
+        point=point, merit=objective.merit(point), slope=slope, scales=pairs.scales
+    )
 
 
 def _range(length: Array) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """The step size of the inertial steps: judge one trial step, and propose the next size.
 
-The rule reads gradients and not differences of losses, which drown in rounding near the
+The rule reads gradients and not differences of losses, which rounding hides near the
 minimum. A step goes from the look-ahead point y to x' = y - s G, where the force G is
 the gradient or the gradient mapping. Its curvature term is ⟨∇f(x') - ∇f(y), x' - y⟩, and for a
 convex objective F, prox term included,

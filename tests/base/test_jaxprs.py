@@ -28,7 +28,7 @@ def test_arrays_at_any_depth_are_found_and_compared():
 
 
 def test_the_bytes_that_a_branch_writes_are_counted():
-    assert sum(map(jaxprs.written, nested(np.ones(100)).eqns)) >= 7 * 8 * 300
+    assert jaxprs.bytes_written(nested(np.ones(100))) >= 7 * 8 * 300
 
 
 def with_vjp(x):

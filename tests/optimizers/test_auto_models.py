@@ -118,6 +118,21 @@ def test_a_target_that_moves_is_followed():
     assert run.state[0].gain.max() < 1e4
 
 
+@with_and_without_value
+def test_a_layer_under_batch_norm_does_not_run_away(passes_value):
+    """Its weights have no scale, so each step counts for less as they grow."""
+
+    def loss(params, x, y):
+        hidden = jax.nn.standardize(x @ params[0], axis=0)
+        return cross_entropy([jnp.eye(16), *params[1:]], hidden, y)
+
+    random = np.random.default_rng(0)
+    x, y = load_digits(return_X_y=True)
+    start = [random.normal(0, 0.1, shape) for shape in ((64, 16), (16,), (16, 10))]
+    found, gains = fit(lydia_auto(), loss, start, (x / 16, y), 5000, passes_value)
+    assert loss(found, x / 16, y) < 0.01 and gains[1000:].max() < 3
+
+
 def test_an_equinox_convolution_takes_the_steps_of_the_same_flax_layer():
     layer = eqx.nn.Conv2d(4, 8, 3, key=jax.random.key(0))
     weights = layer.weight.astype(float), layer.bias.astype(float)

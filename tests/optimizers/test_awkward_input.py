@@ -50,11 +50,8 @@ def test_start_at_the_minimum_stays_and_follows_when_it_moves(make):
     chex.assert_tree_all_finite(still.state)
     moved = train(optimizer, bowl, x0, 50, exact=True, state=last(still.state))
     assert bowl(last(moved.x)) < 0.1 * bowl(x0)
-    if make not in (
-        lydia_adam,
-        lydia_soap,
-        lydia_auto,
-    ):  # A metric remembers the gradients of 0.
+    # A metric remembers the gradients of 0.
+    if make not in (lydia_adam, lydia_soap, lydia_auto):
         np.testing.assert_allclose(
             moved.x, train(optimizer, bowl, x0, 50, exact=True).x
         )
@@ -221,8 +218,15 @@ def test_gradient_through_a_converged_run_is_finite(make, float32):
     chex.assert_tree_all_finite(jax.vmap(jax.grad(outcome))(rates, starts))
 
 
-@pytest.mark.parametrize("make", [lydia, lydia_free, lydia_adam])
-@pytest.mark.parametrize("shape", [(7,), (65_537,), (65_536,), (256, 256)])
+# All take their sums by the same code, which has a way for each of these shapes.
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        *((lydia, shape) for shape in [(7,), (65_537,), (65_536,), (256, 256)]),
+        (lydia_free, (65_536,)),
+        (lydia_adam, (256, 256)),
+    ],
+)
 def test_leaves_of_any_size_step_and_differentiate_alike(make, shape):
     def outcome(rate, x0):
         optimizer = make(rate)

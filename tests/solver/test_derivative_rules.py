@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
+from scipy import optimize
 
 from optax_lydia import Problem, minimize, ode, prox
 from tests.helpers import compilations
@@ -26,7 +27,7 @@ def by_diffrax(rate, **options):
     term, saveat = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=TIMES)
     return diffrax.diffeqsolve(
         term,
-        diffrax.Heun(),
+        diffrax.Euler(),
         0,
         1,
         1 / 32,
@@ -41,7 +42,6 @@ def by_diffrax(rate, **options):
 MODELS = {
     "custom_vjp": lambda rate: exp(-rate * TIMES),
     "odeint": lambda rate: odeint(lambda y, t, k: -k * y, 1.0, TIMES, rate),
-    "diffrax": by_diffrax,
 }
 
 
@@ -52,16 +52,30 @@ def fitted(model, data, operator=None):
     return minimize(loss, 0.5, args=(data,), prox=operator).params
 
 
-def expected(data):
-    """By the implicit function theorem, for the model exp(-rate t)."""
-    curve = np.exp(-float(fitted(lambda rate: jnp.exp(-rate * TIMES), data)) * TIMES)
-    return -TIMES * curve / np.sum(TIMES**2 * curve * (2 * curve - data))
+def expected(data, curve=lambda rate: jnp.exp(-rate * TIMES)):
+    """By the implicit function theorem."""
+
+    def loss(rate, data):
+        return jnp.sum((curve(rate) - data) ** 2)
+
+    slope = jax.jit(jax.grad(loss))
+    rate = optimize.brentq(slope, 0, 5, args=(data,))
+    by_rate, by_data = jax.jit(jax.grad(slope, (0, 1)))(rate, data)
+    return -by_data / by_rate
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_reverse_mode_works(model):
-    found = jax.jit(jax.grad(lambda data: fitted(model, data)))(DATA)
-    np.testing.assert_allclose(found, expected(DATA), rtol=2e-3, atol=1e-9)
+@pytest.mark.parametrize("name", ["custom_vjp", "odeint"])
+def test_reverse_mode_works(name):
+    found = jax.jit(jax.grad(lambda data: fitted(MODELS[name], data)))(DATA)
+    np.testing.assert_allclose(found, expected(DATA), rtol=1e-5, atol=1e-9)
+
+
+def test_reverse_mode_works_through_a_backward_rule_with_a_loop():
+    def by_eulers_method(rate):
+        return (1 - rate / 32) ** (32 * TIMES)
+
+    found = jax.jit(jax.grad(lambda data: fitted(by_diffrax, data)))(DATA)
+    np.testing.assert_allclose(found, expected(DATA, by_eulers_method), 1e-5, 1e-9)
 
 
 def test_reverse_mode_works_under_vmap_and_an_opaque_prox_and_compiles_once():

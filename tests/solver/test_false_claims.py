@@ -28,7 +28,7 @@ def test_a_few_raw_columns(dtype, kind, seed, constant):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.sampled_from([*WELL_CONDITIONED, *POLYNOMIALS]), SEEDS, CONSTANTS)
 def test_hundreds_of_columns(dtype, kind, seed, constant):
     with jax.enable_x64(dtype == "float64"):

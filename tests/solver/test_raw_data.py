@@ -114,15 +114,26 @@ def test_a_constant_in_the_loss_costs_no_digits(offset, float32):
     check(found, np.linalg.lstsq(A, B)[0], most=400, rtol=5e-3)
 
 
+def nonconvex(x, index):
+    """One of the functions of as many variables, so that all those share a program."""
+    alike = [residuals for residuals, x0 in FUNCTIONS.values() if len(x0) == len(x)]
+    return jax.lax.switch(index, [lambda r=r: jnp.sum(r(x) ** 2) for r in alike])
+
+
+NONCONVEX_WITH_GRADIENT = jax.jit(jax.value_and_grad(nonconvex))
+
+
 @pytest.mark.parametrize("name", list(FUNCTIONS)[:11])
 def test_nonconvex_functions_end_at_a_stationary_point_as_low_as_scipys(name):
-    residuals, x0 = FUNCTIONS[name]
+    x0 = np.array(FUNCTIONS[name][1], float)
+    alike = [other for other, (_, start) in FUNCTIONS.items() if len(start) == len(x0)]
+    index = np.int32(alike.index(name))
 
-    def fn(x):
-        return jnp.sum(residuals(x) ** 2)
+    def both(x):
+        return NONCONVEX_WITH_GRADIENT(x, index)
 
-    found, both = minimize(fn, np.array(x0, float)), jax.jit(jax.value_and_grad(fn))
-    peer = optimize.minimize(both, np.array(x0, float), jac=True, method="L-BFGS-B")
+    found = minimize(nonconvex, x0, args=(index,))
+    peer = optimize.minimize(both, x0, jac=True, method="L-BFGS-B")
     assert found.status == Status.CONVERGED
     assert np.linalg.norm(both(found.params)[1]) <= 1e-6
     assert found.value <= peer.fun + 1e-8

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from optax import projections
+from sklearn import linear_model
 
 from optax_lydia import Status, minimize, problems, prox
 from tests.helpers import bowl, compilations
@@ -26,22 +27,30 @@ def test_a_start_at_the_solution_stays_there():
     np.testing.assert_array_equal(sparse.params, 0)
 
 
+UNBOUNDED = {
+    "linear": np.array([[1.0, 1.0], [0.0, 0.0]]),
+    "trough": np.array([[0.0, 1.0], [1.0, 0.0]]),
+    "concave": np.array([[0.0, 0.0], [-1.0, -1.0]]),
+}
+
+
+def quadratic(x, coefficients):
+    slopes, curvatures = coefficients
+    return jnp.sum((slopes + curvatures * x) * x)
+
+
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize(
-    "fn",
-    [jnp.sum, lambda x: x[0] ** 2 + x[1], lambda x: -jnp.sum(x**2)],
-    ids=["linear", "trough", "concave"],
-)
-def test_a_function_without_a_minimum_ends_at_a_finite_point(fn, x64):
+@pytest.mark.parametrize("coefficients", UNBOUNDED.values(), ids=UNBOUNDED)
+def test_a_function_without_a_minimum_ends_at_a_finite_point(coefficients, x64):
     jax.config.update("jax_enable_x64", x64)
-    solution = minimize(fn, jnp.ones(2))
+    solution = minimize(quadratic, jnp.ones(2), args=(coefficients,))
     assert solution.status != Status.CONVERGED
     chex.assert_tree_all_finite(solution)
-    assert solution.value < fn(jnp.ones(2))
+    assert solution.value < quadratic(jnp.ones(2), coefficients)
 
 
 def test_a_linear_function_diverges_long_before_max_steps():
-    solution = minimize(jnp.sum, jnp.ones(2))
+    solution = minimize(quadratic, jnp.ones(2), args=(UNBOUNDED["linear"],))
     assert solution.status == Status.DIVERGED
     assert solution.steps < 1000
 
@@ -54,9 +63,13 @@ def test_float32_does_not_claim_a_tolerance_that_it_cannot_reach(strength, float
         problem.fn, problem.x0, args=problem.args, prox=operator, tol=1e-12
     )
     assert found.status == Status.MAX_STEPS
-    with jax.enable_x64(True):
-        true = minimize(problem.fn, problem.x0, args=problem.args, prox=operator).params
-    np.testing.assert_allclose(found.params, np.asarray(true), atol=1e-2)
+    model = linear_model.Lasso(strength, fit_intercept=False, tol=1e-12)
+    true = (
+        model.fit(*problem.args).coef_
+        if strength
+        else np.linalg.lstsq(*problem.args)[0]
+    )
+    np.testing.assert_allclose(found.params, true, atol=1e-2)
 
 
 @pytest.mark.parametrize("bounded", [False, True])
@@ -86,19 +99,25 @@ def test_bad_members_leave_their_batch_alone():
     np.testing.assert_array_equal(batch.params[1], 0)
 
 
+def of_positive_numbers(x, index):
+    terms = (
+        lambda: 100 * x - jnp.log(x),
+        lambda: x * jnp.log(x) + 3 * x,
+        lambda: jnp.where(x > 0, 1 / x + 100 * x, jnp.inf),
+    )
+    return jax.lax.switch(index, terms).sum()
+
+
 @pytest.mark.parametrize("start", [1e-6, 0.5, 1e4])
 @pytest.mark.parametrize(
-    ("fn", "minimum"),
-    [
-        (lambda x: jnp.sum(100 * x - jnp.log(x)), 0.01),
-        (lambda x: jnp.sum(x * jnp.log(x) + 3 * x), np.exp(-4)),
-        (lambda x: jnp.sum(jnp.where(x > 0, 1 / x + 100 * x, jnp.inf)), 0.1),
-    ],
+    ("index", "minimum"),
+    list(enumerate([0.01, np.exp(-4), 0.1])),
     ids=["barrier", "entropy", "infinite"],
 )
-def test_recovers_when_a_step_leaves_the_domain(fn, minimum, start):
+def test_recovers_when_a_step_leaves_the_domain(index, minimum, start):
     # From the far start, the barrier's curvatures differ by a factor of 1e12.
-    solution = minimize(fn, start * np.array([1.0, 3.0]), max_steps=100_000)
+    x0, args = start * np.array([1.0, 3.0]), (np.int32(index),)
+    solution = minimize(of_positive_numbers, x0, args=args, max_steps=100_000)
     assert solution.status == Status.CONVERGED
     np.testing.assert_allclose(solution.params, minimum, rtol=1e-5)
 

@@ -30,12 +30,16 @@ def low_pass(p, f):
 
 
 def fit(model, t, start, truth, **options):
-    def loss(p, t, y):
-        return jnp.sum((model(p, t) - y) ** 2)
+    """The models of three parameters share one program."""
+    models = [decay, line, resonance] if len(start) == 3 else [model]
+
+    def loss(p, t, y, index):
+        return jnp.sum((jax.lax.switch(index, models, p, t) - y) ** 2)
 
     with jax.enable_x64():
         y = np.asarray(model(np.array(truth), t))
-    return minimize(loss, np.array(start, float), args=(t, y), **options)
+    args = (t, y, np.int32(models.index(model)))
+    return minimize(loss, np.array(start, float), args=args, **options)
 
 
 SECONDS, NANOSECONDS = np.linspace(0, 20, 50), np.linspace(0, 2e-8, 50)
@@ -87,7 +91,8 @@ def squares(w, a, y):
     return jnp.mean((a @ w - y) ** 2)
 
 
-def regression(kind, seed, others=0):
+def regression(kind, seed, size=6):
+    """Columns of one kind, an intercept, and standardized ones up to `size`."""
     random = np.random.default_rng(seed)
     t, ones = random.uniform(-1, 1, 200), np.ones(200)
     dummies = np.eye(3)[random.integers(3, size=200)]
@@ -98,7 +103,7 @@ def regression(kind, seed, others=0):
         "pressures": ([101_325 + 30 * t, t**2], 20 + 3 * t),
         "dummies": ([*dummies.T, 50 * t, 0 * t], dummies @ [1, 2, 4] + t),
     }[kind]
-    more = random.normal(size=(others, 200))
+    more = random.normal(size=(size - len(columns) - 1, 200))
     a = np.column_stack([*columns, ones, *more])
     return a, y + more.sum(axis=0) + random.normal(size=200)
 
@@ -111,15 +116,15 @@ def excess(w, a, y):
 
 
 @both_dtypes
-@pytest.mark.parametrize("others", [0, 25])
+@pytest.mark.parametrize("size", [6, 28])
 @pytest.mark.parametrize(
     "kind",
     ["years", "a year of Unix times", "an hour of Unix times", "pressures", "dummies"],
 )
-def test_columns_that_are_nearly_or_truly_redundant(kind, others, x64):
+def test_columns_that_are_nearly_or_truly_redundant(kind, size, x64):
     jax.config.update("jax_enable_x64", x64)
     for seed in range(5):
-        a, y = regression(kind, seed, others)
+        a, y = regression(kind, seed, size)
         found = minimize(squares, np.zeros(a.shape[1]), args=(a, y))
         if x64 or kind == "dummies" or found.status == Status.CONVERGED:
             assert found.status == Status.CONVERGED
@@ -133,7 +138,7 @@ def test_a_stalled_run_names_the_remedies_and_has_no_derivative(float32):
     a, y = regression("an hour of Unix times", 0)
 
     def solve(y):
-        found = minimize(squares, np.zeros(3), args=(a, y))
+        found = minimize(squares, np.zeros(6), args=(a, y))
         return found.params.sum(), found.status
 
     slopes, status = jax.grad(solve, has_aux=True)(jnp.asarray(y))

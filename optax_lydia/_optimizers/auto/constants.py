@@ -1,4 +1,4 @@
-"""The constants of `lydia_auto`'s rule. They are measured: see docs/benchmarks.md."""
+"""The constants of `lydia_auto`'s rule. They were chosen by benchmarks/training.py."""
 
 from typing import NamedTuple
 

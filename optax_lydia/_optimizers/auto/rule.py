@@ -52,7 +52,13 @@ def step(layout: Layout, state: Any, inputs: Inputs) -> tuple[Any, LydiaAutoStat
 
     if inputs.rate is None:
         slopes = sums.get("unclipped", sums["slope"])
-        seen = rate.Seen(inputs.value, sums["along"], sums["slope"], slopes, is_spike)
+        seen = rate.Seen(
+            value=inputs.value,
+            along=sums["along"],
+            slopes=sums["slope"],
+            unclipped_slopes=slopes,
+            is_spike=is_spike,
+        )
         state, is_found = rate.update(state, seen, constants.RATE[layout.rotate])
         state = gains.update(state, sums["moving"], slopes, is_found)
         multipliers = jnp.exp(state.log_gains)

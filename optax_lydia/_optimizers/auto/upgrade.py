@@ -17,7 +17,7 @@ import optax
 from optax_lydia._optimizers.auto import constants, layout, rate
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import bases, matrices, stacks
-from optax_lydia._optimizers.metrics.matrices import Blocks, Cut
+from optax_lydia._optimizers.metrics.matrices import Blocks, Cut, View
 from optax_lydia._optimizers.state import (
     AutoState,
     BlockState,
@@ -90,8 +90,15 @@ def _old_cuts(tree: Any, dimension_numbers: Any) -> Cuts:
         number = math.ceil(length / _OLD_BLOCK)
         return Blocks(length, number) if 1 < length <= _OLD_LONGEST_AXIS else None
 
-    views = matrices.views(tree, dimension_numbers, matrices.by_last_axis)
-    return [v and Cut(v, (blocks(v.sizes[1]), blocks(v.sizes[2]))) for v in views]
+    def cut(view: View | None) -> Cut | None:
+        if view is None:
+            return None
+        _, rows, columns = view.sizes
+        return Cut(view, (blocks(rows), blocks(columns)))
+
+    return list(
+        map(cut, matrices.views(tree, dimension_numbers, matrices.by_last_axis))
+    )
 
 
 def _old_groups(cuts: Cuts, velocity: Any) -> dict[Any, dict[int, Cut]]:
@@ -111,10 +118,14 @@ def _old_template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
 
     def frames_of(dtype: jnp.dtype, members: list[Cut]) -> tuple[Frame | None, ...]:
         height = sum(cut.view.sizes[0] for cut in members)
-        shapes = [b and (height, b.number, b.size, b.size) for b in members[0].blocks]
-        return tuple(
-            s and Frame(jnp.zeros(s, dtype), jnp.zeros(s, dtype)) for s in shapes
-        )
+
+        def frame(blocks: Blocks | None) -> Frame | None:
+            if blocks is None:
+                return None
+            shape = (height, blocks.number, blocks.size, blocks.size)
+            return Frame(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+        return tuple(map(frame, members[0].blocks))
 
     groups = _old_groups(cuts, fresh.motion.velocity)
     frames: Any = tuple(frames_of(k[0], list(g.values())) for k, g in groups.items())

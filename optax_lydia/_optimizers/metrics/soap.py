@@ -12,7 +12,7 @@ from jax import Array
 from optax_lydia._base import branching, checks, meshes, trees
 from optax_lydia._optimizers import boundary
 from optax_lydia._optimizers.metrics import bases, eigen, matrices
-from optax_lydia._optimizers.metrics.matrices import Blocks, Cut
+from optax_lydia._optimizers.metrics.matrices import Blocks, Cut, View
 from optax_lydia._optimizers.metrics.rms import Rms
 from optax_lydia._optimizers.state import Frame, SoapState
 
@@ -60,9 +60,14 @@ def _cuts(tree: Any, max_dim: Any) -> Cuts:
             )
         return Blocks(length, 1) if 1 < length <= max_dim else None
 
-    views = matrices.views(tree, None, matrices.by_last_axis)
-    cuts = (v and Cut(v, (whole(v.sizes[1]), whole(v.sizes[2]))) for v in views)
-    return tuple(cut if cut and any(cut.blocks) else None for cut in cuts)
+    def cut(view: View | None) -> Cut | None:
+        if view is None:
+            return None
+        _, rows, columns = view.sizes
+        blocks = whole(rows), whole(columns)
+        return Cut(view, blocks) if any(blocks) else None
+
+    return tuple(map(cut, matrices.views(tree, None, matrices.by_last_axis)))
 
 
 def _first_frame(size: int, dtype: jnp.dtype) -> Frame:
@@ -97,7 +102,9 @@ def _learn(rms: Rms, cut: Cut | None, g: Array, frames: Any) -> Any:
     if cut is None:
         return frames
     return tuple(
-        frame and frame._replace(moments=rms.mean(frame.moments, gram[0, 0]))
+        None
+        if frame is None
+        else Frame(rms.mean(frame.moments, gram[0, 0]), frame.basis)
         for frame, gram in zip(frames, bases.grams(cut, g), strict=True)
     )
 
@@ -107,7 +114,10 @@ def _renew(how: Callable[[Frame], Array], cuts: Cuts, state: SoapState) -> SoapS
     rotated = [frame for pair in state.frames for frame in pair if frame]
     found = iter(eigen.renewed(how, rotated))
     frames: Any = tuple(
-        tuple(frame and frame._replace(basis=next(found)) for frame in pair)
+        tuple(
+            None if frame is None else frame._replace(basis=next(found))
+            for frame in pair
+        )
         for pair in state.frames
     )
     old, new = _bases(state.frames), _bases(frames)
@@ -117,4 +127,7 @@ def _renew(how: Callable[[Frame], Array], cuts: Cuts, state: SoapState) -> SoapS
 
 def _bases(frames: Any) -> list[bases.Pair]:
     """Each as that of one matrix with one block."""
-    return [[frame and frame.basis[None, None] for frame in pair] for pair in frames]
+    return [
+        [None if frame is None else frame.basis[None, None] for frame in pair]
+        for pair in frames
+    ]

@@ -141,12 +141,14 @@ def lydia(
         if nesterov:
             # Algorithm 1 has m_0 = 0. Any other m_0 (x_0 - x_{-1}) joins the gradient,
             # which was taken at x_0.
-            coast = jnp.zeros_like(mass)
+            first_momentum = jnp.zeros_like(mass)
             if not normalize:
-                coast = jnp.where(known, rule(gap_here, last_sums, False)[1], 0)
-                push = jnp.where(first, -coast * mass, 0)
-                step = step.along(trees.add_scaled(step.direction, push, step.lead()))
-            kept = jnp.where(first, coast, 1)
+                first_momentum = jnp.where(
+                    known, rule(gap_here, last_sums, False)[1], 0
+                )
+                weight = jnp.where(first, -first_momentum * mass, 0)
+                step = step.along(trees.add_scaled(step.direction, weight, step.lead()))
+            kept = jnp.where(first, first_momentum, 1)
             step, (squared_lead, lead_slope) = step.from_rest(squared_lead, lead_slope)
             sums = formulas.sums_ahead(
                 kept**2 * squared_lead, kept * lead_slope, squared_gradient, step.size

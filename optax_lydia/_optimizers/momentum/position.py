@@ -52,7 +52,16 @@ class Step:
         size = settings.step_size(state.count, state.E0.dtype)
         wide = jax.tree.map(lambda y, x: trees.promote(y, x, jnp.float32), y, x)
         u = jax.tree.map(jnp.astype, g, wide)
-        return cls(settings, state, size, (updates, params), y, x, g, u)
+        return cls(
+            settings=settings,
+            state=state,
+            size=size,
+            given=(updates, params),
+            params=y,
+            prev=x,
+            gradient=g,
+            direction=u,
+        )
 
     def from_rest(self, *sums: Array) -> tuple["Step", tuple[Array, ...]]:
         """This step, but the first one leaves from x_0 = params, and not from x_{-1}.

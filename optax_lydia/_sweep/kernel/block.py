@@ -81,9 +81,8 @@ class Progress(NamedTuple):
     alive: Array  # for each run
     frozen: Any
     loop: Loop
-    curves: (
-        Array  # (gap, energy, loss, *metrics, *the stepper's scalars) x run x record
-    )
+    # (gap, energy, loss, *metrics, *the stepper's scalars) x run x record
+    curves: Array
     best: Any  # under a criterion, each run's best score, with its x_k and its state
 
     def of_runs(self) -> Any:
@@ -105,17 +104,25 @@ def begin(block: Block, start: Any, shared: Shared) -> Progress:
 
     carry, states, best = jax.vmap(of_run)(block.runs)
     loop = Loop(
-        carry,
-        batches.first_order(work.data) if work.batch_size else None,
-        jnp.zeros_like(sizes) if work.averaged else None,
-        states,
+        carry=carry,
+        order=batches.first_order(work.data) if work.batch_size else None,
+        total=jnp.zeros_like(sizes) if work.averaged else None,
+        state=states,
     )
     count = 3 + (len(work.metrics.returns) if work.metrics else 0)
     count += len(jax.vmap(shared.stepper.scalars)(carry))
     shape = (count, len(sizes), len(shared.records.steps))
     zero, alive = jnp.zeros((), jnp.int32), jnp.broadcast_to(block.wanted, sizes.shape)
     curves = jnp.full(shape, jnp.nan, sizes.dtype)
-    return Progress(zero, zero, alive, frozen, loop, curves, best)
+    return Progress(
+        step=zero,
+        record=zero,
+        alive=alive,
+        frozen=frozen,
+        loop=loop,
+        curves=curves,
+        best=best,
+    )
 
 
 def advance(
@@ -137,7 +144,7 @@ def advance(
         total = jax.tree.map(
             lambda total: total + value.astype(total.dtype), loop.total
         )
-        return Loop(carry, order, total, state)
+        return Loop(carry=carry, order=order, total=total, state=state)
 
     # Writing the history at every step is slow, so the inner loop runs between records.
     def segment(old: Progress) -> Progress:

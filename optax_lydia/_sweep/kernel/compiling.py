@@ -17,10 +17,8 @@ def for_few_calls(fn: Callable[..., Any], bytes_written: int, *args: Any) -> Any
     options = {}
     if jax.default_backend() == "cpu" and bytes_written < _UNOPTIMIZED_BYTES:
         options = {"xla_backend_optimization_level": 0}
-        if jax.__version_info__ < (
-            0,
-            11,
-        ):  # Later versions lack the older, quicker emitters.
+        # Later versions lack the older code emitters, which are quicker.
+        if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
     return tracing.executable(fn, *args, compiler_options=options)
 

@@ -39,9 +39,7 @@ class General:
     """
 
     first: Traced  # run, x0, f_min, schedule -> params, state
-    following: (
-        Traced  # run, (params, state), context -> (params, state), loss and state
-    )
+    following: Traced  # run, (params, state), context -> the next pair, `evaluate`
     iterate: Traced  # params, state -> x_k
     watched: Traced  # state -> a scalar or None for each watched name
     evaluations_per_step: int | None = dataclasses.field(metadata={"static": True})

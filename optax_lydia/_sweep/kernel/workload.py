@@ -84,7 +84,13 @@ class Workload:
         if self.takes_key:
             stream = jax.random.fold_in(jax.random.key(seed), jnp.uint32(_NOISE))
             key = jax.random.fold_in(stream, step)
-        return Context(step, self.f_min, self.loss, self.schedule, (frozen, batch, key))
+        return Context(
+            step=step,
+            f_min=self.f_min,
+            loss=self.loss,
+            schedule=self.schedule,
+            inputs=(frozen, batch, key),
+        )
 
     def full_context(self, seed: Array, step: Any, frozen: Any) -> Context:
         """The same on all rows."""

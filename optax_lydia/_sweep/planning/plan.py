@@ -39,9 +39,8 @@ class Plan:
     seeds: np.ndarray | None
     steps: np.ndarray  # those that are recorded
     first_loss: list[np.ndarray]  # for each problem; it broadcasts to its runs x seeds
-    wave_size: int | None = (
-        None  # if it is one of a study's plans, which share programs
-    )
+    # The trials in a wave, if this is one of a study's plans. They share their programs.
+    wave_size: int | None = None
 
     @property
     def problems(self) -> list[TracedProblem]:

@@ -40,7 +40,14 @@ def variants(
         )
     if method.tuned and not (grid or watch) and _is_plain(problem):
         runs = np.flatnonzero(_column(space.where(problem.combination), space))
-        return [Variant(problem, method.tuned, runs, _settings(method, problem, space))]
+        return [
+            Variant(
+                problem=problem,
+                stepper=method.tuned,
+                runs=runs,
+                settings=_settings(method, problem, space),
+            )
+        ]
 
     numeric = [key for key, axis in grid.items() if axis.is_numeric]
     for count in range(len(numeric), -1, -1):
@@ -109,7 +116,9 @@ def _split(
         if method.has_step_size and problem.work.schedule is not None:
             steppers.check_schedule(stepper)
         runs = np.flatnonzero(_column(where, space))
-        found.append(Variant(problem, stepper, runs, settings))
+        found.append(
+            Variant(problem=problem, stepper=stepper, runs=runs, settings=settings)
+        )
     return found
 
 

@@ -163,7 +163,13 @@ def _trace(
         averaged=averaged,
     )
     step: Any = np.int32(0)
-    context = Context(step, work.f_min, on_batch, schedule, (frozen, batch, key))
+    context = Context(
+        step=step,
+        f_min=work.f_min,
+        loss=on_batch,
+        schedule=schedule,
+        inputs=(frozen, batch, key),
+    )
     context = context.of(state, defaults)
     return TracedProblem(
         label=label,

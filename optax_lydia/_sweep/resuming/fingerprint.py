@@ -202,7 +202,7 @@ def digest(tree: Any) -> str:
 def _of_code(digest_of: Callable[..., str], fn: Traced | None) -> str | None:
     if fn is None:
         return None
-    inputs = [atom.aval for atom in fn.program.jaxpr.invars[len(fn.captured) :]]
+    inputs = jaxprs.argument_types(fn.program.jaxpr)[len(fn.captured) :]
     return digest_of(
         lambda fn, *inputs: jax.tree.leaves(fn(*inputs)),
         *(fn, *_abstract(inputs)),

@@ -15,7 +15,7 @@ from optax_lydia._sweep.planning.plan import Plan
 from optax_lydia._sweep.planning.traced_method import Variant
 from optax_lydia._sweep.resuming.partial_folder import PartialFolder, Piece
 from optax_lydia._sweep.running import placement, program, snapshots
-from optax_lydia._sweep.running.placement import Layout
+from optax_lydia._sweep.running.placement import Placement
 from optax_lydia._sweep.running.program import Program
 from optax_lydia._sweep.running.progress_bar import ProgressBar
 from optax_lydia._sweep.running.snapshots import PausedRuns
@@ -95,16 +95,16 @@ class MethodRunner:
             runs = variant.runs[active[variant.runs]]
             if done[runs].all():
                 continue
-            layout, code = self._compile(variant, len(runs))
-            hosts.check_agreement(f"{layout.runs_per_block} {layout.blocks_per_host}")
+            placed, code = self._compile(variant, len(runs))
+            hosts.check_agreement(f"{placed.runs_per_block} {placed.blocks_per_host}")
             order = runs[np.argsort(variant.settings.step_size[runs], kind="stable")]
-            for assigned in layout.assign(order, done):
+            for assigned in placed.assign(order, done):
                 call = self._begin(variant, code, *assigned)
                 if start and paused:
                     self._go_on_from(call, start, paused)
                 is_new = np.zeros_like(done)
                 is_new[call.runs, call.seed[:, None]] = True
-                self._advance(call, layout, stage, int((is_new & ~done).sum()))
+                self._advance(call, placed, stage, int((is_new & ~done).sum()))
                 yield call
                 del call  # The next blocks need the memory.
 
@@ -132,7 +132,15 @@ class MethodRunner:
             hosts.own_share, self._blocks(variant, runs, seed, wanted)
         )
         progress = code.begin(blocks, variant.problem.start)
-        return Call(variant, code, runs, seed, wanted, blocks, progress)
+        return Call(
+            variant=variant,
+            program=code,
+            runs=runs,
+            seed=seed,
+            wanted=wanted,
+            blocks=blocks,
+            progress=progress,
+        )
 
     def _go_on_from(self, call: Call, step: int, paused: PausedRuns) -> None:
         """If a run is missing, the blocks start again from step 0."""
@@ -142,7 +150,7 @@ class MethodRunner:
             call.step, call.progress = step, progress
 
     def _advance(
-        self, call: Call, layout: Layout, stage: tuple[int, int], new_runs: int
+        self, call: Call, placed: Placement, stage: tuple[int, int], new_runs: int
     ) -> None:
         """Takes the call to the end of the stage, in strides of about a second."""
         (start, stop), folder, tag = stage, self.folder, ""
@@ -151,8 +159,8 @@ class MethodRunner:
             saved = snapshots.restored(folder.snapshot(self.pair, tag), call.progress)
             call.step, call.progress = saved or (call.step, call.progress)
         self.advanced(new_runs * (call.step - start))
-        records, unroll = self.plan.measured_steps, layout.device_map.unroll
-        stride, due = layout.first_stride, time.monotonic() + _SNAPSHOT_SECONDS
+        records, unroll = self.plan.measured_steps, placed.device_map.unroll
+        stride, due = placed.first_stride, time.monotonic() + _SNAPSHOT_SECONDS
         while call.step < stop:
             until = min(_aligned(call.step + stride, records, unroll), stop)
             taken, started = until - call.step, time.monotonic()
@@ -189,7 +197,7 @@ class MethodRunner:
             wanted=wanted,
         )
 
-    def _compile(self, variant: Variant, active: int) -> tuple[Layout, Program]:
+    def _compile(self, variant: Variant, active: int) -> tuple[Placement, Program]:
         plan, options = self.plan, self.plan.options
         # The kernel need only know the best record to keep its parameters.
         keeps_best = options.keep_params and options.early_stopping
@@ -200,11 +208,11 @@ class MethodRunner:
             criterion=self._criterion() if keeps_best else None,
         )
 
-        def compile_for(layout: Layout) -> Program:
-            runs = np.zeros((layout.blocks_per_host, layout.runs_per_block), int)
+        def compile_for(placed: Placement) -> Program:
+            runs = np.zeros((placed.blocks_per_host, placed.runs_per_block), int)
             seed, wanted = runs[:, 0], np.zeros(len(runs), bool)
             blocks = self._blocks(variant, runs, seed, wanted)
-            return program.compiled(layout.device_map, blocks, shared)
+            return program.compiled(placed.device_map, blocks, shared)
 
         return placement.fit(plan, variant, active, compile_for)
 

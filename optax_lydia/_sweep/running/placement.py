@@ -32,7 +32,7 @@ _ACCELERATOR_SPEEDUP = 50
 _PASSES = 8
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """The shape of one call: each device takes `depth` blocks in turn."""
 
     runs_per_block: int
@@ -65,12 +65,15 @@ class Layout(NamedTuple):
 
 
 def fit(
-    plan: Plan, variant: Variant, active: int, compile_for: Callable[[Layout], Program]
-) -> tuple[Layout, Program]:
-    """The fastest layout for so many active runs, whose program stays within the memory."""
+    plan: Plan,
+    variant: Variant,
+    active: int,
+    compile_for: Callable[[Placement], Program],
+) -> tuple[Placement, Program]:
+    """The fastest placement for so many active runs, whose program stays within the memory."""
     budget = plan.options.max_memory or limits.memory_per_device() // 2
-    layout = functools.partial(_layout, plan, variant, active)
-    chosen = layout()
+    place = functools.partial(_placement, plan, variant, active)
+    chosen = place()
     while True:
         size, depth = chosen.runs_per_block, chosen.depth
         try:
@@ -79,7 +82,7 @@ def fit(
             # An accelerator's compiler refuses what is over the device's memory.
             if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
                 raise
-            chosen = layout(size // 2, 1)
+            chosen = place(size // 2, 1)
             continue
         memory = program.memory()
         if memory is None or sum(memory) <= budget:
@@ -91,16 +94,16 @@ def fit(
                 "max_memory, or lower batch_size or record."
             )
             return chosen, program
-        chosen = layout(*_within(budget, memory, size, depth))
+        chosen = place(*_within(budget, memory, size, depth))
 
 
-def _layout(
+def _placement(
     plan: Plan,
     variant: Variant,
     active: int,
     most_runs: float = math.inf,
     most_depth: float = math.inf,
-) -> Layout:
+) -> Placement:
     """Splits runs x seeds by the size of their work."""
     run_bytes, data_bytes = _traffic(variant.problem)
     # Every run reads all the data, but a matrix product does so cheaply.
@@ -137,7 +140,12 @@ def _layout(
         unroll = 4 if step_bytes < _CHEAP_STEP_BYTES else 2
     block_bytes = max(size * step_bytes, _LEAST_BLOCK_BYTES)
     stride = max(work // 16 // (depth * block_bytes), 1)
-    return Layout(size, depth, DeviceMap(devices, unroll), stride)
+    return Placement(
+        runs_per_block=size,
+        depth=depth,
+        device_map=DeviceMap(devices, unroll),
+        first_stride=stride,
+    )
 
 
 def _runs_in_cpu_block(total: int, run_bytes: int, step_bytes: int) -> int:
@@ -178,5 +186,5 @@ def _traffic(problem: TracedProblem) -> tuple[int, int]:
     first = len(loss.captured)
     parameters = slice(first, first + len(jax.tree.leaves(problem.x)))
     forward = jaxprs.written_from(loss.program.jaxpr, parameters)
-    held, read = trees.nbytes(problem.x), jaxprs.size(loss.program.jaxpr.invars)
+    held, read = trees.nbytes(problem.x), jaxprs.bytes_read(loss.program.jaxpr)
     return max(_PASSES * held + 2 * forward, 1), read - held

@@ -128,7 +128,9 @@ def compiled(device_map: DeviceMap, blocks: Block, shared: Shared) -> Program:
     following = compiling.for_the_steps(
         run_blocks, first.out_info, device_map, blocks, shared, np.int32(0)
     )
-    return Program(device_map, shared, first, following)
+    return Program(
+        device_map=device_map, shared=shared, first=first, following=following
+    )
 
 
 def begin_blocks(

@@ -107,9 +107,8 @@ class PausedRuns:
         )
         if not hosts.from_first(np.array((marks == _mark(parts)).all())):
             return None
-        for part, column in zip(
-            parts, columns, strict=True
-        ):  # These are views of `host`.
+        # The parts are views, so this writes into `host`.
+        for part, column in zip(parts, columns, strict=True):
             part[...] = column.view(part.dtype).reshape(part.shape)
         host.step[...], host.record[...] = step, record
         host.alive[...] &= wanted

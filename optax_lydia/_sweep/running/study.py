@@ -106,10 +106,8 @@ class Wave:
         rank all complete trials above all pruned ones, so under `prune` it is pruned.
         """
         scores, step = ranking.scores(result, 0, 0), result.settings["num_steps"]
-        has_diverged, is_pruned = (
-            _has(result, Status.DIVERGED),
-            _has(result, Status.PRUNED),
-        )
+        has_diverged = _has(result, Status.DIVERGED)
+        is_pruned = _has(result, Status.PRUNED)
         outcomes: dict[int, tuple[float | None, Any]] = {}
         for i, score in enumerate(scores):
             if np.isnan(score) and result.settings["prune"]:

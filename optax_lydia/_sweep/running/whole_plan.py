@@ -62,7 +62,7 @@ def run_all(
         own_shape = (len(rows), *plan.own_space(i, j).shape, *target.shape[-2:])
         is_in_place = own_shape == target.shape and rows == sorted(rows)
         own = target if is_in_place else np.empty(own_shape, dtype)
-        runner = MethodRunner(plan, i, j, bar, folder)
+        runner = MethodRunner(plan=plan, problem=i, method=j, bar=bar, folder=folder)
         pruned[i, j] = _run_stages(runner, own, pruner, finished)
         if not is_in_place:
             target[...] = np.nan
@@ -126,10 +126,8 @@ def _run_stage(
     """Takes the active runs from one rung to the next, unless the folder has them."""
     plan, folder, (start, stop) = runner.plan, runner.folder, stage
     rung = stop if stop < plan.options.num_steps else None
-    done, f_min = (
-        np.zeros(flat.shape[1:3], bool),
-        plan.problems[runner.problem].work.f_min,
-    )
+    done = np.zeros(flat.shape[1:3], bool)
+    f_min = plan.problems[runner.problem].work.f_min
     for piece, rows in folder.load(runner.pair, rung) if folder else ():
         migration.of_piece(piece, f_min).put(flat, done)
         runner.show_best(piece.curves)
