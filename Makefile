@@ -19,7 +19,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.bench
-	for name in training conditions wall_time tuning units evaluations solver update traffic sweeps steps rounding; do \
+	for name in training conditions wall_time compiling tuning units false_claims \
+		evaluations solver steps update traffic sweeps rounding; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -145,6 +145,7 @@ if __name__ == "__main__":
     ]
     print_table(["the raw set", *header], gap_rows(raw))
     print_table(["raw, held out", *header], gap_rows(suites.raw_held_out()))
+    print_table(["standardized", *header], gap_rows(suites.standardized_set()))
     print_table(["the twelve", *header], gap_rows(suites.twelve()))
     header = ["raw data", "term", "evaluations", "status", "objective over the peer's"]
     print_table(header, (row for problem in raw for row in term_rows(problem)))

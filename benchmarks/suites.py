@@ -38,6 +38,19 @@ def raw_set() -> list[Problem]:
     )
 
 
+def standardized_set() -> list[Problem]:
+    """The raw set, with every column but the intercept at a mean of 0 and a deviation of 1."""
+
+    def standardized(problem: Problem) -> Problem:
+        features, targets = problem.args
+        columns = features[:, :-1]
+        columns = (columns - columns.mean(axis=0)) / columns.std(axis=0)
+        args = np.column_stack([columns, features[:, -1]]), targets
+        return with_minimum(dataclasses.replace(problem, args=args))
+
+    return [standardized(problem) for problem in raw_set()]
+
+
 def raw_held_out() -> list[Problem]:
     """More of those, which no rule or constant in the package was tuned on."""
 

@@ -25,6 +25,8 @@ RATIOS = (
 # A run of these takes several minutes, so they get only the methods that matter most.
 SLOW = ("width 384", "encoder", "LoRA", "distilgpt2")
 ON_SLOW_TASKS = ("lydia_auto", "without value", "AdamW")
+# AdamW all but fails on this task, which would dominate a mean.
+OUTLIER = "constants"
 TAKEN_APART = ("classifier", "recurrent", "width 48")
 
 
@@ -68,12 +70,13 @@ def loss_rows(tasks: Sequence[Trials], names: Sequence[str]) -> Iterator[list[st
 
 
 def ratio_rows(tasks: Sequence[Trials]) -> Iterator[list[str]]:
-    """Ours over theirs, for each task and in the geometric mean of each kind."""
+    """Ours over theirs, for each task and in the mean of each kind without `OUTLIER`."""
     for kind, is_whole in (("minibatches", False), ("whole batches", True)):
         own = [t for t in tasks if (t.task.batch_size is None) == is_whole]
         ratios = np.array([[last(t, a) / last(t, b) for a, b in RATIOS] for t in own])
         for trials, row in zip(own, ratios, strict=True):
             yield [trials.task.name, *("-" if np.isnan(r) else f"{r:.3g}" for r in row)]
+        ratios = ratios[[trials.task.name != OUTLIER for trials in own]]
         means = (geometric_mean(column[~np.isnan(column)]) for column in ratios.T)
         yield [f"**{kind}**", *(f"**{mean:.3g}**" for mean in means)]
 
@@ -86,7 +89,7 @@ def draw(tasks: Sequence[Trials]) -> None:
         "Muon": "Muon, tuned, with a schedule",
         "lydia_auto": "lydia_auto(), with nothing tuned",
     }
-    shown = (trials for trials in tasks if trials.task.name != "constants")
+    shown = (trials for trials in tasks if trials.task.name != OUTLIER)
     for axis, trials in zip(axes.flat, shown, strict=False):
         task = trials.task
         steps = np.linspace(0, task.steps, trials.records + 1)[1:]

@@ -1,6 +1,6 @@
-"""The time to AdamW's last loss, at 4,096 tokens a batch: python -m benchmarks.wall_time
+"""The time of a step, and to AdamW's last loss: python -m benchmarks.wall_time
 
-AdamW runs at three rates, and all four runs take their steps in turns.
+The runs that are compared take their steps in turns.
 """
 
 import functools
@@ -24,7 +24,7 @@ class Run:
 
     def __init__(self, task: Task, name: str, rate: float) -> None:
         self.method, self.seconds = METHODS[name], list[float]()
-        optimizer = self.method.make(Knobs(rate, STEPS, 0.0, 0.0))
+        optimizer = self.method.make(Knobs(rate, task.steps, 0.0, 0.0))
 
         @functools.partial(jax.jit, donate_argnums=0)
         def step(carry: Any, text: jax.Array) -> Any:
@@ -48,8 +48,22 @@ class Run:
         return self.method.read(self.carry[1], self.carry[0])
 
 
+def small_batch_rows() -> list[list[str]]:
+    """At 512 tokens a batch. From step 128 on, the bases are renewed at every 32nd."""
+    task = transformer(384, 256, 16)
+    ours, peer = (Run(task, name, RATES[0]) for name in ("lydia_auto", "AdamW"))
+    for text in task.train[0][: task.steps * 16].reshape(task.steps, 16, -1):
+        ours.step(text)
+        peer.step(text)
+    spans = {"steps 1 to 128": slice(128), "later steps": slice(128, None)}
+    return [
+        [name, f"{sum(ours.seconds[span]) / sum(peer.seconds[span]):.2f}"]
+        for name, span in spans.items()
+    ]
+
+
 def rows() -> list[list[str]]:
-    """Evaluations are not timed."""
+    """At 4,096 tokens a batch, beside AdamW at three rates. Evaluations are not timed."""
     task = transformer(384, STEPS, 128)
     score = functools.partial(jax.jit(task.loss), text=task.held_out[0][:256])
     ours, peers = Run(task, "lydia_auto", 0.0), [Run(task, "AdamW", r) for r in RATES]
@@ -89,4 +103,5 @@ def rows() -> list[list[str]]:
 
 if __name__ == "__main__":
     start(float32=True)
-    print_table(["width 384", ""], rows())
+    print_table(["512 tokens", "a step, to AdamW's"], small_batch_rows())
+    print_table(["4,096 tokens", ""], rows())
