@@ -63,7 +63,8 @@ def cells(optimizer: Any, model: str, patches: Patches) -> Iterator[str]:
     timings = race(jobs, REPEATS)
     for name, timing in timings.items():
         run = timing.median / timings["nothing"].median
-        yield f"{run:.2f}, {compiling[name] / compiling['nothing']:.1f}, {temporaries[name]:.2f}"
+        build = compiling[name] / compiling["nothing"]
+        yield f"{run:.2f}, {build:.1f}, {temporaries[name]:.2f}"
 
 
 def print_tricks(cases: dict[str, tuple[Any, str]], patches: Patches) -> None:

@@ -21,6 +21,19 @@ def when(condition: Array, action: Callable[[T], T], carry: T) -> T:
     return jax.lax.cond(anywhere(condition), act, lambda carry: carry, carry)
 
 
+def in_place_if(condition: Array, action: Callable[[T], T], carry: T) -> T:
+    """`action(carry)` if the condition holds, which the members of a batch must share.
+
+    It is a loop that runs once or never. XLA updates a loop's arrays in place, but copies
+    those that pass through a `lax.cond`.
+    """
+
+    def act(loop: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), action(loop[1])
+
+    return jax.lax.while_loop(lambda loop: loop[0], act, (condition, carry))[1]
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(condition: Array) -> Array:
     """Whether the condition holds in any member of the enclosing batches."""

@@ -90,16 +90,20 @@ def proposal(objective: Objective, check: Check) -> Array:
 def advance(objective: Objective, check: Check, there: Point) -> Check:
     """Takes in the evaluation at `proposal`."""
 
-    def after_nudge(check: Check) -> tuple[Check, Array]:
-        site = noise.after_nudge(objective, check.site, check.evaluations, there)
-        return check._replace(site=site), jnp.array(True)
+    def after_nudge(site: Site) -> Site:
+        return noise.after_nudge(objective, site, check.evaluations, there)
 
-    def after_probe(check: Check) -> tuple[Check, Array]:
-        return _after_probe(objective, check, there)
+    def after_probe(old: tuple[Check, Array]) -> tuple[Check, Array]:
+        return _after_probe(objective, old[0], there)
 
     calls = check.calls + jnp.where(check.is_active, there.calls, 0)
     is_nudge = check.evaluations < noise.NUDGES
-    check, needs_direction = jax.lax.cond(is_nudge, after_nudge, after_probe, check)
+    check = check._replace(
+        site=branching.in_place_if(is_nudge, after_nudge, check.site)
+    )
+    check, needs_direction = branching.in_place_if(
+        ~is_nudge, after_probe, (check, jnp.array(True))
+    )
     first = Probe.of(_first_step(objective, check))
     return check._replace(
         evaluations=check.evaluations + 1,

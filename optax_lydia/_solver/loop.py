@@ -162,10 +162,8 @@ def _until_checked(task: _Task, state: Any, begun: History) -> History:
 
     def after_probe(carry: _Carry, point: Point) -> _Carry:
         carry = carry._replace(check=check.advance(objective, carry.check, point))
-        goes_on = branching.anywhere(carry.check.is_active)
-        return jax.lax.cond(
-            goes_on, lambda c: c, lambda c: _after_check(task, c), carry
-        )
+        has_ended = ~branching.anywhere(carry.check.is_active)
+        return branching.in_place_if(has_ended, lambda c: _after_check(task, c), carry)
 
     def with_check(carry: _Carry) -> _Carry:
         run, wanted = carry.history, _is_open(task, carry)
@@ -176,12 +174,13 @@ def _until_checked(task: _Task, state: Any, begun: History) -> History:
 
     def iterate(carry: _Carry) -> _Carry:
         is_busy = carry.is_checking | branching.anywhere(_is_stepping(carry))
-        carry = jax.lax.cond(is_busy, lambda carry: carry, with_check, carry)
+        carry = branching.in_place_if(~is_busy, with_check, carry)
         x = task.method.proposal(objective, carry.state)
         x = jnp.where(carry.history.tries_zero, objective.in_box(jnp.zeros_like(x)), x)
         x = jnp.where(carry.is_checking, check.proposal(objective, carry.check), x)
-        point = objective.evaluate(x)
-        return jax.lax.cond(carry.is_checking, after_probe, after_step, carry, point)
+        point, is_probe = objective.evaluate(x), carry.is_checking
+        carry = branching.in_place_if(~is_probe, lambda c: after_step(c, point), carry)
+        return branching.in_place_if(is_probe, lambda c: after_probe(c, point), carry)
 
     checks = _Checks(
         is_near=no,
