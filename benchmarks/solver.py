@@ -125,6 +125,8 @@ def logistic_path(
         )
         for solver in ("minimize", "L-BFGS")
     }
+    checked = functools.partial(fit, lambda fn, x0, tol: peers.lydia(fn, x0, None))
+    jobs["minimize, without tol"] = vmapped(checked, strengths, features, labels)
     return path_rows(f"ridge logistic, {name}", jobs, error)
 
 

@@ -34,7 +34,7 @@ def from_flags(given: argparse.Namespace, with_lydia_auto: bool) -> Plan:
     else:
         methods = _default_methods(finder, problems, with_lydia_auto)
     # Each flag has the name of its option. These are the ones that need more than that.
-    converted = {
+    converted: dict[str, Any] = {
         "methods": methods,
         "grid": grid,
         "schedule": None if given.schedule is None else finder.schedule(given.schedule),
