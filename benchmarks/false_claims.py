@@ -5,6 +5,7 @@ is more than `ALLOWED`, in float64 on the data as the solver saw it.
 """
 
 import collections
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -19,7 +20,9 @@ from optax_lydia import Status, minimize
 
 ROWS, SEEDS = 600, 4
 CONSTANTS = (0.0, 1e7, -0.49, 1e12)
-ALLOWED = {"least squares": 0.01, "Poisson": 0.01}  # of the least loss, and in nats
+# A share of the least loss for least squares, and nats for the others. Half a nat is what
+# one standard error of one parameter costs.
+ALLOWED = {"least squares": 0.01, "likelihood": 0.5, "histogram": 0.01}
 
 
 def powers(low: float, high: float, degree: int) -> Callable[..., np.ndarray]:
@@ -32,17 +35,30 @@ def categories(random: np.random.Generator) -> np.ndarray:
     return np.c_[np.ones(ROWS), np.eye(3)[random.integers(0, 3, ROWS)]]
 
 
+def survey(random: np.random.Generator) -> np.ndarray:
+    """Those, with an age in years and an income in dollars."""
+    age, income = random.uniform(18, 90, ROWS), random.lognormal(10.5, 0.7, ROWS)
+    return np.c_[categories(random), age, income]
+
+
 COLUMNS = {
     "standardized": lambda random: random.normal(size=(ROWS, 4)),
     "units from 1e-6 to 1e6": lambda r: (
         r.normal(size=(ROWS, 4)) * np.logspace(-6, 6, 4)
     ),
     "redundant categories": categories,
+    "categories, age and income": survey,
     "year², 1990 to 2025": powers(1990, 2025, 2),
     "year³, 1990 to 2025": powers(1990, 2025, 3),
     "year³, 2015 to 2025": powers(2015, 2025, 3),
     "Unix times of one hour": powers(1.7e9, 1.7e9 + 3600, 1),
 }
+FOR_LIKELIHOODS = (
+    "standardized",
+    "categories, age and income",
+    "year³, 1990 to 2025",
+    "Unix times of one hour",
+)
 
 
 class Fit(NamedTuple):
@@ -59,14 +75,21 @@ def squares(w: Any, features: Any, targets: Any, constant: Any) -> jax.Array:
     return jnp.mean((features @ w - targets) ** 2) / 2 + constant
 
 
-def regression(kind: str, size: int, seed: int, dtype: str) -> Fit:
-    """Columns of one kind, and standardized ones up to `size`. Each has an effect."""
-    random = np.random.default_rng(seed)
+def design(
+    kind: str, size: int, random: np.random.Generator, dtype: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Columns of one kind, then standardized ones, and an orthonormal basis of them all."""
     raw = COLUMNS[kind](random)
     features = np.c_[raw, random.normal(size=(ROWS, size - raw.shape[1]))]
     features = features.astype(dtype).astype(float)
     directions, values, _ = np.linalg.svd(features / abs(features).max(0), False)
-    directions = directions[:, values > 1e-14 * values[0]]
+    return features, directions[:, values > 1e-14 * values[0]]
+
+
+def regression(kind: str, size: int, seed: int, dtype: str) -> Fit:
+    """Least squares, with an effect along each direction."""
+    random = np.random.default_rng(seed)
+    features, directions = design(kind, size, random, dtype)
     effects = random.normal(size=directions.shape[1]) * ROWS**0.5
     targets = (directions @ effects + random.normal(size=ROWS)).astype(dtype)
     least = np.mean((directions @ (directions.T @ targets) - targets) ** 2)
@@ -76,6 +99,58 @@ def regression(kind: str, size: int, seed: int, dtype: str) -> Fit:
         return bool(found <= (1 + ALLOWED["least squares"]) * least)
 
     return Fit(squares, np.zeros(size), (features, targets), is_right)
+
+
+class Likelihood(NamedTuple):
+    """Of a target, given a linear predictor."""
+
+    loss: Callable[..., Any]  # for NumPy or jax.numpy, which is its last argument
+    sample: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+
+
+LIKELIHOODS = {
+    "logistic": Likelihood(
+        loss=lambda z, y, xp: xp.logaddexp(0, z) - y * z,
+        sample=lambda random, z: z + random.logistic(size=ROWS) > 0,
+    ),
+    "pseudo-Huber": Likelihood(
+        loss=lambda z, y, xp: xp.sqrt(1 + (z - y) ** 2),
+        sample=lambda random, z: z + random.standard_t(3, ROWS),
+    ),
+    "Poisson": Likelihood(
+        loss=lambda z, y, xp: xp.exp(z) - y * z,
+        sample=lambda random, z: random.poisson(np.exp(z)),
+    ),
+}
+
+
+@functools.cache
+def total_loss(name: str) -> Callable[..., jax.Array]:
+    """One function for each likelihood, so that its fits share a program."""
+
+    def loss(w: Any, features: Any, targets: Any, constant: Any) -> jax.Array:
+        return jnp.sum(LIKELIHOODS[name].loss(features @ w, targets, jnp)) + constant
+
+    return loss
+
+
+def generalized(name: str, kind: str, size: int, seed: int, dtype: str) -> Fit:
+    """A convex loss that is not quadratic, so that a long probe misreads its curvature."""
+    random, likelihood = np.random.default_rng(seed), LIKELIHOODS[name]
+    features, directions = design(kind, size, random, dtype)
+    truth = random.normal(size=directions.shape[1]) * (ROWS / size) ** 0.5
+    targets = likelihood.sample(random, directions @ truth).astype(dtype).astype(float)
+
+    def total(predictor: np.ndarray) -> float:
+        return float(np.sum(likelihood.loss(predictor, targets, np)))
+
+    least = optimize.minimize(lambda z: total(directions @ z), truth).fun
+    return Fit(
+        total_loss(name),
+        np.zeros(size),
+        (features, targets),
+        lambda w: total(features @ w) <= least + ALLOWED["likelihood"],
+    )
 
 
 def spectrum(p: Any, energy: Any, xp: Any = jnp) -> Any:
@@ -109,7 +184,7 @@ def histogram(level: float, seed: int) -> Fit:
         poisson,
         x0,
         (energy, counts),
-        lambda p: deviance(p) <= least + ALLOWED["Poisson"],
+        lambda p: deviance(p) <= least + ALLOWED["histogram"],
     )
 
 
@@ -133,12 +208,16 @@ def tally(fits: Iterator[Fit]) -> str:
 
 
 def column(size: int, dtype: str) -> list[str]:
-    """A cell for each kind of fit."""
+    """A cell for each kind of least squares, then of likelihood, then the histogram."""
     with jax.enable_x64(dtype == "float64"):
         cells = [
             tally(regression(kind, size, seed, dtype) for seed in range(SEEDS))
             for kind in COLUMNS
         ]
+        for kind in FOR_LIKELIHOODS:
+            cases = itertools.product(LIKELIHOODS, range(SEEDS // 2))
+            fits = (generalized(name, kind, size, seed, dtype) for name, seed in cases)
+            cells.append(tally(fits))
         levels = itertools.product((1e3, 1e7), range(SEEDS // 2))
         return [
             *cells,
@@ -148,9 +227,10 @@ def column(size: int, dtype: str) -> list[str]:
 
 if __name__ == "__main__":
     start()
-    cases = list(itertools.product((5, 200), ("float32", "float64")))
+    cases = list(itertools.product((6, 200), ("float32", "float64")))
     header = [f"{size} parameters, {dtype}" for size, dtype in cases]
-    names = [*COLUMNS, "Poisson, 1e3 and 1e7 a bin"]
+    likelihoods = [f"likelihoods: {kind}" for kind in FOR_LIKELIHOODS]
+    names = [*COLUMNS, *likelihoods, "Poisson, 1e3 and 1e7 a bin"]
     print_table(
         ["right / flagged / false (evaluations)", *header],
         zip(names, *itertools.starmap(column, cases), strict=True),

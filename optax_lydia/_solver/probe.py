@@ -11,15 +11,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from optax_lydia._base.precision import product
+from optax_lydia._solver.history import rounding
 from optax_lydia._solver.noise import SMALL_NUDGES, Site
 from optax_lydia._solver.objective import Objective, Point
 from optax_lydia._solver.vectors import dot, norm
-from optax_lydia._solver.verdict import epsilon, margin
+from optax_lydia._solver.verdict import LEVEL_SHARE, epsilon, margin
 
 # Each try lengthens a step up to 13 times in float32, so these span the dtype's range.
 _TRIES = 24
 # A length is chosen for this multiple of the curvature that is needed, to be safely over it.
 _AIM = 4.0
+# A secant is taken over a step whose rounding is this share of the terms of the loss. A
+# shorter one misses columns that differ in their last digits, and a longer one is all noise.
+_SECANT_REACH = 0.25
 
 
 class Basis(NamedTuple):
@@ -65,6 +69,8 @@ class Reading(NamedTuple):
     is_resolved: Array  # the curvature stands out of the rounding
     is_finite: Array
     is_lower: Array  # the point that was tried
+    has_secant: Array  # the loss's values can tell whether the direction is level
+    secant: Array  # the most that they may have changed, over ε times the step's length
     s: Array
     y: Array
 
@@ -110,10 +116,12 @@ def read(
     is_short = is_conjugate & ~is_long
     is_last = probe.tries + 1 >= _TRIES
     is_resolved = is_finite & (curvature >= needed) & (is_short | is_last)
-    is_flat = is_short & (length >= _farthest(site))
+    takes_secants = _takes_secants(objective, basis)
+    farthest = _farthest(site, _SECANT_REACH if takes_secants else 1 / factor)
+    is_flat = is_short & (length >= farthest)
 
     wanted = jnp.where(curvature > 0, jnp.sqrt(_AIM * needed / curvature), jnp.inf)
-    growth = jnp.minimum(factor / _AIM, 2 * _farthest(site) / length)
+    growth = jnp.minimum(factor / _AIM, 2 * farthest / length)
     rescaling = jnp.select(
         [has_jumped, is_long, is_short],
         [1 / factor, wanted, jnp.minimum(wanted, growth)],
@@ -130,20 +138,40 @@ def read(
 
     # The loss rounds more coarsely far away. The gradients show a negative curvature even
     # where a constant hides the loss's fall.
-    far_noise = _AIM * epsilon(s) * length * jnp.sqrt(jnp.abs(site.merit))
+    far_noise = LEVEL_SHARE * epsilon(s) * length * jnp.sqrt(site.term_size)
     is_lower = (change < -site.loss_noise - far_noise) | (
         (curvature <= -factor * needed) & is_conjugate & (change <= site.loss_noise)
     )
+    has_secant = is_finite & (length > 0) & takes_secants
+    rise = jnp.abs(_rise(site, there, s) - explained / 2) + rounding(site.merit)
     unit = jax.lax.rsqrt(jnp.maximum(curvature, needed))
     reading = Reading(
         is_done=is_resolved | is_flat | is_last | jnp.all(probe.step == 0),
         is_resolved=is_resolved,
         is_finite=is_finite,
         is_lower=is_lower & is_finite & (objective.prox is None),
+        has_secant=has_secant,
+        secant=jnp.where(has_secant, rise / (epsilon(s) * length), 0),
         s=unit * s,
         y=unit * y,
     )
     return reading, following
+
+
+def _takes_secants(objective: Objective, basis: Basis) -> bool:
+    """Whether a long step can be kept so conjugate that only its own direction shows.
+
+    That needs all earlier directions, and no kink or bound in its way.
+    """
+    kept, entries = basis.steps.shape
+    return objective.prox is None and kept >= entries
+
+
+def _rise(site: Site, there: Point, part: Array) -> Array:
+    """Of the loss, less what the slope gives outside this part of the step."""
+    here = site.point
+    beyond_tangent = there.value - here.value - dot(here.gradient, there.x - here.x)
+    return beyond_tangent + dot(site.slope, part)
 
 
 def _rescaled(probe: Probe, factor: Array, is_short: Array, is_long: Array) -> Probe:
@@ -167,10 +195,10 @@ def _needed(site: Site, length: Array) -> Array:
     return factor * of_gradient + factor**2 * (of_x / _AIM**2 + tiny)
 
 
-def _farthest(site: Site) -> Array:
+def _farthest(site: Site, reach: float) -> Array:
     """The length at which a direction that still shows no curvature is flat.
 
-    It is enough to resolve the least relative curvature that `verdict` accepts.
+    A `reach` of 1 / margin resolves the least relative curvature that `verdict` accepts.
     """
-    of_gradient = jnp.sqrt(site.term_size) / margin(site.merit)
+    of_gradient = jnp.sqrt(site.term_size) * reach
     return 2 * (of_gradient + jnp.sqrt(site.rounding)) / epsilon(site.merit)

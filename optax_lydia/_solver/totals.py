@@ -20,6 +20,7 @@ class Totals(NamedTuple):
     size: Array
     least_curvature: Array
     has_flat_direction: Array
+    flat_secant: Array
     flat_slope: Array
     flat_noise: Array
     flat_gain: Array
@@ -35,6 +36,7 @@ class Totals(NamedTuple):
             size=zero,
             least_curvature=zero + 1,
             has_flat_direction=jnp.array(False),
+            flat_secant=zero,
             flat_slope=zero,
             flat_noise=zero,
             flat_gain=zero,
@@ -75,7 +77,10 @@ class Totals(NamedTuple):
         is_combination = reading.is_finite & jnp.any(reading.s * root_diagonal != 0)
         return self._replace(
             has_flat_direction=self.has_flat_direction | is_combination,
-            flat_slope=jnp.hypot(self.flat_slope, slope),
+            flat_secant=jnp.maximum(self.flat_secant, reading.secant),
+            flat_slope=jnp.hypot(
+                self.flat_slope, jnp.where(reading.has_secant, 0, slope)
+            ),
             flat_noise=jnp.hypot(self.flat_noise, of_noise),
             flat_gain=self.flat_gain + slope**2 / 2,
         )

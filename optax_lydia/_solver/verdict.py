@@ -20,6 +20,9 @@ _EXCUSED_OF_LOSS, _EXCUSED_OF_SIZE = 3e-3, 3e-4
 _CANCELLATION = 200
 # Along flat directions, a slope up to this multiple of the samples of its noise is noise.
 _FLAT_NOISE = 3.0
+# Along a redundant direction the loss changes only as its terms round: by less than this
+# share of ε times the step's length times the root of their size.
+LEVEL_SHARE = 0.5
 
 
 class Verdict(enum.IntEnum):
@@ -38,8 +41,11 @@ class Measurements(NamedTuple):
     rounding: Array  # what moving x by a few units in the last place costs
     least_curvature: Array  # of those directions: √(sᵀHs / sᵀ diag(H) s)
     has_flat_direction: Array  # one without a curvature, of entries that do have one
-    flat_slope: Array  # the norm of the slopes along the flat directions
-    flat_noise: Array  # that of their noise
+    flat_secant: (
+        Array  # the largest change of the loss along one, over ε times its length
+    )
+    flat_slope: Array  # the norm of the slopes along those that have no secant
+    flat_noise: Array  # that of the flat directions' noise
     flat_gain: Array  # if they had the most curvature that could have gone unseen
     is_complete: Array  # no direction has been left out
     found_lower: Array  # a probe has come to a lower point
@@ -63,11 +69,12 @@ def judge(found: Measurements) -> Array:
     eps, factor = epsilon(found.gain), margin(found.gain)
     scale = jnp.minimum(jnp.minimum(found.loss, found.size), found.decrease)
     excusable = _excusable(found)
-    is_rounding = (found.gain_beyond_noise <= found.rounding) & (
-        found.gain <= excusable
-    )
+    is_rounding = found.gain <= jnp.minimum(found.rounding, excusable)
+    # Only the next steps can show whether a slope that looks like noise is noise.
+    is_noise = (found.gain_beyond_noise <= found.rounding) & (found.gain <= excusable)
     is_near = (
-        (found.gain <= NEAR_SHARE * scale)
+        is_noise
+        | (found.gain <= NEAR_SHARE * scale)
         | (found.gain <= jnp.minimum(factor**2 * found.rounding, excusable))
         | (found.gain <= eps**2 * found.loss)  # At x = 0 nothing else gives a scale.
     )
@@ -88,6 +95,11 @@ def is_reliable(found: Measurements) -> Array:
     is_level = found.flat_slope <= _FLAT_NOISE * found.flat_noise
     # A flat direction is found only so exactly, and has a little of the others' slope.
     is_level |= found.flat_gain <= found.gain / factor
+    # Far from x, a loss that is not quadratic can have risen without showing a curvature.
+    term_size = jnp.minimum(
+        found.size, jnp.maximum(found.loss, factor**2 * found.rounding)
+    )
+    is_level &= found.flat_secant <= LEVEL_SHARE * jnp.sqrt(term_size)
     is_conditioned = found.least_curvature >= least
     # x may be no larger than those curvatures explain, or its rounding would hide a slope.
     is_small = found.rounding <= _FLAT_NOISE**2 * (eps / least) ** 2 * found.size

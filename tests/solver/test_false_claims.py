@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import false_claims
-from benchmarks.false_claims import histogram, outcome, regression
+from benchmarks.false_claims import generalized, histogram, outcome, regression
 from optax_lydia import Status, minimize
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -34,6 +34,14 @@ def test_hundreds_of_columns(dtype, kind, seed, constant):
     with jax.enable_x64(dtype == "float64"):
         found, _ = outcome(regression(kind, 200, seed, dtype), constant)
     assert found == "right" if kind in WELL_CONDITIONED else found != "false"
+
+
+@pytest.mark.parametrize("kind", false_claims.FOR_LIKELIHOODS)
+def test_a_logistic_fit_whose_curvature_fades_along_a_long_probe(kind, float32):
+    fits = [generalized("logistic", kind, 6, seed, "float32") for seed in range(12)]
+    found = {outcome(fit, 0.0)[0] for fit in fits}
+    is_resolvable = kind in ("standardized", "categories, age and income")
+    assert found == {"right"} if is_resolvable else "false" not in found
 
 
 def test_a_cubic_in_years_stalls_in_float32(float32):

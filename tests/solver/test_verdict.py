@@ -14,6 +14,7 @@ SOLVED = {
     "rounding": 1e-12,
     "least_curvature": 0.5,
     "has_flat_direction": False,
+    "flat_secant": 0.0,
     "flat_slope": 0.0,
     "flat_noise": 0.0,
     "flat_gain": 0.0,
@@ -34,6 +35,7 @@ CASES = {
     "nothing to gain": ({}, MINIMUM),
     "a gain under the rounding": (gaining(5e-13), MINIMUM),
     "a gain for the last steps": (gaining(5e-9), NEAR),
+    "a gain that may be noise": ({"gain": 1e-4}, NEAR),
     "a real gain": (gaining(1e-4), UNPROVEN),
     "a real gain beside a constant": ({**gaining(1e-4), "loss": 1e9}, UNPROVEN),
     "a real gain after a far start": ({**gaining(1e-4), "decrease": 1e12}, UNPROVEN),
@@ -57,6 +59,12 @@ CASES = {
         {**FLAT, "flat_slope": 0.1, "flat_gain": 1e-2},
         UNPROVEN,
     ),
+    "a loss that stays level far away": ({**FLAT, "flat_secant": 0.1}, MINIMUM),
+    "a loss that has risen far away": ({**FLAT, "flat_secant": 1.0}, UNPROVEN),
+    "that rise beside a constant": (
+        {**FLAT, "flat_secant": 10.0, "loss": 1e9},
+        UNPROVEN,
+    ),
     "flat beside nearly flat": ({**FLAT, "least_curvature": 1e-4}, UNPROVEN),
     "x far along a flat direction": (
         {**FLAT, "least_curvature": 0.5, "rounding": 1e-4},
@@ -68,7 +76,7 @@ CASES = {
 # These are losses, or their roots. The other measurements have no unit.
 POWERS = {name: 1 for name in SOLVED if name.startswith("gain")}
 POWERS |= {"rounding": 1, "loss": 1, "decrease": 1, "size": 1, "flat_gain": 1}
-POWERS |= {"flat_slope": 0.5, "flat_noise": 0.5}
+POWERS |= {"flat_secant": 0.5, "flat_slope": 0.5, "flat_noise": 0.5}
 
 
 @pytest.mark.parametrize(("changes", "expected"), CASES.values(), ids=CASES)
