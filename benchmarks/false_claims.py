@@ -230,7 +230,7 @@ if __name__ == "__main__":
     cases = list(itertools.product((6, 200), ("float32", "float64")))
     header = [f"{size} parameters, {dtype}" for size, dtype in cases]
     likelihoods = [f"likelihoods: {kind}" for kind in FOR_LIKELIHOODS]
-    names = [*COLUMNS, *likelihoods, "Poisson, 1e3 and 1e7 a bin"]
+    names = [*COLUMNS, *likelihoods, "histogram, 1e3 and 1e7 a bin"]
     print_table(
         ["right / flagged / false (evaluations)", *header],
         zip(names, *itertools.starmap(column, cases), strict=True),
