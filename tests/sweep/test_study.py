@@ -57,6 +57,15 @@ def test_the_sampler_learns_to_avoid_where_runs_diverge(prune):
     np.testing.assert_array_equal(marked, result.status[0, 0] == Status.DIVERGED)
 
 
+def test_a_sampler_that_has_tried_all_its_points_ends_the_search():
+    points = {"step_size": [0.01, 0.1], "momentum": [0.0, 0.5]}
+    study = optuna.create_study(sampler=optuna.samplers.GridSampler(points, seed=0))
+    result = search(study)
+    assert [trial.state for trial in study.trials] == 4 * [TrialState.COMPLETE]
+    assert sorted(result.step_sizes) == [0.01, 0.01, 0.1, 0.1]
+    assert study.best_value == result.last_loss.min()
+
+
 def test_the_studys_own_pruner_decides_at_each_rung():
     study = new_study(
         pruner=optuna.pruners.ThresholdPruner(upper=2.0, n_warmup_steps=3)

@@ -57,6 +57,7 @@ class Wave:
         self._states = require("optuna", "study=").trial.TrialState
         self._trials: list[Any] = []
         self._outcomes: dict[int, tuple[float | None, Any]] = {}  # value and state
+        self.is_last = False  # The sampler has no more trials to give.
 
     def __enter__(self) -> "Wave":
         return self
@@ -124,7 +125,14 @@ class Wave:
     def _tell(self) -> None:
         for i, trial in enumerate(self._trials):
             value, state = self._outcomes.get(i, (None, self._states.FAIL))
-            self._study.tell(trial, value, state, skip_if_finished=True)
+            try:
+                self._study.tell(trial, value, state, skip_if_finished=True)
+            except RuntimeError as error:
+                # A sampler that has tried all its points calls `Study.stop`, which raises
+                # outside `Study.optimize`. The trial is stored all the same.
+                if "Study.stop" not in str(error):
+                    raise
+                self.is_last = True
 
 
 def _suggest(trial: Any, name: str, given: Distribution) -> Any:

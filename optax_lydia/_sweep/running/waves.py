@@ -61,6 +61,8 @@ def run(
             best = ranking.best(result, 0, 0)
             if options.keep_params and (best is None or best.where[2] >= first):
                 best_params = finished.winners(plan, own)
+            if wave.is_last:
+                break
     whole_plan.warn_of_false_minima(result)
     return dataclasses.replace(result, best_params=best_params)
 
