@@ -115,6 +115,26 @@ def test_lists_and_objects_become_choices_of_the_study():
     assert result.status.shape == (1, 1, 12)
 
 
+def test_waves_share_a_trace_but_each_trial_has_its_own_settings():
+    traces = []
+
+    def loss(x, copies, scale):
+        traces.append(copies)
+        return copies * scale * bowl(x)
+
+    own = {"static": {"copies": 1}, "hyperparameters": {"scale": 1.0}}
+    problem = Problem(loss, np.ones(3), metrics=lambda x, copies: {"f": bowl(x)}, **own)
+    grid = {"copies": Choice([1, 2]), "scale": Range(0.5, 1.0)}
+    options = {"problems": problem, "methods": "gd", "grid": grid, "lowest": "f"}
+    result = search(new_study(), Range(1e-3, 0.05), **options)
+    assert sorted(traces) == [1, 2]
+    factor = result.sampled["copies"] * result.sampled["scale"]
+    np.testing.assert_allclose(result.first_loss[0, 0], factor * bowl(np.ones(3)))
+    shrinking = 1 - np.outer(result.step_sizes * factor, CURVATURES)
+    last = factor * (shrinking**40 @ np.array(CURVATURES)) / 2
+    np.testing.assert_allclose(result.last_loss[0, 0], last)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

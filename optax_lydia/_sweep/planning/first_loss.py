@@ -11,6 +11,7 @@ from jax import Array
 from optax_lydia._results.status import rounding_floor
 from optax_lydia._sweep.kernel import batches, compiling
 from optax_lydia._sweep.kernel.workload import Workload
+from optax_lydia._sweep.planning.memo import Memo, once
 from optax_lydia._sweep.planning.space import SearchSpace
 from optax_lydia._sweep.planning.traced_problem import TracedProblem
 
@@ -19,7 +20,10 @@ _ROWS, _LEAST_ROWS = 8192, 1024
 
 
 def first_loss(
-    architectures: list[TracedProblem], space: SearchSpace, seeds: np.ndarray
+    architectures: list[TracedProblem],
+    space: SearchSpace,
+    seeds: np.ndarray,
+    memo: Memo,
 ) -> np.ndarray:
     """An array that broadcasts to the settings x seeds, with NaN for what is not finite."""
     hyperparameters = architectures[0].hyperparameters(space.labels())
@@ -32,7 +36,9 @@ def first_loss(
     for problem, mask in zip(architectures, masks, strict=True):
         mask = np.broadcast_to(mask, shape)
         own = {name: column[mask] for name, column in columns.items()}
-        losses[mask] = _of_architecture(problem.work, own, seeds, rows)
+        values = tuple(column.tobytes() for column in own.values())
+        key = (problem.label, space.key(problem.combination), values, rows)
+        losses[mask] = once(memo, key, _of_architecture, problem.work, own, seeds, rows)
     return np.where(np.isfinite(losses), losses, np.nan)
 
 

@@ -11,6 +11,7 @@ from optax_lydia._base import meshes
 from optax_lydia._sweep.planning import axes, requirements, schedules, trials
 from optax_lydia._sweep.planning.axes import Axis
 from optax_lydia._sweep.planning.first_loss import check_start, first_loss
+from optax_lydia._sweep.planning.memo import Memo
 from optax_lydia._sweep.planning.methods import Factory, Method, resolve
 from optax_lydia._sweep.planning.options import Options
 from optax_lydia._sweep.planning.space import SearchSpace
@@ -39,6 +40,7 @@ class Plan:
     seeds: np.ndarray | None
     steps: np.ndarray  # those that are recorded
     first_loss: list[np.ndarray]  # for each problem; it broadcasts to its runs x seeds
+    memo: Memo
     # The trials in a wave, if this is one of a study's plans. They share their programs.
     wave_size: int | None = None
 
@@ -96,11 +98,14 @@ def trace_plan(
     step_sizes: Any,
     options: Options,
     drawn: Mapping[str, Axis] | None = None,
+    earlier: Plan | None = None,
 ) -> Plan:
     """A plan without its first losses, for which nothing has been compiled.
 
     `drawn` has the values of the sampled arguments, if someone else has chosen them.
+    An `earlier` plan of the same arguments lends what it has traced.
     """
+    memo = earlier.memo if earlier else {}
     labelled = axes.labelled("problems", problems)
     distributions = trials.distributions(step_sizes, options.grid, options.trials)
     with_metrics = all(getattr(p, "metrics", None) for p in labelled.values())
@@ -122,7 +127,9 @@ def trace_plan(
     schedule = schedules.traced(options.schedule, options.num_steps)
     of_methods = {n for n in space.arguments for m in methods.values() if m.names(n)}
     traced = [
-        architectures(label, problem, space, options.batch_size, schedule, of_methods)
+        architectures(
+            label, problem, space, options.batch_size, schedule, of_methods, memo
+        )
         for label, problem in labelled.items()
     ]
     firsts = [own[0] for own in traced]
@@ -137,12 +144,13 @@ def trace_plan(
         options=options,
         architectures=traced,
         methods=methods,
-        variants=[_variants(own, methods, space, options) for own in traced],
+        variants=[_variants(own, methods, space, options, memo) for own in traced],
         space=space,
         distributions=distributions,
         seeds=axes.seed_list(options.seeds),
         steps=axes.recorded_steps(record, options.num_steps),
         first_loss=[],
+        memo=memo,
     )
     requirements.check_watch(options.watch, plan.variants)
     requirements.warn_of_many_programs(plan.variants)
@@ -154,14 +162,17 @@ def trace_plan(
 @meshes.unsharded()
 def with_first_loss(plan: Plan) -> Plan:
     """Evaluates each run's start. One at the minimum must not get the tuned stepper."""
-    losses = [first_loss(own, plan.space, plan.run_seeds) for own in plan.architectures]
+    losses = [
+        first_loss(own, plan.space, plan.run_seeds, plan.memo)
+        for own in plan.architectures
+    ]
     found = list(plan.variants)
     for i, problem in enumerate(plan.problems):
         gap = np.fmin.reduce(losses[i], axis=None) - float(problem.work.f_min)
         if problem.f_min is not None and gap <= np.finfo(problem.dtype).tiny:
             general = {n: m._replace(tuned=None) for n, m in plan.methods.items()}
             found[i] = _variants(
-                plan.architectures[i], general, plan.space, plan.options
+                plan.architectures[i], general, plan.space, plan.options, plan.memo
             )
     return dataclasses.replace(plan, variants=found, first_loss=losses)
 
@@ -171,12 +182,15 @@ def _variants(
     methods: dict[str, Method],
     space: SearchSpace,
     options: Options,
+    memo: Memo,
 ) -> list[list[Variant]]:
     """For each method, its programs on all architectures of one problem."""
     found = []
     for label, method in methods.items():
         own = _own_space(space, traced[0], method)
-        each = (variants(label, method, one, own, options.watch) for one in traced)
+        each = (
+            variants(label, method, one, own, options.watch, memo) for one in traced
+        )
         found.append([variant for some in each for variant in some])
     return found
 

@@ -1,6 +1,6 @@
 """The settings that a sweep runs: step sizes, grid axes, and sampled arguments."""
 
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,6 +82,10 @@ class SearchSpace(NamedTuple):
     def values(self, combination: Mapping[str, int]) -> dict[str, Any]:
         """The values of a combination, as they were given."""
         return {n: self.arguments[n].values[i] for n, i in combination.items()}
+
+    def key(self, combination: Mapping[str, int]) -> Hashable:
+        """What tells a combination from others, also in another wave's space."""
+        return tuple((n, self.arguments[n].labels[i]) for n, i in combination.items())
 
     def where(self, combination: Mapping[str, int]) -> np.ndarray:
         """Which settings have these values. It broadcasts to `shape`."""

@@ -1,6 +1,5 @@
 """The programs of one method on one problem: one for each value that cannot be traced."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 
 from optax_lydia._sweep.kernel import steppers
 from optax_lydia._sweep.kernel.steppers import Run, Stepper
+from optax_lydia._sweep.planning.memo import Memo, once
 from optax_lydia._sweep.planning.methods import Method
 from optax_lydia._sweep.planning.space import SearchSpace
 from optax_lydia._sweep.planning.traced_problem import TracedProblem
@@ -30,6 +30,7 @@ def variants(
     problem: TracedProblem,
     space: SearchSpace,
     watch: tuple[str, ...],
+    memo: Memo,
 ) -> list[Variant]:
     """Traces the method, with as few of the grid's arguments fixed as will work."""
     grid = {key: axis for key, axis in space.arguments.items() if method.takes(key)}
@@ -53,7 +54,7 @@ def variants(
     for count in range(len(numeric), -1, -1):
         for traced in itertools.combinations(numeric, count):
             try:
-                return _split(method, problem, space, traced, watch)
+                return _split(name, method, problem, space, traced, watch, memo)
             except Exception as error:  # The user's factory can fail in any way.
                 failure = error
     how = " with a traced step size" if method.has_step_size else ""
@@ -94,11 +95,13 @@ def _settings(
 
 
 def _split(
+    name: str,
     method: Method,
     problem: TracedProblem,
     space: SearchSpace,
     traced: Sequence[str],
     watch: tuple[str, ...],
+    memo: Memo,
 ) -> list[Variant]:
     """One variant for each set of values of the arguments that are not traced."""
     settings = _settings(method, problem, space, traced)
@@ -109,12 +112,9 @@ def _split(
         where = space.where(combination | problem.combination)
         if not where.any():
             continue
-        build = functools.partial(_build, method, space.values(combination))
-        stepper = steppers.general(
-            build, method.gets_value_fn, example, problem.x, problem.context, watch
-        )
-        if method.has_step_size and problem.work.schedule is not None:
-            steppers.check_schedule(stepper)
+        key = (name, problem.label, space.key(combination | problem.combination))
+        fixed = space.values(combination)
+        stepper = once(memo, key, _stepper, method, problem, fixed, example, watch)
         runs = np.flatnonzero(_column(where, space))
         found.append(
             Variant(problem=problem, stepper=stepper, runs=runs, settings=settings)
@@ -122,7 +122,19 @@ def _split(
     return found
 
 
-def _build(
-    method: Method, fixed: dict[str, Any], step_size: Any, f_min: Any, traced: Any
-) -> Any:
-    return method.build(step_size, f_min, fixed | traced)
+def _stepper(
+    method: Method,
+    problem: TracedProblem,
+    fixed: dict[str, Any],
+    example: Run,
+    watch: tuple[str, ...],
+) -> Stepper:
+    def build(step_size: Any, f_min: Any, traced: dict[str, Any]) -> Any:
+        return method.build(step_size, f_min, fixed | traced)
+
+    stepper = steppers.general(
+        build, method.gets_value_fn, example, problem.x, problem.context, watch
+    )
+    if method.has_step_size and problem.work.schedule is not None:
+        steppers.check_schedule(stepper)
+    return stepper

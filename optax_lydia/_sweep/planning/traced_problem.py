@@ -17,6 +17,7 @@ from optax_lydia._results.runs import LOSSES, RESERVED
 from optax_lydia._sweep.kernel import batches
 from optax_lydia._sweep.kernel.workload import Context, Workload
 from optax_lydia._sweep.planning import hyperparameters, start
+from optax_lydia._sweep.planning.memo import Memo, once
 from optax_lydia._sweep.planning.space import SearchSpace
 from optax_lydia._sweep.planning.start import Template
 from optax_lydia.problems import Problem
@@ -66,6 +67,7 @@ def architectures(
     batch_size: int | None,
     schedule: Traced | None,
     of_methods: Container[str],
+    memo: Memo,
 ) -> list[TracedProblem]:
     """Traces the problem's functions as they are now, once for each architecture.
 
@@ -84,8 +86,7 @@ def architectures(
                 "batch_size is given twice. Keep it in grid, or drop it there."
             )
         names.append("batch_size")
-    args = inputs.data(problem.args)
-    args = args._replace(arrays=jax.tree.map(_as_array, args.arrays))
+    args = once(memo, label, _data, problem)
     found = []
     for combination in space.combinations(names):
         static = defaults | space.values(combination)
@@ -93,7 +94,9 @@ def architectures(
             batch_size = checks.check_count("batch_size", static.pop("batch_size"))
         hyperparameters.check_static(label, static)
         arguments = (args, static, batch_size, schedule, space, combination)
-        found.append(_trace(label, problem, *arguments))
+        key = (label, space.key(combination))
+        traced = once(memo, key, _trace, label, problem, *arguments)
+        found.append(traced._replace(combination=combination))
     first = found[0]
     if any(
         (p.metric_names, p.dtype) != (first.metric_names, first.dtype) for p in found
@@ -103,6 +106,11 @@ def architectures(
             "so its runs cannot share a result. Sweep them as several problems."
         )
     return found
+
+
+def _data(problem: Problem) -> inputs.Parts:
+    args = inputs.data(problem.args)
+    return args._replace(arrays=jax.tree.map(_as_array, args.arrays))
 
 
 def _trace(

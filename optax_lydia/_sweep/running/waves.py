@@ -43,8 +43,8 @@ def run(
         for first in range(0, count, size):
             with studies.Wave(study) as wave:
                 drawn = wave.ask(distributions, min(size, count - first))
-                plan = with_first_loss(trace_plan(problems, step_sizes, options, drawn))
-                plan = dataclasses.replace(plan, wave_size=size)
+                plan = trace_plan(problems, step_sizes, options, drawn, example)
+                plan = dataclasses.replace(with_first_loss(plan), wave_size=size)
                 if first == 0:
                     check_start(plan.problems[0], plan.first_loss[0])
                 own_curves, own_pruned, finished = whole_plan.run_all(
