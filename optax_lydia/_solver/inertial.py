@@ -16,7 +16,7 @@ from optax_lydia._solver.objective import Objective, Point
 from optax_lydia._solver.vectors import dot, norm
 
 
-class State(NamedTuple):
+class InertialState(NamedTuple):
     """What one iteration hands to the next."""
 
     x: Array
@@ -29,7 +29,7 @@ class State(NamedTuple):
 
 def start(
     objective: Objective, x: Array, learning_rate: Array | None
-) -> tuple[State, StepReport]:
+) -> tuple[InertialState, StepReport]:
     """At rest, with the given step size or a guess."""
     first = objective.evaluate(x)
     zero = jnp.zeros_like(first.value)
@@ -40,7 +40,7 @@ def start(
         # A gradient mapping is small for any long step, so a guessed size proves nothing.
         rated = rated._replace(slope=jnp.full_like(first.x, jnp.inf))
     search = step_size.Search(size, zero, jnp.array(False))
-    state = State(
+    state = InertialState(
         x=first.x,
         velocity=jnp.zeros_like(first.x),
         momentum=zero,
@@ -51,14 +51,18 @@ def start(
     return state, StepReport.of_start(rated, first.is_finite & (size > 0))
 
 
-def proposal(objective: Objective, state: State) -> Array:
+def proposal(objective: Objective, state: InertialState) -> Array:
     """The look-ahead point."""
     return state.x + state.momentum * state.velocity
 
 
 def step(
-    objective: Objective, state: State, origin: Point, k: Array, is_running: Array
-) -> tuple[State, StepReport]:
+    objective: Objective,
+    state: InertialState,
+    origin: Point,
+    k: Array,
+    is_running: Array,
+) -> tuple[InertialState, StepReport]:
     """One trial, from the look-ahead point. It evaluates the loss once more."""
     size, has_momentum = state.search.size, state.momentum > 0
     trial = objective.evaluate(_descend(objective, origin, size))

@@ -27,7 +27,7 @@ _SHRINK, _GROW = (0.1, 0.5), 4.0
 _REJECTIONS = 4
 
 
-class State(NamedTuple):
+class QuasiNewtonState(NamedTuple):
     """What one iteration hands to the next."""
 
     here: Point
@@ -43,7 +43,7 @@ class State(NamedTuple):
 
 def start(
     objective: Objective, x: Array, learning_rate: None
-) -> tuple[State, StepReport]:
+) -> tuple[QuasiNewtonState, StepReport]:
     """With a diagonal in the units of the start."""
     first, is_placeholder = units.evaluate_start(objective, x)
     slope = objective.steepest(first.x, first.gradient)[0]
@@ -63,18 +63,18 @@ def start(
 
 
 def resume(
-    objective: Objective, state: State, point: Point, pairs: lbfgs.Pairs
-) -> tuple[State, Rated]:
+    objective: Objective, state: QuasiNewtonState, point: Point, pairs: lbfgs.Pairs
+) -> tuple[QuasiNewtonState, Rated]:
     """From what a check has found."""
     return _at_rest(objective, point, pairs, directions.kept(point.x), state.sizes)
 
 
 def _at_rest(
     objective: Objective, point: Point, pairs: lbfgs.Pairs, k: int, sizes: Array
-) -> tuple[State, Rated]:
+) -> tuple[QuasiNewtonState, Rated]:
     count, one = jnp.int32(k), jnp.ones_like(point.value)
     direction = _direction(objective, point, pairs, count, count)
-    state = State(
+    state = QuasiNewtonState(
         here=point,
         pairs=pairs,
         direction=direction,
@@ -88,7 +88,7 @@ def _at_rest(
     return state, _rate(objective, point, pairs)
 
 
-def proposal(objective: Objective, state: State) -> Array:
+def proposal(objective: Objective, state: QuasiNewtonState) -> Array:
     """The point to try next."""
     here = state.here
     target = here.x - _step_length(state)[0] * state.direction
@@ -97,7 +97,7 @@ def proposal(objective: Objective, state: State) -> Array:
     )
 
 
-def _step_length(state: State) -> tuple[Array, Array]:
+def _step_length(state: QuasiNewtonState) -> tuple[Array, Array]:
     """The share of the direction to try, and the largest relative change of all of it."""
     sizes = jnp.maximum(jnp.abs(state.here.x), state.sizes)
     reach = jnp.max(jnp.abs(state.direction) / sizes, initial=0)
@@ -105,8 +105,12 @@ def _step_length(state: State) -> tuple[Array, Array]:
 
 
 def step(
-    objective: Objective, state: State, trial: Point, k: Array, is_running: Array
-) -> tuple[State, StepReport]:
+    objective: Objective,
+    state: QuasiNewtonState,
+    trial: Point,
+    k: Array,
+    is_running: Array,
+) -> tuple[QuasiNewtonState, StepReport]:
     """Takes in a trial. A run that waits may go on unmasked, since `resume` starts anew."""
     here, pairs = state.here, state.pairs
     steepest, free = objective.steepest(here.x, here.gradient)
@@ -138,7 +142,7 @@ def step(
     here = optax.tree.where(accepted, trial, here)
     trusted = jnp.where(rejections >= _REJECTIONS, 0, state.trusted + 1)
     direction = _direction(objective, here, pairs, k + 1, trusted)
-    new = State(
+    new = QuasiNewtonState(
         here=here,
         pairs=pairs,
         direction=direction,
