@@ -233,6 +233,14 @@ def test_a_matrix_that_starts_at_or_near_0_learns(size):
     assert loss(last(train(lydia_auto(), loss, start, 600).x)) < 0.1 * loss(start)
 
 
+def test_a_wider_matrix_takes_no_longer_step_in_the_spectral_norm():
+    params = {n: np.full((n, 2 * n), n**-0.5) for n in (32, 128, 512)}
+    optimizer, grads = unrotated(1.0), jax.tree.map(np.ones_like, params)
+    steps, _ = jax.jit(optimizer.update)(grads, optimizer.init(params), params)
+    norms = np.array([np.linalg.norm(steps[n], 2) for n in params])
+    np.testing.assert_allclose(norms / norms[1], [0.5, 1, 1])
+
+
 def test_the_state_on_a_tree_like_gpt_2(float32):
     def size(tree):
         return sum(leaf.size for leaf in jax.tree.leaves(tree))

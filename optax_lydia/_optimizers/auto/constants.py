@@ -9,6 +9,10 @@ WARM_UP = 20  # in steps, which is also the span of the rate's means
 AVERAGE = 13  # The average spans about the last 1/13 of the run.
 MATRIX = 8  # A matrix's factor is this many times the RMS of its starting values,
 SMALLEST_START = 0.1  # which counts as at least this share of 1/√inputs.
+# Blocks are whitened one by one, and their steps can add up. With n blocks on a matrix's
+# shorter side, the step's spectral norm can be √n times that of the whole matrix whitened.
+# So beyond this width the factor falls by that root. Adam's steps add up in the same way.
+FULL_WIDTH = 128
 
 
 class Rate(NamedTuple):

@@ -25,14 +25,14 @@ def measured(layout: Layout, params: Any, factors: Array) -> Array:
         return factors
     pairs = zip(layout.views, jax.tree.leaves(params), strict=True)
     leaves = [(view, leaf) for view, leaf in pairs if view]
-    usual = [
-        layout.inputs(view) ** -0.5 for view, _ in leaves for _ in range(view.sizes[0])
-    ]
+    each = [view for view, _ in leaves for _ in range(view.sizes[0])]
+    usual = [layout.inputs(view) ** -0.5 for view in each]
+    shares = [_share(view) for view in each]
 
     def measure(old: Array) -> Array:
         squares = [_mean_squares(*pair).astype(old.dtype) for pair in leaves]
         new = _factors(safe.sqrt(jnp.concatenate(squares)), jnp.array(usual, old.dtype))
-        return jnp.where(old == 0, new, old)
+        return jnp.where(old == 0, jnp.array(shares, old.dtype) * new, old)
 
     return branching.when(jnp.any(factors == 0), measure, factors)
 
@@ -54,6 +54,12 @@ def _factors(rms: Array, usual: Array) -> Array:
     """A matrix that starts at 0 counts as one of the usual size."""
     size = jnp.maximum(rms, constants.SMALLEST_START * usual)
     return constants.MATRIX * jnp.where(rms > 0, size, usual)
+
+
+def _share(view: View) -> float:
+    """Of its factor, that a matrix of this width gets."""
+    width = min(view.sizes[1:])
+    return (constants.FULL_WIDTH / max(width, constants.FULL_WIDTH)) ** 0.5
 
 
 @functools.partial(jax.jit, static_argnums=0)
