@@ -75,6 +75,21 @@ class Reading(NamedTuple):
     y: Array
 
 
+class _Pair(NamedTuple):
+    """One try's step s and change y of the slope, less their parts along the basis."""
+
+    s: Array
+    y: Array
+    s_of_basis: Array  # the part that was taken out of s
+    curvature: Array  # ⟨s, y⟩
+    explained: Array  # the same product, of the parts that were taken out
+    needed: Array  # the least curvature that stands out of the rounding
+    length: Array  # of s, under the Hessian's diagonal
+    change: Array  # of the loss, over the whole step
+    is_finite: Array
+    is_conjugate: Array  # what was taken out has left no error that matters
+
+
 def first_step(site: Site, direction: Array) -> Array:
     """A guess at the shortest step, along a direction that is scaled to a curvature of 1."""
     x = site.point.x
@@ -90,72 +105,98 @@ def read(
     objective: Objective, site: Site, basis: Basis, probe: Probe, there: Point
 ) -> tuple[Reading, Probe]:
     """From the point that the probe's step has led to. It also gives the next try."""
-    factor = margin(site.merit)
-    s = there.x - site.point.x
-    y = site.change(objective, there)
-    parts = product(basis.steps, y)
-    of_basis = product(parts, basis.changes)
-    s, y = s - product(parts, basis.steps), y - of_basis
-    curvature, explained = dot(s, y), dot(parts, parts)
-    # s is conjugate to the basis, so this product is only the basis's own noise.
-    curvature *= jnp.abs(dot(s, of_basis)) <= jnp.abs(curvature) / 2
-    length = jnp.fmax(norm(s * basis.root_diagonal), jnp.sqrt(jnp.abs(curvature)))
-    measured_noise = jnp.max(jnp.abs(product(site.changes[:SMALL_NUDGES], s)))
-    needed = jnp.maximum(_needed(site, length), factor * measured_noise)
-    is_finite = there.is_finite & jnp.isfinite(curvature + explained + needed)
-
-    # Beyond a hill the gradient can be what it was, but the loss is not.
-    change = objective.merit(there) - site.merit
-    most = factor * (needed + explained) + jnp.abs(curvature) + site.loss_noise
-    has_jumped = change - jnp.abs(dot(site.slope, probe.step)) > most
-    has_jumped = ~is_finite | (has_jumped & (objective.prox is None))
-    is_long = has_jumped | (curvature > factor * needed)
-    # Each direction has an error of 1 / factor, which the subtraction leaves behind.
-    error = _AIM * len(basis.steps) ** 0.5 / factor * explained
-    is_conjugate = error <= jnp.maximum(needed, curvature)
-    is_short = is_conjugate & ~is_long
-    is_last = probe.tries + 1 >= _TRIES
-    is_resolved = is_finite & (curvature >= needed) & (is_short | is_last)
+    factor, pair = margin(site.merit), _pair(objective, site, basis, there)
     takes_secants = _takes_secants(objective, basis)
     farthest = _farthest(site, _SECANT_REACH if takes_secants else 1 / factor)
-    is_flat = is_short & (length >= farthest)
 
-    wanted = jnp.where(curvature > 0, jnp.sqrt(_AIM * needed / curvature), jnp.inf)
-    growth = jnp.minimum(factor / _AIM, 2 * farthest / length)
+    has_jumped = _has_jumped(objective, site, probe, pair)
+    is_long = has_jumped | (pair.curvature > factor * pair.needed)
+    is_short = pair.is_conjugate & ~is_long
+    is_last = probe.tries + 1 >= _TRIES
+    is_resolved = (
+        pair.is_finite & (pair.curvature >= pair.needed) & (is_short | is_last)
+    )
+    is_flat = is_short & (pair.length >= farthest)
+
+    has_secant = pair.is_finite & (pair.length > 0) & takes_secants
+    unit = jax.lax.rsqrt(jnp.maximum(pair.curvature, pair.needed))
+    reading = Reading(
+        is_done=is_resolved | is_flat | is_last | jnp.all(probe.step == 0),
+        is_resolved=is_resolved,
+        is_finite=pair.is_finite,
+        is_lower=_is_lower(site, pair) & (objective.prox is None),
+        has_secant=has_secant,
+        secant=jnp.where(has_secant, _secant(site, pair, there), 0),
+        s=unit * pair.s,
+        y=unit * pair.y,
+    )
+
+    wanted = jnp.sqrt(_AIM * pair.needed / pair.curvature)
+    wanted = jnp.where(pair.curvature > 0, wanted, jnp.inf)
+    growth = jnp.minimum(factor / _AIM, 2 * farthest / pair.length)
     rescaling = jnp.select(
         [has_jumped, is_long, is_short],
         [1 / factor, wanted, jnp.minimum(wanted, growth)],
         1,
     )
-    # The next try must not magnify the rounding of this one, but it does follow a bound.
-    is_clipped = there.x != site.point.x + probe.step
-    step = jnp.where(is_clipped, there.x - site.point.x, probe.step)
-    step -= product(parts, basis.steps)
-    following = probe._replace(
-        step=jnp.where(is_finite & jnp.any(step != 0), step, probe.step)
-    )
-    following = _rescaled(following, rescaling, is_short, is_long)
+    following = probe._replace(step=_conjugated(site, probe, pair, there))
+    return reading, _rescaled(following, rescaling, is_short, is_long)
 
-    # The loss rounds more coarsely far away. The gradients show a negative curvature even
-    # where a constant hides the loss's fall.
-    far_noise = LEVEL_SHARE * epsilon(s) * length * jnp.sqrt(site.term_size)
-    is_lower = (change < -site.loss_noise - far_noise) | (
-        (curvature <= -factor * needed) & is_conjugate & (change <= site.loss_noise)
+
+def _pair(objective: Objective, site: Site, basis: Basis, there: Point) -> _Pair:
+    factor = margin(site.merit)
+    y = site.change(objective, there)
+    parts = product(basis.steps, y)
+    s_of_basis, y_of_basis = product(parts, basis.steps), product(parts, basis.changes)
+    s, y = there.x - site.point.x - s_of_basis, y - y_of_basis
+    curvature, explained = dot(s, y), dot(parts, parts)
+    # s is conjugate to the basis, so this product is only the basis's own noise.
+    curvature *= jnp.abs(dot(s, y_of_basis)) <= jnp.abs(curvature) / 2
+    length = jnp.fmax(norm(s * basis.root_diagonal), jnp.sqrt(jnp.abs(curvature)))
+    measured_noise = jnp.max(jnp.abs(product(site.changes[:SMALL_NUDGES], s)))
+    needed = jnp.maximum(_needed(site, length), factor * measured_noise)
+    # Each direction has an error of 1 / factor, which the subtraction leaves behind.
+    error = _AIM * len(basis.steps) ** 0.5 / factor * explained
+    return _Pair(
+        s=s,
+        y=y,
+        s_of_basis=s_of_basis,
+        curvature=curvature,
+        explained=explained,
+        needed=needed,
+        length=length,
+        change=objective.merit(there) - site.merit,
+        is_finite=there.is_finite & jnp.isfinite(curvature + explained + needed),
+        is_conjugate=error <= jnp.maximum(needed, curvature),
     )
-    has_secant = is_finite & (length > 0) & takes_secants
-    rise = jnp.abs(_rise(site, there, s) - explained / 2) + rounding(site.merit)
-    unit = jax.lax.rsqrt(jnp.maximum(curvature, needed))
-    reading = Reading(
-        is_done=is_resolved | is_flat | is_last | jnp.all(probe.step == 0),
-        is_resolved=is_resolved,
-        is_finite=is_finite,
-        is_lower=is_lower & is_finite & (objective.prox is None),
-        has_secant=has_secant,
-        secant=jnp.where(has_secant, rise / (epsilon(s) * length), 0),
-        s=unit * s,
-        y=unit * y,
-    )
-    return reading, following
+
+
+def _has_jumped(objective: Objective, site: Site, probe: Probe, pair: _Pair) -> Array:
+    """Out of the domain, or over a hill: there the gradient can be what it was."""
+    most = margin(site.merit) * (pair.needed + pair.explained)
+    most = most + jnp.abs(pair.curvature) + site.loss_noise
+    has_risen = pair.change - jnp.abs(dot(site.slope, probe.step)) > most
+    return ~pair.is_finite | (has_risen & (objective.prox is None))
+
+
+def _is_lower(site: Site, pair: _Pair) -> Array:
+    """By the loss, or by a negative curvature where a constant hides the loss's fall."""
+    # The loss rounds more coarsely far away.
+    far_noise = LEVEL_SHARE * epsilon(pair.s) * pair.length * jnp.sqrt(site.term_size)
+    has_fallen = pair.change < -site.loss_noise - far_noise
+    is_concave = pair.curvature <= -margin(site.merit) * pair.needed
+    is_concave &= pair.is_conjugate & (pair.change <= site.loss_noise)
+    return pair.is_finite & (has_fallen | is_concave)
+
+
+def _conjugated(site: Site, probe: Probe, pair: _Pair, there: Point) -> Array:
+    """The step without its parts along the basis.
+
+    It does not take over this try's rounding, which would grow, but it does follow a bound.
+    """
+    is_clipped = there.x != site.point.x + probe.step
+    step = jnp.where(is_clipped, there.x - site.point.x, probe.step) - pair.s_of_basis
+    return jnp.where(pair.is_finite & jnp.any(step != 0), step, probe.step)
 
 
 def _takes_secants(objective: Objective, basis: Basis) -> bool:
@@ -167,11 +208,12 @@ def _takes_secants(objective: Objective, basis: Basis) -> bool:
     return objective.prox is None and kept >= entries
 
 
-def _rise(site: Site, there: Point, part: Array) -> Array:
-    """Of the loss, less what the slope gives outside this part of the step."""
+def _secant(site: Site, pair: _Pair, there: Point) -> Array:
+    """As `Reading` has it. The step's parts along the basis are taken out."""
     here = site.point
     beyond_tangent = there.value - here.value - dot(here.gradient, there.x - here.x)
-    return beyond_tangent + dot(site.slope, part)
+    rise = beyond_tangent + dot(site.slope, pair.s) - pair.explained / 2
+    return (jnp.abs(rise) + rounding(site.merit)) / (epsilon(pair.s) * pair.length)
 
 
 def _rescaled(probe: Probe, factor: Array, is_short: Array, is_long: Array) -> Probe:
