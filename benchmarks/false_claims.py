@@ -19,6 +19,7 @@ from benchmarks.common import print_table, start
 from optax_lydia import Status, minimize
 
 ROWS, SEEDS = 600, 4
+FEW, MANY = 6, 200  # parameters
 CONSTANTS = (0.0, 1e7, -0.49, 1e12)
 # A share of the least loss for least squares, and nats for the others. Half a nat is what
 # one standard error of one parameter costs.
@@ -188,6 +189,67 @@ def histogram(level: float, seed: int) -> Fit:
     )
 
 
+class Curve(NamedTuple):
+    """A model whose parameters the data ties together, along a curved valley."""
+
+    model: Callable[..., Any]  # of parameters, inputs, and NumPy or jax.numpy
+    truth: tuple[float, ...]
+    inputs: tuple[float, float]
+    noise: float
+
+
+# The first two are like NIST's Lanczos and MGH10.
+CURVES = {
+    "three decays": Curve(
+        model=lambda p, t, xp: xp.exp(-t[:, None] * p[3:]) @ p[:3],
+        truth=(0.1, 0.9, 1.5, 1.0, 3.0, 5.0),
+        inputs=(0, 1.2),
+        noise=1e-3,
+    ),
+    "thermistor": Curve(
+        model=lambda p, t, xp: p[0] * xp.exp(p[1] / (t + p[2])),
+        truth=(5.6e-3, 6181.0, 345.0),
+        inputs=(50, 125),
+        noise=2.0,
+    ),
+    "growth by year": Curve(
+        model=lambda p, t, xp: p[0] * xp.exp(p[1] * t) + p[2],
+        truth=(1e-8, 0.01, 3.0),
+        inputs=(2000, 2025),
+        noise=1e-2,
+    ),
+}
+
+
+@functools.cache
+def curve_loss(name: str) -> Callable[..., jax.Array]:
+    """One function for each curve, so that its fits share a program."""
+
+    def loss(p: Any, inputs: Any, targets: Any, constant: Any) -> jax.Array:
+        return jnp.mean((CURVES[name].model(p, inputs, jnp) - targets) ** 2) + constant
+
+    return loss
+
+
+def curve_fit(name: str, seed: int, dtype: str) -> Fit:
+    """Sixty precise points, and a start that is about a tenth off."""
+    random, curve = np.random.default_rng(seed), CURVES[name]
+    truth = np.array(curve.truth)
+    inputs = random.uniform(*curve.inputs, 60).astype(dtype).astype(float)
+    targets = curve.model(truth, inputs, np) + curve.noise * random.normal(size=60)
+    targets = targets.astype(dtype).astype(float)
+
+    def residuals(p: np.ndarray) -> np.ndarray:
+        return curve.model(p, inputs, np) - targets
+
+    def is_right(p: np.ndarray) -> bool:
+        least = optimize.least_squares(residuals, p, x_scale="jac", gtol=None).cost
+        return np.sum(residuals(p) ** 2) / 2 <= (1 + ALLOWED["least squares"]) * least
+
+    start = truth * np.exp(0.1 * random.normal(size=len(truth)))
+    return Fit(curve_loss(name), start, (inputs, targets), is_right)
+
+
 def outcome(fit: Fit, constant: float) -> tuple[str, int]:
     """Whether the fit is right, flagged or false, and its evaluations."""
     found = minimize(fit.loss, fit.x0, args=(*fit.data, np.float64(constant)))
@@ -208,7 +270,7 @@ def tally(fits: Iterator[Fit]) -> str:
 
 
 def column(size: int, dtype: str) -> list[str]:
-    """A cell for each kind of least squares, then of likelihood, then the histogram."""
+    """A cell for each kind of least squares, of likelihood, and of nonlinear fit."""
     with jax.enable_x64(dtype == "float64"):
         cells = [
             tally(regression(kind, size, seed, dtype) for seed in range(SEEDS))
@@ -218,19 +280,23 @@ def column(size: int, dtype: str) -> list[str]:
             cases = itertools.product(LIKELIHOODS, range(SEEDS // 2))
             fits = (generalized(name, kind, size, seed, dtype) for name, seed in cases)
             cells.append(tally(fits))
+        if size > FEW:
+            return [*cells, "", ""]
         levels = itertools.product((1e3, 1e7), range(SEEDS // 2))
+        curves = itertools.product(CURVES, range(SEEDS))
         return [
             *cells,
-            tally(itertools.starmap(histogram, levels)) if size < 10 else "",
+            tally(itertools.starmap(histogram, levels)),
+            tally(curve_fit(name, seed, dtype) for name, seed in curves),
         ]
 
 
 if __name__ == "__main__":
     start()
-    cases = list(itertools.product((6, 200), ("float32", "float64")))
+    cases = list(itertools.product((FEW, MANY), ("float32", "float64")))
     header = [f"{size} parameters, {dtype}" for size, dtype in cases]
     likelihoods = [f"likelihoods: {kind}" for kind in FOR_LIKELIHOODS]
-    names = [*COLUMNS, *likelihoods, "histogram, 1e3 and 1e7 a bin"]
+    names = [*COLUMNS, *likelihoods, "histogram, 1e3 and 1e7 a bin", "precise curves"]
     print_table(
         ["right / flagged / false (evaluations)", *header],
         zip(names, *itertools.starmap(column, cases), strict=True),

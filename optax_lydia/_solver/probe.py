@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from optax_lydia._base.precision import product
@@ -54,12 +55,21 @@ class Probe(NamedTuple):
     tries: Array
     too_short: Array  # as a factor on `step`
     too_long: Array
+    most_curvature: Array  # of a quadratic along `step`, by the last short try
+    is_in_valley: Array  # an earlier try has left a curved valley
 
     @classmethod
     def of(cls, step: Array) -> "Probe":
         """Before its first try."""
         zero = jnp.zeros((), step.dtype)
-        return cls(step, tries=jnp.int32(0), too_short=zero, too_long=zero + jnp.inf)
+        return cls(
+            step,
+            tries=jnp.int32(0),
+            too_short=zero,
+            too_long=zero + jnp.inf,
+            most_curvature=zero + jnp.inf,
+            is_in_valley=jnp.array(False),
+        )
 
 
 class Reading(NamedTuple):
@@ -69,6 +79,7 @@ class Reading(NamedTuple):
     is_resolved: Array  # the curvature stands out of the rounding
     is_finite: Array
     is_lower: Array  # the point that was tried
+    is_in_valley: Array  # The direction is the tangent of a curved valley.
     has_secant: Array  # the loss's values can tell whether the direction is level
     secant: Array  # the most that they may have changed, over ε times the step's length
     s: Array
@@ -119,12 +130,14 @@ def read(
     is_flat = is_short & (pair.length >= farthest)
 
     has_secant = pair.is_finite & (pair.length > 0) & takes_secants
+    has_secant &= ~probe.is_in_valley
     unit = jax.lax.rsqrt(jnp.maximum(pair.curvature, pair.needed))
     reading = Reading(
         is_done=is_resolved | is_flat | is_last | jnp.all(probe.step == 0),
         is_resolved=is_resolved,
         is_finite=pair.is_finite,
         is_lower=_is_lower(site, pair) & (objective.prox is None),
+        is_in_valley=probe.is_in_valley | _is_from_valley(probe, pair),
         has_secant=has_secant,
         secant=jnp.where(has_secant, _secant(site, pair, there), 0),
         s=unit * pair.s,
@@ -139,8 +152,14 @@ def read(
         [1 / factor, wanted, jnp.minimum(wanted, growth)],
         1,
     )
-    following = probe._replace(step=_conjugated(site, probe, pair, there))
-    return reading, _rescaled(following, rescaling, is_short, is_long)
+    most = jnp.abs(pair.curvature) + pair.needed / factor
+    following = probe._replace(
+        step=_conjugated(site, probe, pair, there),
+        most_curvature=jnp.where(is_short, most, probe.most_curvature),
+    )
+    following = _rescaled(following, rescaling, is_short, is_long)
+    has_left = _has_left_valley(basis, probe, pair)
+    return reading, optax.tree.where(has_left, _back_in_valley(probe), following)
 
 
 def _pair(objective: Objective, site: Site, basis: Basis, there: Point) -> _Pair:
@@ -177,6 +196,35 @@ def _has_jumped(objective: Objective, site: Site, probe: Probe, pair: _Pair) -> 
     most = most + jnp.abs(pair.curvature) + site.loss_noise
     has_risen = pair.change - jnp.abs(dot(site.slope, probe.step)) > most
     return ~pair.is_finite | (has_risen & (objective.prox is None))
+
+
+def _has_left_valley(basis: Basis, probe: Probe, pair: _Pair) -> Array:
+    """Whether a step that has grown needs a correction that is longer than itself.
+
+    That happens where the minima form a curved set, as those of a product a b do. Further
+    corrections would diverge.
+    """
+    length = norm(probe.step * basis.root_diagonal)
+    correction = norm(pair.s_of_basis * basis.root_diagonal)
+    return (probe.too_short > 0) & (length > 0) & (correction > length)
+
+
+def _back_in_valley(probe: Probe) -> Probe:
+    """One last try, with the longest step that was short."""
+    return probe._replace(
+        step=probe.too_short * probe.step,
+        tries=jnp.int32(_TRIES - 1),
+        is_in_valley=jnp.array(True),
+    )
+
+
+def _is_from_valley(probe: Probe, pair: _Pair) -> Array:
+    """Whether the curvature comes from climbing the side of a curved valley.
+
+    It then outgrows a quadratic's, and the basis explains a part of the slope's change.
+    """
+    has_outgrown = pair.curvature > _AIM * probe.most_curvature
+    return has_outgrown & (margin(pair.s) * pair.explained > pair.curvature)
 
 
 def _is_lower(site: Site, pair: _Pair) -> Array:
@@ -226,6 +274,7 @@ def _rescaled(probe: Probe, factor: Array, is_short: Array, is_long: Array) -> P
         tries=probe.tries + 1,
         too_short=low / factor,
         too_long=high / factor,
+        most_curvature=factor**2 * probe.most_curvature,
     )
 
 

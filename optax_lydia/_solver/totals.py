@@ -20,6 +20,7 @@ class Totals(NamedTuple):
     size: Array
     least_curvature: Array
     has_flat_direction: Array
+    has_curved_valley: Array
     flat_secant: Array
     flat_slope: Array
     flat_noise: Array
@@ -36,6 +37,7 @@ class Totals(NamedTuple):
             size=zero,
             least_curvature=zero + 1,
             has_flat_direction=jnp.array(False),
+            has_curved_valley=jnp.array(False),
             flat_secant=zero,
             flat_slope=zero,
             flat_noise=zero,
@@ -60,6 +62,7 @@ class Totals(NamedTuple):
             gain_beyond_noise=self.gain_beyond_noise + beyond_noise**2 / 2,
             size=self.size + dot(reading.y, site.point.x) ** 2 / 2,
             least_curvature=jnp.minimum(self.least_curvature, relative_curvature),
+            has_curved_valley=self.has_curved_valley | reading.is_in_valley,
             explained=self.explained + along[:, None] * reading.y,
         )
 
@@ -77,6 +80,7 @@ class Totals(NamedTuple):
         is_combination = reading.is_finite & jnp.any(reading.s * root_diagonal != 0)
         return self._replace(
             has_flat_direction=self.has_flat_direction | is_combination,
+            has_curved_valley=self.has_curved_valley | reading.is_in_valley,
             flat_secant=jnp.maximum(self.flat_secant, reading.secant),
             flat_slope=jnp.hypot(
                 self.flat_slope, jnp.where(reading.has_secant, 0, slope)

@@ -41,9 +41,8 @@ class Measurements(NamedTuple):
     rounding: Array  # what moving x by a few units in the last place costs
     least_curvature: Array  # of those directions: √(sᵀHs / sᵀ diag(H) s)
     has_flat_direction: Array  # one without a curvature, of entries that do have one
-    flat_secant: (
-        Array  # the largest change of the loss along one, over ε times its length
-    )
+    has_curved_valley: Array  # along some direction, so that no step could go far
+    flat_secant: Array  # the loss's largest change along one, over ε times the length
     flat_slope: Array  # the norm of the slopes along those that have no secant
     flat_noise: Array  # that of the flat directions' noise
     flat_gain: Array  # if they had the most curvature that could have gone unseen
@@ -100,6 +99,13 @@ def is_reliable(found: Measurements) -> Array:
         found.size, jnp.maximum(found.loss, factor**2 * found.rounding)
     )
     is_level &= found.flat_secant <= LEVEL_SHARE * jnp.sqrt(term_size)
+    # Over a distance like x's own, a slope that is lost in the noise could gain this much.
+    unseen_gain = eps * found.size
+    is_level &= (
+        ~found.has_curved_valley
+        | (unseen_gain <= _EXCUSED_OF_LOSS * found.loss)
+        | (found.loss <= found.rounding)
+    )
     is_conditioned = found.least_curvature >= least
     # x may be no larger than those curvatures explain, or its rounding would hide a slope.
     is_small = found.rounding <= _FLAT_NOISE**2 * (eps / least) ** 2 * found.size

@@ -8,7 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import false_claims
-from benchmarks.false_claims import generalized, histogram, outcome, regression
+from benchmarks.false_claims import (
+    curve_fit,
+    generalized,
+    histogram,
+    outcome,
+    regression,
+)
 from optax_lydia import Status, minimize
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -44,6 +50,26 @@ def test_a_logistic_fit_whose_curvature_fades_along_a_long_probe(kind, float32):
     found = {outcome(fit, 0.0)[0] for fit in fits}
     is_resolvable = kind in ("standardized", "categories, age and income")
     assert found == {"right"} if is_resolvable else "false" not in found
+
+
+def test_a_valley_too_flat_for_float32_is_flagged_and_solved_in_float64():
+    for dtype, expected in (("float32", "flagged"), ("float64", "right")):
+        with jax.enable_x64(dtype == "float64"):
+            fits = (curve_fit("thermistor", seed, dtype) for seed in range(8))
+            assert {outcome(fit, 0.0)[0] for fit in fits} == {expected}
+
+
+def test_a_factorization_converges_although_its_minima_form_a_curved_set(float32):
+    def loss(factors, matrix):
+        return jnp.sum((factors[0] @ factors[1] - matrix) ** 2)
+
+    random = np.random.default_rng(0)
+    for _ in range(4):
+        matrix, *start = (random.normal(size=s) for s in ((8, 6), (8, 2), (2, 6)))
+        found = minimize(loss, start, args=(matrix,))
+        assert found.status == Status.CONVERGED
+        least = np.sum(np.linalg.svd(matrix).S[2:] ** 2)
+        np.testing.assert_allclose(found.value, least, rtol=1e-5)
 
 
 def test_a_cubic_in_years_stalls_in_float32(float32):

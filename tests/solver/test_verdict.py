@@ -14,6 +14,7 @@ SOLVED = {
     "rounding": 1e-12,
     "least_curvature": 0.5,
     "has_flat_direction": False,
+    "has_curved_valley": False,
     "flat_secant": 0.0,
     "flat_slope": 0.0,
     "flat_noise": 0.0,
@@ -64,6 +65,15 @@ CASES = {
     "that rise beside a constant": (
         {**FLAT, "flat_secant": 10.0, "loss": 1e9},
         UNPROVEN,
+    ),
+    "a curved valley": ({"has_curved_valley": True}, MINIMUM),
+    "a curved valley in a precise fit": (
+        {"has_curved_valley": True, "loss": 1e-5},
+        UNPROVEN,
+    ),
+    "a curved valley in an exact fit": (
+        {"has_curved_valley": True, "loss": 1e-13},
+        MINIMUM,
     ),
     "flat beside nearly flat": ({**FLAT, "least_curvature": 1e-4}, UNPROVEN),
     "x far along a flat direction": (
