@@ -206,7 +206,9 @@ def _has_left_valley(basis: Basis, probe: Probe, pair: _Pair) -> Array:
     """
     length = norm(probe.step * basis.root_diagonal)
     correction = norm(pair.s_of_basis * basis.root_diagonal)
-    return (probe.too_short > 0) & (length > 0) & (correction > length)
+    # Noise in an ill-conditioned basis gives long corrections too, but explains little.
+    is_real = pair.explained > _AIM * pair.needed
+    return (probe.too_short > 0) & (length > 0) & (correction > length) & is_real
 
 
 def _back_in_valley(probe: Probe) -> Probe:
