@@ -66,14 +66,13 @@ def epsilon(like: Array) -> float:
 def judge(found: Measurements) -> Array:
     """A `Verdict`, as an integer. A measurement that is NaN proves nothing."""
     eps, factor = epsilon(found.gain), margin(found.gain)
-    scale = jnp.minimum(jnp.minimum(found.loss, found.size), found.decrease)
     excusable = _excusable(found)
     is_rounding = found.gain <= jnp.minimum(found.rounding, excusable)
     # Only the next steps can show whether a slope that looks like noise is noise.
     is_noise = (found.gain_beyond_noise <= found.rounding) & (found.gain <= excusable)
     is_near = (
         is_noise
-        | (found.gain <= NEAR_SHARE * scale)
+        | (found.gain <= NEAR_SHARE * _scale(found))
         | (found.gain <= jnp.minimum(factor**2 * found.rounding, excusable))
         | (found.gain <= eps**2 * found.loss)  # At x = 0 nothing else gives a scale.
     )
@@ -113,6 +112,16 @@ def is_reliable(found: Measurements) -> Array:
         is_small | (found.loss <= found.rounding) | ~found.has_flat_direction
     )
     return found.is_complete & ~found.found_lower & is_conditioned & is_level
+
+
+def _scale(found: Measurements) -> Array:
+    """Of the loss that is left.
+
+    A loss over the size or the decrease may have a constant, which hides how precise the
+    fit is. In a narrow valley, a precise fit can have far more to gain than Newton's step.
+    """
+    of_x = jnp.minimum(found.size, found.decrease)
+    return jnp.where(found.loss <= of_x, found.loss, found.least_curvature**2 * of_x)
 
 
 def _excusable(found: Measurements) -> Array:
