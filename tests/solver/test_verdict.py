@@ -37,7 +37,7 @@ CASES = {
     "a gain under the rounding": (gaining(5e-13), MINIMUM),
     "a gain for the last steps": (gaining(5e-9), NEAR),
     "the same in a narrow valley, beside a constant": (
-        {**gaining(5e-9), "least_curvature": 1e-3, "loss": 1e9},
+        {**gaining(5e-9), "least_curvature": 1e-3, "loss": 1e3},
         UNPROVEN,
     ),
     "a gain that may be noise": ({"gain": 1e-4}, NEAR),
