@@ -115,7 +115,7 @@ def is_reliable(found: Measurements) -> Array:
 
 
 def _scale(found: Measurements) -> Array:
-    """Of the loss that is left.
+    """The loss that a gain is compared with.
 
     A loss over the size or the decrease may have a constant, which hides how precise the
     fit is. In a narrow valley, a precise fit can have far more to gain than Newton's step.

@@ -57,7 +57,7 @@ def _factors(rms: Array, usual: Array) -> Array:
 
 
 def _share(view: View) -> float:
-    """Of its factor, that a matrix of this width gets."""
+    """What a matrix's factor is multiplied by for its width."""
     width = min(view.sizes[1:])
     return (constants.FULL_WIDTH / max(width, constants.FULL_WIDTH)) ** 0.5
 
