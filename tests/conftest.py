@@ -14,6 +14,8 @@ FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# The workers fill the cores, where idle BLAS and OpenMP threads would spin.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Much of the rest goes to tracing, where these save a fifth.
 gc.set_threshold(200_000, 50, 1000)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
@@ -24,6 +26,14 @@ for name, value in CACHE.items():
     jax.config.update(name, value)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def without_old_programs():
+    """Each program that JAX keeps makes lowering the next one slower, in the end tenfold."""
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -55,8 +55,17 @@ def test_the_whole_state_of_lydia_auto_is_sharded_and_stays_so(mesh):
     assert not any(leaf.sharding.is_fully_replicated for leaf in large)
 
 
+# Of the parameters, the state and the data. Automatic axes trace the same code for all.
+LAYOUTS = [
+    (AxisType.Auto, (SPLIT, SPLIT, P("d"))),
+    (AxisType.Explicit, (WHOLE, SPLIT, P("d"))),
+    (AxisType.Explicit, (SPLIT, SPLIT, P())),
+    (AxisType.Explicit, (SPLIT, WHOLE, P())),
+]
+
+
 @pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
-def test_training_steps(optimizer, mesh):
+def test_training_steps(optimizer):
     @jax.jit
     def step(params, state, x, y):
         value, grads = jax.value_and_grad(loss)(params, x, y)
@@ -70,13 +79,8 @@ def test_training_steps(optimizer, mesh):
         return jax.device_get((x, inertia(state).momentum))
 
     expected = train(PARAMS, optimizer.init(PARAMS), X, Y)
-    with jax.set_mesh(mesh):
-        # Data-parallel with a sharded state, then sharded parameters with both states.
-        for layouts in (
-            (WHOLE, SPLIT, P("d")),
-            (SPLIT, SPLIT, P()),
-            (SPLIT, WHOLE, P()),
-        ):
+    for axis_type, layouts in LAYOUTS:
+        with jax.set_mesh(jax.make_mesh((2,), ("d",), (axis_type,))):
             params, seen, data = map(jax.device_put, (PARAMS, PARAMS, (X, Y)), layouts)
             found = train(params, optimizer.init(seen), *data)
             chex.assert_trees_all_close(found, expected, rtol=1e-6, atol=1e-9)

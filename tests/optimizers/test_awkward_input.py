@@ -198,11 +198,12 @@ def test_count_stops_at_the_limit_of_int32(make):
 @every_form
 def test_gradient_through_a_run_matches_finite_differences(make):
     @jax.jit
+    @jax.value_and_grad
     def outcome(rate):
         return bowl(last(train(make(rate), bowl, jnp.array(X0), 12, exact=True).x))
 
-    expected = (outcome(0.03 + 1e-7) - outcome(0.03 - 1e-7)) / 2e-7
-    np.testing.assert_allclose(jax.grad(outcome)(0.03), expected, rtol=1e-5)
+    expected = (outcome(0.03 + 1e-7)[0] - outcome(0.03 - 1e-7)[0]) / 2e-7
+    np.testing.assert_allclose(outcome(0.03)[1], expected, rtol=1e-5)
 
 
 @every_form
@@ -215,7 +216,18 @@ def test_gradient_through_a_converged_run_is_finite(make, float32):
         jnp.array([1.0, 1.0, 0.9, 0.9, 0.0]),
         jnp.array([1.0, 0.0, 1.0, 1e-12, 1.0]),
     )
-    chex.assert_tree_all_finite(jax.vmap(jax.grad(outcome))(rates, starts))
+    chex.assert_tree_all_finite(jax.jit(jax.vmap(jax.grad(outcome)))(rates, starts))
+
+
+@functools.cache
+def mean_and_slope(make, shape):
+    """The mean of a leaf after four steps, and its derivative in the rate."""
+
+    def outcome(rate, x0):
+        run = train(make(rate), lambda x: jnp.sum(jnp.cosh(x) - 1), x0, 4)
+        return last(run.x).mean()
+
+    return jax.jit(jax.value_and_grad(outcome))(0.1, np.ones(shape))
 
 
 # All take their sums by the same code, which has a way for each of these shapes.
@@ -228,16 +240,7 @@ def test_gradient_through_a_converged_run_is_finite(make, float32):
     ],
 )
 def test_leaves_of_any_size_step_and_differentiate_alike(make, shape):
-    def outcome(rate, x0):
-        optimizer = make(rate)
-        return last(
-            train(optimizer, lambda x: jnp.sum(jnp.cosh(x) - 1), x0, 4).x
-        ).mean()
-
-    found, expected = (
-        jax.jit(jax.value_and_grad(outcome))(0.1, jnp.ones(s)) for s in (shape, ())
-    )
-    np.testing.assert_allclose(found, expected)
+    np.testing.assert_allclose(mean_and_slope(make, shape), mean_and_slope(make, ()))
 
 
 @every_form

@@ -117,8 +117,8 @@ def test_derivatives_under_a_prox_match_finite_differences(make):
 
 def test_derivative_is_zero_where_the_constraint_fixes_the_outcome():
     simplex = prox.projection(projections.projection_simplex, 180.0)
-    slope = jax.grad(lambda ridge: solve(simplex, TARGETS, ridge).params.sum())(0.1)
-    assert abs(slope) < 1e-8
+    slope = jax.grad(lambda ridge: solve(simplex, TARGETS, ridge).params.sum())
+    assert abs(jax.jit(slope)(0.1)) < 1e-8
 
 
 def test_derivative_of_a_complex_solution():

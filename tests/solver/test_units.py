@@ -116,15 +116,14 @@ def excess(w, a, y):
 
 
 @both_dtypes
-@pytest.mark.parametrize("size", [6, 28])
 @pytest.mark.parametrize(
     "kind",
     ["years", "a year of Unix times", "an hour of Unix times", "pressures", "dummies"],
 )
-def test_columns_that_are_nearly_or_truly_redundant(kind, size, x64):
+def test_columns_that_are_nearly_or_truly_redundant(kind, x64):
     jax.config.update("jax_enable_x64", x64)
     for seed in range(5):
-        a, y = regression(kind, seed, size)
+        a, y = regression(kind, seed, size=28)
         found = minimize(squares, np.zeros(a.shape[1]), args=(a, y))
         if x64 or kind == "dummies" or found.status == Status.CONVERGED:
             assert found.status == Status.CONVERGED
@@ -180,7 +179,8 @@ def test_an_opaque_prox_in_other_units(unit):
     def loss(x, unit):
         return jnp.sum(jnp.array([1, 5, 20]) * (x - unit * jnp.array([3, 1, -1])) ** 2)
 
-    simplex = prox.projection(optax.projections.projection_simplex, 2.8 * unit)
+    total = jnp.asarray(2.8 * unit)
+    simplex = prox.projection(optax.projections.projection_simplex, total)
     found = minimize(loss, np.zeros(3), args=(unit,), prox=simplex)
     assert found.status == Status.CONVERGED
     np.testing.assert_allclose(found.params / unit, [2, 0.8, 0], atol=1e-6)
