@@ -1,8 +1,8 @@
 """Whether a point is a minimum, from what `check` has measured around it.
 
-Every test compares two losses or two slopes, so none depends on the units. The loss's own
-value only ever tightens a test, or enters at the level of ε², since a constant can make
-it as large as it likes. docs/solver.md has the reasons for each test.
+Every test compares two losses or two slopes, so none depends on the units. A constant can
+make the loss as large as it likes, so a test that uses it has a second limit that does not,
+or takes it at the level of ε². docs/solver.md has the reasons for each test.
 """
 
 import enum
@@ -18,6 +18,8 @@ NEAR_SHARE = 1e-8
 _EXCUSED_OF_LOSS, _EXCUSED_OF_SIZE = 3e-3, 3e-4
 # It always excuses an error in x of this many ε, as terms that cancel to 1% cause.
 _CANCELLATION = 200
+# The loss of a precise fit, with residuals of 1e-5 of the data, as a share of the size.
+_PRECISE_SHARE = 1e-10
 # Along flat directions, a slope up to this multiple of the samples of its noise is noise.
 _FLAT_NOISE = 3.0
 # Along a redundant direction the loss changes only as its terms round: by less than this
@@ -98,13 +100,7 @@ def is_reliable(found: Measurements) -> Array:
         found.size, jnp.maximum(found.loss, factor**2 * found.rounding)
     )
     is_level &= found.flat_secant <= LEVEL_SHARE * jnp.sqrt(term_size)
-    # Over a distance like x's own, a slope that is lost in the noise could gain this much.
-    unseen_gain = eps * found.size
-    is_level &= (
-        ~found.has_curved_valley
-        | (unseen_gain <= _EXCUSED_OF_LOSS * found.loss)
-        | (found.loss <= found.rounding)
-    )
+    is_level &= ~found.has_curved_valley | _is_valley_harmless(found)
     is_conditioned = found.least_curvature >= least
     # x may be no larger than those curvatures explain, or its rounding would hide a slope.
     is_small = found.rounding <= _FLAT_NOISE**2 * (eps / least) ** 2 * found.size
@@ -112,6 +108,16 @@ def is_reliable(found: Measurements) -> Array:
         is_small | (found.loss <= found.rounding) | ~found.has_flat_direction
     )
     return found.is_complete & ~found.found_lower & is_conditioned & is_level
+
+
+def _is_valley_harmless(found: Measurements) -> Array:
+    """Whether the fit is exact, or so rough that an unseen slope could not matter."""
+    # Over a distance like x's own, a slope that is lost in the noise could gain this much.
+    unseen_gain = epsilon(found.gain) * found.size
+    # A loss far over the size is mostly a constant, which may hide a precise fit.
+    has_constant = found.loss > margin(found.gain) * found.size
+    misfit = jnp.where(has_constant, _PRECISE_SHARE * found.size, found.loss)
+    return (unseen_gain <= _EXCUSED_OF_LOSS * misfit) | (found.loss <= found.rounding)
 
 
 def _scale(found: Measurements) -> Array:

@@ -59,6 +59,12 @@ def test_a_valley_too_flat_for_float32_is_flagged_and_solved_in_float64():
             assert {outcome(fit, 0.0)[0] for fit in fits} == {expected}
 
 
+def test_a_huge_constant_does_not_excuse_that_valley(float32):
+    """The check misses about one valley in fifty, and rounding decides which."""
+    fits = (curve_fit("thermistor", seed, "float32") for seed in range(12))
+    assert [outcome(fit, 1e12)[0] for fit in fits].count("flagged") >= 9
+
+
 def test_a_factorization_converges_although_its_minima_form_a_curved_set(float32):
     def loss(factors, matrix):
         return jnp.sum((factors[0] @ factors[1] - matrix) ** 2)

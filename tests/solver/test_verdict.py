@@ -75,6 +75,10 @@ CASES = {
         {"has_curved_valley": True, "loss": 1e-5},
         UNPROVEN,
     ),
+    "a curved valley beside a constant": (
+        {"has_curved_valley": True, "loss": 1e4},
+        UNPROVEN,
+    ),
     "a curved valley in an exact fit": (
         {"has_curved_valley": True, "loss": 1e-13},
         MINIMUM,
