@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import false_claims
-from benchmarks.false_claims import (
+from benchmarks import hard_fits
+from benchmarks.hard_fits import (
     curve_fit,
     generalized,
     histogram,
@@ -18,7 +18,7 @@ from benchmarks.false_claims import (
 from optax_lydia import Status, minimize
 
 SEEDS = st.integers(0, 2**32 - 1)
-CONSTANTS = st.sampled_from(false_claims.CONSTANTS)
+CONSTANTS = st.sampled_from(hard_fits.CONSTANTS)
 WELL_CONDITIONED = ["standardized", "units from 1e-6 to 1e6", "redundant categories"]
 POLYNOMIALS = ["year², 1990 to 2025", "year³, 1990 to 2025", "year³, 2015 to 2025"]
 
@@ -44,7 +44,7 @@ def test_hundreds_of_columns(dtype, kind, seed, constant):
     assert found == "right" if kind in WELL_CONDITIONED else found != "false"
 
 
-@pytest.mark.parametrize("kind", false_claims.FOR_LIKELIHOODS)
+@pytest.mark.parametrize("kind", hard_fits.FOR_LIKELIHOODS)
 def test_a_logistic_fit_whose_curvature_fades_along_a_long_probe(kind, float32):
     fits = [generalized("logistic", kind, 6, seed, "float32") for seed in range(12)]
     found = {outcome(fit, 0.0)[0] for fit in fits}
@@ -60,7 +60,7 @@ def test_a_valley_too_flat_for_float32_is_flagged_and_solved_in_float64():
 
 
 def test_a_huge_constant_does_not_excuse_that_valley(float32):
-    """The check misses about one valley in fifty, and rounding decides which."""
+    """The check misses a few valleys, and rounding decides which."""
     fits = (curve_fit("thermistor", seed, "float32") for seed in range(12))
     assert [outcome(fit, 1e12)[0] for fit in fits].count("flagged") >= 9
 
