@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: run test lint benchmarks
+.PHONY: run test test-slow lint benchmarks
 
 run: $(VENV)/.all
 	$(BIN)/optax-lydia sweep breast_cancer_logistic --methods lydia,lydia_free,nag,gd,adam \
@@ -11,7 +12,10 @@ run: $(VENV)/.all
 	$(BIN)/python examples/nothing_to_tune.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -131,6 +131,7 @@ def test_sweep_kernel_lowers_without_a_host_callback(
         sweep(problem, [0.1, 0.2], methods=method, num_steps=5, batch_size=batch_size)
 
 
+@pytest.mark.slow
 @platforms
 def test_solver_lowers_with_the_highest_precision_unless_the_user_has_set_one(platform):
     def slope(a):
@@ -171,6 +172,7 @@ def test_nor_is_the_fit_in_the_readme(rounding_products):
     assert slope == pytest.approx(float(fit.params[1]), rel=0.01)
 
 
+@pytest.mark.slow
 @diagonal
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_type):

@@ -12,6 +12,8 @@ from jax.sharding import AxisType
 import optax_lydia as ol
 from tests.helpers import inertia, lydia_chain
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(0)
 X, Y = RANDOM.normal(size=(8, 4)), RANDOM.normal(size=(8, 6))
 PARAMS = {"w": RANDOM.normal(size=(4, 6)), "b": np.zeros(6)}

@@ -23,6 +23,7 @@ def spring(x, stiffness):
     return stiffness * (x["a"] ** 2 + jnp.sum(x["b"] ** 2)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "gamma"), DAMPINGS.values(), ids=DAMPINGS)
 def test_agrees_with_scipy_and_stays_at_a_minimum(make, gamma):
     def field(t, state):
@@ -42,6 +43,7 @@ def test_agrees_with_scipy_and_stays_at_a_minimum(make, gamma):
     np.testing.assert_array_equal(np.column_stack([still.x, still.v, still.energy]), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-6), (False, 1e-3)])
 def test_vmapped_pytree_oscillators_match_the_closed_form(x64, tolerance):
     jax.config.update("jax_enable_x64", x64)
@@ -59,6 +61,7 @@ def test_vmapped_pytree_oscillators_match_the_closed_form(x64, tolerance):
     np.testing.assert_array_equal(path.status, Status.CONVERGED)
 
 
+@pytest.mark.slow
 def test_failed_solves_get_a_status_and_leave_their_batch_alone():
     def solve(sign, t0):
         problem = Problem(lambda x, sign: sign * x**4, 1.0, args=(sign,))
@@ -73,6 +76,7 @@ def test_failed_solves_get_a_status_and_leave_their_batch_alone():
     assert np.isnan(batch.x[1:, -1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0.0, -5.0])
 def test_a_motion_that_has_come_to_rest_has_not_diverged(shift, float32):
     path = ode.solve(

@@ -32,6 +32,7 @@ def test_the_papers_functions_are_flat_at_and_near_zero(name, x64):
         assert np.abs(gradient).max() < 1e-19
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", problems.names())
 def test_smoothness_bounds_the_curvature_at_the_start(name):
     problem = problems.get(name)

@@ -95,6 +95,7 @@ def test_tunes_a_model_and_saves_its_best_parameters(command):
     assert found["held_out"] == pytest.approx(result.best("held_out").item())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Specifying a key", "ignore:`optimistic_adam` is")
 def test_every_optimizer_of_optax_runs_or_is_refused_by_name(command, float32):
     known = names.optax_optimizers()

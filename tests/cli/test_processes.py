@@ -16,6 +16,8 @@ from optax_lydia._cli import main
 from optax_lydia._sweep.resuming.partial_folder import PartialFolder
 from tests.helpers import COMMAND, environment, run_process
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = """
 import jax.numpy as jnp, numpy as np
 from optax_lydia import Problem

@@ -49,6 +49,7 @@ def cross_entropy(params, x, y):
     return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
 
 
+@pytest.mark.slow
 def test_a_recommender_with_small_tables_finds_the_ratings():
     random = np.random.default_rng(0)
     tastes, traits = (random.normal(size=(n, 16)) / 2 for n in (120, 100))
@@ -64,6 +65,7 @@ def test_a_recommender_with_small_tables_finds_the_ratings():
     assert loss(found, *(column[:5000] for column in data)) < 0.12  # The noise is 0.09.
 
 
+@pytest.mark.slow
 def test_a_network_that_starts_small_under_weight_decay_learns_the_digits():
     random = np.random.default_rng(0)
     x, y = load_digits(return_X_y=True)
@@ -84,6 +86,7 @@ def test_a_regression_from_0_finds_coefficients_of_size_100(passes_value):
     assert squared_error(found, *data) < 1.05 and gains.max() > 100
 
 
+@pytest.mark.slow
 @with_and_without_value
 def test_separable_data_does_not_make_the_gains_run_away(passes_value):
     random = np.random.default_rng(0)
@@ -118,6 +121,7 @@ def test_a_target_that_moves_is_followed():
     assert run.state[0].gain.max() < 1e4
 
 
+@pytest.mark.slow
 @with_and_without_value
 def test_a_layer_under_batch_norm_does_not_run_away(passes_value):
     """Its weights have no scale, so each step counts for less as they grow."""
@@ -133,6 +137,7 @@ def test_a_layer_under_batch_norm_does_not_run_away(passes_value):
     assert loss(found, x / 16, y) < 0.01 and gains[1000:].max() < 3
 
 
+@pytest.mark.slow
 def test_an_equinox_convolution_takes_the_steps_of_the_same_flax_layer():
     layer = eqx.nn.Conv2d(4, 8, 3, key=jax.random.key(0))
     weights = layer.weight.astype(float), layer.bias.astype(float)

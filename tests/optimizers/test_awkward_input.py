@@ -42,6 +42,7 @@ every_optimizer = pytest.mark.parametrize("make", OPTIMIZERS)
 X0 = (1.0, -2.0, 0.5)
 
 
+@pytest.mark.slow
 @every_form
 def test_start_at_the_minimum_stays_and_follows_when_it_moves(make):
     x0, optimizer = jnp.array(X0), make(0.05)
@@ -101,6 +102,7 @@ def test_one_bad_loss_does_not_poison_the_run(form):
         assert inertia(states).momentum[-20:].max() > 0.9
 
 
+@pytest.mark.slow
 @every_form
 def test_none_empty_scalar_complex_and_mixed_leaves(make):
     x0 = {
@@ -149,6 +151,7 @@ def test_sums_of_half_precision_leaves_do_not_overflow(make, dtype, float32):
     chex.assert_tree_all_finite(updates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 def test_half_precision_runs_can_be_differentiated_and_batched(dtype, float32):
     def slopes(dtype):
@@ -183,6 +186,7 @@ def test_params_and_state_can_be_donated_together(make):
     np.testing.assert_allclose(x, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [*list(FORMS.values())[:-2]])
 def test_count_stops_at_the_limit_of_int32(make):
     optimizer, limit = make(0.05), np.iinfo(np.int32).max
@@ -195,6 +199,7 @@ def test_count_stops_at_the_limit_of_int32(make):
     )
 
 
+@pytest.mark.slow
 @every_form
 def test_gradient_through_a_run_matches_finite_differences(make):
     @jax.jit
@@ -206,6 +211,7 @@ def test_gradient_through_a_run_matches_finite_differences(make):
     np.testing.assert_allclose(outcome(0.03)[1], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @every_form
 def test_gradient_through_a_converged_run_is_finite(make, float32):
     def outcome(rate, x0):
@@ -231,6 +237,7 @@ def mean_and_slope(make, shape):
 
 
 # All take their sums by the same code, which has a way for each of these shapes.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "shape"),
     [
@@ -243,6 +250,7 @@ def test_leaves_of_any_size_step_and_differentiate_alike(make, shape):
     np.testing.assert_allclose(mean_and_slope(make, shape), mean_and_slope(make, ()))
 
 
+@pytest.mark.slow
 @every_form
 def test_init_takes_shapes_in_place_of_arrays(make):
     optimizer, x0 = make(0.05), jnp.array(X0)
@@ -252,6 +260,7 @@ def test_init_takes_shapes_in_place_of_arrays(make):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", [0, 5])
 def test_a_bad_loss_does_not_poison_the_rate_of_lydia_auto(when):
     optimizer, w = lydia_auto(), jnp.eye(2)

@@ -78,6 +78,7 @@ def test_map_params_finds_the_previous_parameters(make):
     np.testing.assert_array_equal(kept(state), 2)
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_what_adamw_accepts_is_accepted(make):
     optimizer, x0 = make(0.1, weight_decay=jnp.float32(0.1)), jnp.array(X0)
@@ -94,6 +95,7 @@ def test_what_adamw_accepts_is_accepted(make):
     chex.assert_trees_all_equal_shapes(mapped, state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", OPTIMIZERS)
 def test_every_numeric_argument_can_be_injected(make):
     options = {
@@ -117,6 +119,7 @@ def test_converges_after_clipping(make):
     assert bowl(last(train(optimizer, bowl, 10 * jnp.array(X0), 900).x)) < 1e-4
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_accumulating_equal_gradients_is_one_step(make):
     x0, wrapped = jnp.array(X0, "float32"), optax.MultiSteps(make(0.05), 3)
@@ -128,6 +131,7 @@ def test_accumulating_equal_gradients_is_one_step(make):
     np.testing.assert_array_equal(slow.params[1], x0)
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_partition_beside_adam_trains_both_parts(make):
     rate = optax.linear_schedule(0.05, 0.001, 600)
@@ -141,6 +145,7 @@ def test_partition_beside_adam_trains_both_parts(make):
     assert np.any(run.x["a"] != run.params["a"]) == (make is not lydia_chain)
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_masked_equals_training_that_part_alone(make):
     optimizer = optax.chain(
@@ -151,6 +156,7 @@ def test_masked_equals_training_that_part_alone(make):
     np.testing.assert_allclose(run.x["a"], train(make(0.05), bowl, jnp.array(X0), 40).x)
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_apply_if_finite_skips_a_bad_gradient(make):
     optimizer, x0 = optax.apply_if_finite(make(0.05), 3), jnp.array(X0)

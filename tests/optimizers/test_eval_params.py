@@ -30,6 +30,7 @@ def test_a_fresh_state_with_a_later_count_starts_at_rest_from_loaded_weights(mak
     assert bowl(run(state)[-1]) < bowl(LOADED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lydia_free, lydia_auto])
 @pytest.mark.parametrize("x0", [{"a": LOADED[:2], "b": LOADED[2]}, LOADED[:, None]])
 def test_under_flatten_it_has_the_shape_of_the_parameters(make, x0):

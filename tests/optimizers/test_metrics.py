@@ -44,6 +44,7 @@ def test_lydia_adam_has_the_metric_of_scale_by_rms():
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
 
 
+@pytest.mark.slow
 @metrics
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_the_scale_of_the_loss_does_not_matter(make, scale):
@@ -86,6 +87,7 @@ def test_soap_does_not_depend_on_the_basis_of_a_matrix():
     )
 
 
+@pytest.mark.slow
 def test_soap_takes_every_shape_and_squares_no_long_axis(float32):
     shapes = [(), (5,), (3, 3, 2, 4), (100_000, 4), (1, 6), (0, 3)]
     x0 = [jnp.ones(shape, "bfloat16") for shape in shapes]
@@ -122,6 +124,7 @@ def test_a_bad_setting_of_the_metric_is_named(name, value):
             make(0.1, **{name: value})
 
 
+@pytest.mark.slow
 def test_soap_gives_the_cpu_no_batch_of_matrices_to_factor():
     """jaxlib 0.10 can hang on those, though not every time."""
 

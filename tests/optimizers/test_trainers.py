@@ -110,6 +110,7 @@ def test_dimension_numbers_that_read_nnx_paths_work_or_raise():
         update(lambda path: path.endswith("['kernel']"))
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_flax_nnx_passes_the_loss(make):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
@@ -131,6 +132,7 @@ def test_flax_nnx_passes_the_loss(make):
     np.testing.assert_allclose(model.kernel[...][:, 0], WEIGHTS, atol=1e-4)
 
 
+@pytest.mark.slow
 @every_optimizer
 @pytest.mark.parametrize("filtered", [True, False])
 def test_equinox_with_none_leaves(make, filtered):
@@ -173,6 +175,7 @@ def test_optimistix_minimiser(make):
     np.testing.assert_allclose(found.value, WEIGHTS, atol=1e-6)
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_numpyro_svi_finds_the_posterior_mode(make):
     def model():
@@ -209,6 +212,7 @@ def loss(x):
     return jnp.sum(jax.vmap(bowl)(x.reshape(3, -1).T))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STORED | IN_A_METRIC | WITH_VELOCITY)
 def test_orbax_restores_a_run_exactly(name, tmp_path):
     optimizer = (STORED | IN_A_METRIC | WITH_VELOCITY)[name]

@@ -72,6 +72,7 @@ def test_flax_orbax_and_pickle_give_the_same_state_with_all_that_it_held():
     np.testing.assert_array_equal(twin[0], old_rows.basis[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "optimizer"), [("chain", CHAIN), ("unrotated", lydia_auto(rotate=False))]
 )

@@ -49,6 +49,7 @@ def test_lasso_and_elastic_net_match_scikit_learn_with_the_same_zeros(alpha):
     check(solve(prox.elastic_net(0.75 * alpha, 0.25 * alpha)), net.coef_)
 
 
+@pytest.mark.slow
 def test_group_lasso_matches_scikit_learns_multitask_lasso():
     targets = np.column_stack([TARGETS, TARGETS[::-1]])
     expected = linear_model.MultiTaskLasso(5.0, **EXACT).fit(FEATURES, targets).coef_.T
@@ -100,6 +101,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", OPERATORS.values(), ids=OPERATORS)
 def test_derivatives_under_a_prox_match_finite_differences(make):
     @jax.jit
@@ -115,12 +117,14 @@ def test_derivatives_under_a_prox_match_finite_differences(make):
     np.testing.assert_allclose(outcome(theta)[1], expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivative_is_zero_where_the_constraint_fixes_the_outcome():
     simplex = prox.projection(projections.projection_simplex, 180.0)
     slope = jax.grad(lambda ridge: solve(simplex, TARGETS, ridge).params.sum())
     assert abs(jax.jit(slope)(0.1)) < 1e-8
 
 
+@pytest.mark.slow
 def test_derivative_of_a_complex_solution():
     target, weights = jnp.array([1 + 2j, -3j]), jnp.array([1.0, 5.0])
 
@@ -134,6 +138,7 @@ def test_derivative_of_a_complex_solution():
     np.testing.assert_allclose(jax.grad(solved)(0.5), expected)
 
 
+@pytest.mark.slow
 def test_memory_of_a_gradient_does_not_grow_with_the_steps():
     def temporaries(steps):
         def outcome(ridge):
@@ -147,6 +152,7 @@ def test_memory_of_a_gradient_does_not_grow_with_the_steps():
     assert temporaries(100_000) == temporaries(100)
 
 
+@pytest.mark.slow
 def test_derivative_with_mixed_dtypes_and_integer_data_under_vmap():
     def solved(centre, index):
         def fn(x, index):

@@ -11,6 +11,8 @@ from scipy import optimize
 from optax_lydia import Problem, minimize, ode, prox
 from tests.helpers import compilations
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.array([0.0, 0.5, 1.0])
 DATA = np.array([1.0, 0.55, 0.4])
 

@@ -25,6 +25,7 @@ def bowl(x, t, c):
     return jnp.sum(c * (x - t) ** 2) / 2
 
 
+@pytest.mark.slow
 @both_methods
 def test_derivative_from_a_warm_start_that_has_converged_already(operator):
     def solved(t):
@@ -33,6 +34,7 @@ def test_derivative_from_a_warm_start_that_has_converged_already(operator):
     assert jax.grad(solved)(0.0) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 @both_methods
 def test_derivative_with_curvatures_over_eight_decades(jacobian, operator):
@@ -48,6 +50,7 @@ def test_derivative_with_curvatures_over_eight_decades(jacobian, operator):
     assert np.all(right if operator is None else right | np.isnan(hard))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_derivative_is_right_or_nan_where_no_scaling_helps(jacobian):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
@@ -64,6 +67,7 @@ def test_derivative_is_right_or_nan_where_no_scaling_helps(jacobian):
         assert not np.any(error > 0.02)
 
 
+@pytest.mark.slow
 @both_methods
 def test_derivative_does_not_depend_on_the_scale_of_the_cotangent(operator):
     def solved(t):
@@ -74,6 +78,7 @@ def test_derivative_does_not_depend_on_the_scale_of_the_cotangent(operator):
     np.testing.assert_allclose(found / scales, 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivative_of_an_elastic_net_beside_a_huge_curvature():
     def solved(l2):
         term, c = prox.elastic_net(0.5, l2), jnp.array([1.0, 1e9])
@@ -82,6 +87,7 @@ def test_derivative_of_an_elastic_net_beside_a_huge_curvature():
     assert jax.grad(solved)(1.0) == pytest.approx(-2.5 / 4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unsolved_member_has_a_nan_derivative_and_spares_the_others():
     def outcome(t, sign, steps):
         args = (t, sign * C)
@@ -93,6 +99,7 @@ def test_an_unsolved_member_has_a_nan_derivative_and_spares_the_others():
     assert np.isnan(slopes[1, 1]).all() and np.isnan(slopes[2, 2]).all()
 
 
+@pytest.mark.slow
 def test_a_solution_that_is_not_unique_has_the_derivatives_that_are():
     def solved(t):
         return minimize(lambda x: (x.sum() - t) ** 2, jnp.zeros(2)).params
@@ -101,6 +108,7 @@ def test_a_solution_that_is_not_unique_has_the_derivatives_that_are():
     np.testing.assert_allclose(slopes, [1, np.nan], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", ["bfloat16", "float32"])
 @pytest.mark.parametrize("make", [prox.l1, prox.group_lasso])
 def test_bfloat16_gets_the_nearest_answer_and_an_honest_status(other, make):
@@ -114,6 +122,7 @@ def test_bfloat16_gets_the_nearest_answer_and_an_honest_status(other, make):
     assert (strict.status, loose.status) == (Status.MAX_STEPS, Status.CONVERGED)
 
 
+@pytest.mark.slow
 def test_a_function_that_insists_on_bfloat16_is_right_or_flagged():
     def fn(x):
         return bowl(jax.lax.add(x, jnp.zeros(2, "bfloat16")), T, C)
@@ -123,6 +132,7 @@ def test_a_function_that_insists_on_bfloat16_is_right_or_flagged():
     assert right or found.status != Status.CONVERGED
 
 
+@pytest.mark.slow
 @both_methods
 def test_a_gradient_whose_square_overflows(operator):
     found = minimize(lambda x: jnp.exp(x) - 2 * x, 45.0, prox=operator)
@@ -132,6 +142,7 @@ def test_a_gradient_whose_square_overflows(operator):
 COUNTS, SHARES = np.array([5.0, 3.0, 0.0]), np.array([0.625, 0.375, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("total", "operator"),
     [
@@ -150,6 +161,7 @@ def test_a_gradient_that_is_nan_at_the_optimum(total, operator):
         np.testing.assert_allclose(found.params, SHARES, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_nan_at_the_start():
     found = minimize(
         lambda x: bowl(x, T, 1) + jnp.linalg.norm(x) ** 2 / 2, jnp.zeros(2)

@@ -18,6 +18,7 @@ def shifted(x, scale=1.0):
     return scale * bowl(x - CENTRE)
 
 
+@pytest.mark.slow
 def test_a_start_at_the_solution_stays_there():
     solution = minimize(shifted, CENTRE)
     assert (solution.status, solution.steps) == (Status.CONVERGED, 0)
@@ -39,6 +40,7 @@ def quadratic(x, coefficients):
     return jnp.sum((slopes + curvatures * x) * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("coefficients", UNBOUNDED.values(), ids=UNBOUNDED)
 def test_a_function_without_a_minimum_ends_at_a_finite_point(coefficients, x64):
@@ -55,6 +57,7 @@ def test_a_linear_function_diverges_long_before_max_steps():
     assert solution.steps < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [None, 0.5])
 def test_float32_does_not_claim_a_tolerance_that_it_cannot_reach(strength, float32):
     problem = problems.get("diabetes_least_squares")
@@ -72,6 +75,7 @@ def test_float32_does_not_claim_a_tolerance_that_it_cannot_reach(strength, float
     np.testing.assert_allclose(found.params, true, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounded", [False, True])
 def test_the_scale_of_the_function_does_not_matter(bounded):
     operator = prox.box(0.0, np.inf) if bounded else None
@@ -87,6 +91,7 @@ def test_the_scale_of_the_function_does_not_matter(bounded):
         assert solution.steps <= solutions[1].steps + 5
 
 
+@pytest.mark.slow
 def test_bad_members_leave_their_batch_alone():
     def solve(scale):
         return minimize(shifted, np.zeros(3), args=(scale,))
@@ -108,6 +113,7 @@ def of_positive_numbers(x, index):
     return jax.lax.switch(index, terms).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1e-6, 0.5, 1e4])
 @pytest.mark.parametrize(
     ("index", "minimum"),
@@ -130,6 +136,7 @@ def sharp(x, a, b, width):
 SHARP_SLOPE = jax.jit(jax.grad(sharp))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1), st.floats(-2, 1), st.floats(-1, 3), st.floats(-9, -2))
 def test_converged_means_that_the_returned_point_meets_tol(
     seed, log_width, log_distance, log_tol
@@ -206,6 +213,7 @@ def test_bad_input_names_its_cause(call, words):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [prox.l1, prox.group_lasso])
 def test_a_prox_does_not_turn_nan_into_a_converged_zero(make):
     def solve(start, strength):

@@ -77,6 +77,7 @@ def test_physical_units(case, x64):
     )
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_farads_under_a_bound(x64):
     jax.config.update("jax_enable_x64", x64)
@@ -115,6 +116,7 @@ def excess(w, a, y):
     return np.mean((a @ np.asarray(w, float) - y) ** 2) / least - 1
 
 
+@pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize(
     "kind",
@@ -145,6 +147,7 @@ def test_a_stalled_run_names_the_remedies_and_has_no_derivative(float32):
     assert "float64" in Status(status).message and "centre" in Status(status).message
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.integers(0, 2**32 - 1), st.lists(st.integers(-9, 9), min_size=4, max_size=4))
 def test_other_units_give_the_same_solution(seed, powers):
@@ -174,6 +177,7 @@ def test_many_columns_over_eighteen_decades(start):
     assert excess(found.params * scaled, a / scaled, y) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_an_opaque_prox_in_other_units(unit):
     def loss(x, unit):
@@ -201,6 +205,7 @@ def test_a_given_tolerance_is_absolute():
     assert (found.status, found.steps) == (Status.CONVERGED, 0)
 
 
+@pytest.mark.slow
 def test_a_start_where_the_model_has_died_is_left():
     def loss(p, t, y):
         return jnp.sum((p[0] * (1 - jnp.exp(-p[1] * t)) - y) ** 2)
