@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks import sweep_peers
 from benchmarks.common import print_table, start
 from optax_lydia import Problem, lydia, lydia_free, problems, sweep
-from optax_lydia._report.timing import race
+from optax_lydia._bench.timing import race
 
 REPEATS = 9
 # A user's own function, which the package knows nothing about.

@@ -19,10 +19,10 @@ import optuna
 from jax import Array
 
 from benchmarks.common import geometric_mean, print_table, start
-from benchmarks.tasks import images
-from benchmarks.tasks.task import Task
+from benchmarks.training.tasks import images
+from benchmarks.training.tasks.task import Task
 from optax_lydia import Problem, Range, SweepResult, sweep
-from optax_lydia._report.timing import race
+from optax_lydia._bench.timing import race
 from optax_lydia._sweep.planning.trials import draw
 
 TRIALS, PARTS = 32, 10

@@ -16,7 +16,7 @@ from optax_lydia._base import checks, inputs, meshes, precision, tracing, trees
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
 from optax_lydia._base.tracing import Traced
-from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers import formulas
 from optax_lydia.problems import Problem
 
 __all__ = ["Trajectory", "constant", "lyapunov", "solve", "vanishing", "velocity"]

@@ -14,7 +14,7 @@ from tests.helpers import ROOT, run_process
 LAYERS = [
     {"__init__", "__main__"},
     {"_cli"},
-    {"_report"},
+    {"_bench", "_paper"},
     {"_sweep"},
     {"_results"},
     {"_solver", "ode"},
@@ -91,6 +91,7 @@ def test_no_files_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
+@pytest.mark.slow
 def test_a_wheel_outside_the_checkout_sweeps_a_users_file(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index"]
     run_process([*pip, "--no-build-isolation", "--target", tmp_path / "site", ROOT])
@@ -129,10 +130,12 @@ def example(tmp_path, monkeypatch, capsys, float32):
     return run
 
 
+@pytest.mark.slow
 def test_flax_example_learns_the_digits(example):
     assert float(example("flax_digits.py").split()[-1]) > 0.93
 
 
+@pytest.mark.slow
 def test_flax_tuning_example_finds_a_winner_that_passes_its_test(example):
     assert float(example("flax_tuning.py").split()[-1]) > 0.93
 
@@ -143,11 +146,13 @@ def test_lydia_auto_keeps_up_with_a_sweep_of_adamw_in_the_example(example):
     assert untuned < 1.1 * tuned
 
 
+@pytest.mark.slow
 def test_own_problem_example_reaches_its_tolerance(example):
     out = example("own_problem.py")
     assert out.count("robust_fit") == 4 and "not reached" not in out
 
 
+@pytest.mark.slow
 def test_lasso_example_picks_a_strength_inside_its_range(example, tmp_path):
     strength = float(re.search(r"strength: (\S+),", example("lasso_path.py"))[1])
     assert 0.05 <= strength < 5

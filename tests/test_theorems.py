@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import simpson
 
 from optax_lydia import Problem, lydia, ode, problems
-from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers import formulas
 from tests.helpers import bowl, train
 
 QUARTIC = problems.get("quartic")
@@ -32,6 +32,7 @@ def late_slope(damping, problem=QUARTIC):
     return np.polyfit(np.log(LONG[-80:]), np.log(energy[-80:]), 1)[0]
 
 
+@pytest.mark.slow
 def test_energy_falls_at_root_energy_times_squared_speed():
     def mismatch(damping):
         run = path(damping, FINE)
@@ -60,12 +61,14 @@ def test_energy_never_rises_and_tends_to_zero():
     )
 
 
+@pytest.mark.slow
 def test_rate_is_near_one_over_t_squared():
     flat = problems.get("flat")
     assert late_slope(ode.lyapunov(), flat) == pytest.approx(-2, abs=0.1)
     assert late_slope(ode.constant(5.0), flat) > -1.2
 
 
+@pytest.mark.slow
 def test_root_energy_falls_no_faster_than_one_over_t():
     # dE/dt >= -2 E^(3/2) integrates to this bound, even on a strongly convex function.
     def holds(damping):
@@ -139,6 +142,7 @@ def test_one_evaluation_energy_lies_between_the_next_and_the_last(wrong_momentum
     assert not holds()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("v0", [(0.0, 0.0), (1.0, -0.5)])
 def test_unnormalized_form_converges_to_ld_at_first_order_in_root_s(v0):
     x0, v0, counts = jnp.asarray(QUARTIC.x0), jnp.array(v0), np.array([400, 800, 1600])

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from optax_lydia._base.checks import check_count
 from optax_lydia._base.extras import require
+from optax_lydia._bench import cases, picture, report
 from optax_lydia._cli import flags, runtime
-from optax_lydia._report import bench, bench_picture, bench_report
 
 _REPORT, _PICTURE = "bench.json", "bench.png"
 
@@ -58,7 +58,7 @@ def _counts(flag: str, words: list[str]) -> list[int]:
 def run(options: argparse.Namespace) -> None:
     """Measures and writes a report, or prints the comparison."""
     if options.compare:
-        print(bench_report.compare(*map(bench_report.load, options.compare)))
+        print(report.compare(*map(report.load, options.compare)))
         return
     require("plot", "Drawing the report")
     runs = _counts("--runs", options.runs)
@@ -68,8 +68,8 @@ def run(options: argparse.Namespace) -> None:
     flags.claim_output(options, (_REPORT, _PICTURE))
     runtime.use_all_cores()
     runtime.set_precision(options.float32)
-    report = bench.measure(runs, sizes, options.dtypes, repeats, batch_size)
-    bench_report.save(report, options.out / _REPORT)
-    bench_picture.draw(report, options.out / _PICTURE)
-    print(bench_report.summary(report))
+    measured = cases.measure(runs, sizes, options.dtypes, repeats, batch_size)
+    report.save(measured, options.out / _REPORT)
+    picture.draw(measured, options.out / _PICTURE)
+    print(report.summary(measured))
     print(f"\nWrote {options.out / _REPORT}, {options.out / _PICTURE}")

@@ -4,7 +4,7 @@ import argparse
 
 from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, runtime
-from optax_lydia._report import paper
+from optax_lydia._paper import reproduce
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def run(options: argparse.Namespace) -> None:
     """Computes everything anew, and writes the pictures and their data."""
     require("plot", "Drawing the figures")
     require("ode", "Figure 1")
-    flags.claim_output(options, paper.FILES)
+    flags.claim_output(options, reproduce.FILES)
     runtime.set_precision()
-    print(paper.reproduce(options.out))
+    print(reproduce.reproduce(options.out))
     print(f"\nWrote {options.out}/figure1 to figure5, each as .png and .csv")

@@ -45,7 +45,7 @@ class RmsState(NamedTuple):
     nu: optax.Updates
 
 
-class Frame(NamedTuple):
+class Eigenbasis(NamedTuple):
     """For the rows or the columns of a matrix: the mean of G Gᵀ, and its eigenvectors.
 
     Leading axes, if there are any, count blocks.
@@ -55,35 +55,38 @@ class Frame(NamedTuple):
     basis: jax.Array
 
 
+Frame = Eigenbasis  # Pickled states name it so.
+
+
 class SoapState(NamedTuple):
-    """The place in the timetable, the rotated means, and each leaf's frames."""
+    """The place in the timetable, the rotated means, and each leaf's eigenbases."""
 
     age: jax.Array
     rms: RmsState
-    frames: tuple[tuple[Frame | None, Frame | None], ...]
+    frames: tuple[tuple[Eigenbasis | None, Eigenbasis | None], ...]
 
 
 class BlockState(NamedTuple):
-    """The place in the timetable, the rotated means, and the frames of all blocks.
+    """The place in the timetable, the rotated means, and the eigenbases of all blocks.
 
-    There is one stack of frames for each size of block. One without a block holds
+    There is one stack of them for each size of block. One without a block holds
     scalars, since Orbax saves no array of size 0.
     """
 
     age: jax.Array
     rms: RmsState
-    frames: tuple[Frame, ...]
+    frames: tuple[Eigenbasis, ...]
 
 
 class RelativeState(NamedTuple):
-    """The metric in `AutoState`: each leaf's factors, around a `SoapState` or `RmsState`."""
+    """In `AutoState`: each leaf's factors, around a `SoapState` or an `RmsState`."""
 
     factors: tuple[jax.Array, ...]
     inner: optax.OptState
 
 
 class PreconditionedState(NamedTuple):
-    """The state of LYDIA in a metric P.
+    """The state of LYDIA with a preconditioner P.
 
     Attributes:
         inertia: The iterate x_k, the energies and the momentum.
@@ -134,7 +137,7 @@ class LydiaAutoState(NamedTuple):
         gain: The largest of the leaves' gains.
         mean_value: The running mean of |value|.
         mean_slope: That of ⟨g, u⟩.
-        shed: F, the fall of the loss as the gradients tell it.
+        shed: F, the decrease of the loss as the gradients tell it.
         most_shed: The largest F so far.
         value_is_signed: Whether `value` has been at most 0 far from a minimum.
         usual_norm: A fading maximum of the gradients' norms.

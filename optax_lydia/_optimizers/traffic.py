@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from optax_lydia._base import branching, meshes, trees
+from optax_lydia._base import branching, meshes
 
 # The CPU back end vectorizes a joint reduction only if it can unroll it. So it first
 # adds up a few rows, each as wide as some vector registers.
@@ -113,15 +113,6 @@ def _ways_to_write(write: Callable[..., Any]) -> tuple[Any, Any]:
         return lax.cond(branching.anywhere(args[-1] >= 0), now, never, args, scalars)
 
     return now, in_a_branch
-
-
-def iterate_behind(ahead: Any, prev: Any, momentum: Array) -> Any:
-    """x_{k+1}, from y_{k+1} and x_k, which lie (1 + m) steps apart.
-
-    Since this does not read y_k, XLA can write both donated buffers in place.
-    """
-    span = optax.tree.sub(ahead, prev)
-    return trees.add_scaled(ahead, -momentum / (1 + momentum), span)
 
 
 def as_written(leaf: Array, dtype: jnp.dtype) -> Array:

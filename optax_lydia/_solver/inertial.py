@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers import formulas
 from optax_lydia._solver import step_size
 from optax_lydia._solver.history import Rated, StepReport
 from optax_lydia._solver.objective import Objective, Point

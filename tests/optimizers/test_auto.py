@@ -17,7 +17,7 @@ from optax_lydia import (
     scale_by_lydia,
 )
 from optax_lydia._optimizers.metrics import jacobi
-from optax_lydia._optimizers.state import Frame
+from optax_lydia._optimizers.state import Eigenbasis
 from tests.helpers import bowl, compilations, last, lydia_chain, train
 
 RANDOM = np.random.default_rng(0)
@@ -132,6 +132,7 @@ def test_eval_params_is_right_whatever_follows(make):
     np.testing.assert_allclose(run.x["w"][-1], run.params["w"][-1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_with_a_cap_a_small_gan_trains_as_well_as_with_a_low_b1(float32):
     mean, spread = jnp.array([2.0, -1.0]), jnp.array([0.5, 1.5])
 
@@ -175,6 +176,7 @@ def test_with_a_cap_a_small_gan_trains_as_well_as_with_a_low_b1(float32):
     assert run.state.momentum.max() == 0.5
 
 
+@pytest.mark.slow
 def test_stacked_layers_take_the_steps_of_separate_ones():
     sizes = np.array([1.0, 0.1, 0.0])[:, None, None]
     stacked = {
@@ -205,7 +207,7 @@ def test_the_bases_near_the_eigenvectors_and_stay_orthonormal_at_low_rank(dtype)
     factor = RANDOM.normal(size=(2, 16, 5)).astype(dtype)
     factor += 1j * RANDOM.normal(size=factor.shape) if dtype is complex else 0
     moments = factor @ factor.conj().mT
-    frames = Frame(moments, np.tile(np.eye(16, dtype=dtype), (2, 1, 1)))
+    frames = Eigenbasis(moments, np.tile(np.eye(16, dtype=dtype), (2, 1, 1)))
     for _ in range(15):
         frames = frames._replace(basis=jax.jit(jacobi.refined)(frames))
     q = np.asarray(frames.basis)

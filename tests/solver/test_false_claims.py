@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import hard_fits
-from benchmarks.hard_fits import (
+from benchmarks.fitting import hard_fits
+from benchmarks.fitting.hard_fits import (
     curve_fit,
     generalized,
     histogram,
@@ -35,6 +35,7 @@ def test_a_few_raw_columns(dtype, kind, seed, constant):
     assert found == "right" if must_be_right else found != "false"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @settings(max_examples=6)
 @given(st.sampled_from([*WELL_CONDITIONED, *POLYNOMIALS]), SEEDS, CONSTANTS)
@@ -44,6 +45,7 @@ def test_hundreds_of_columns(dtype, kind, seed, constant):
     assert found == "right" if kind in WELL_CONDITIONED else found != "false"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", hard_fits.FOR_LIKELIHOODS)
 def test_a_logistic_fit_whose_curvature_fades_along_a_long_probe(kind, float32):
     fits = [generalized("logistic", kind, 6, seed, "float32") for seed in range(12)]
@@ -52,6 +54,7 @@ def test_a_logistic_fit_whose_curvature_fades_along_a_long_probe(kind, float32):
     assert found == {"right"} if is_resolvable else "false" not in found
 
 
+@pytest.mark.slow
 def test_a_valley_too_flat_for_float32_is_flagged_and_solved_in_float64():
     for dtype, expected in (("float32", "flagged"), ("float64", "right")):
         with jax.enable_x64(dtype == "float64"):
@@ -65,6 +68,7 @@ def test_a_huge_constant_does_not_excuse_that_valley(float32):
     assert [outcome(fit, 1e12)[0] for fit in fits].count("flagged") >= 9
 
 
+@pytest.mark.slow
 def test_a_factorization_converges_although_its_minima_form_a_curved_set(float32):
     def loss(factors, matrix):
         return jnp.sum((factors[0] @ factors[1] - matrix) ** 2)
@@ -84,6 +88,7 @@ def test_a_cubic_in_years_stalls_in_float32(float32):
     assert found.status == Status.STALLED
 
 
+@pytest.mark.slow
 def test_hundreds_of_columns_with_a_cubic_in_years_are_mostly_solved_in_float64():
     """About one in twenty is flagged, and the machine's rounding decides which."""
     fits = (
@@ -93,6 +98,7 @@ def test_hundreds_of_columns_with_a_cubic_in_years_are_mostly_solved_in_float64(
     assert "right" in found and "false" not in found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_poisson_fit_of_many_counts_and_a_second_call_from_its_result(seed, float32):
     fit = histogram(1e7, seed)
@@ -101,6 +107,7 @@ def test_a_poisson_fit_of_many_counts_and_a_second_call_from_its_result(seed, fl
     assert outcome(fit._replace(x0=np.asarray(first.params, float)), 0.0)[0] == "right"
 
 
+@pytest.mark.slow
 def test_thousands_of_well_conditioned_entries_take_few_evaluations(float32):
     curvatures = np.geomspace(1, 100, 5000, dtype="float32")
     found = minimize(lambda x: curvatures @ (x - 1) ** 2 + 1, jnp.zeros(5000))

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 from sklearn import datasets, linear_model
 
-from benchmarks.nonconvex import FUNCTIONS
+from benchmarks.fitting.nonconvex import FUNCTIONS
 from optax_lydia import Status, minimize, prox
 
 
@@ -45,6 +45,7 @@ def test_lasso_and_elastic_net_on_raw_columns_have_scikit_learns_zeros(share):
     check(minimize(squares, np.zeros(11), args=(A, B), prox=term), expected, most=400)
 
 
+@pytest.mark.slow
 def test_a_box_with_open_sides_on_raw_columns():
     lower, upper = np.r_[np.full(10, -0.5), -np.inf], np.r_[np.inf, np.full(10, 5.0)]
     expected = optimize.lsq_linear(A, B, (lower, upper), method="bvls").x
@@ -55,6 +56,7 @@ def test_a_box_with_open_sides_on_raw_columns():
     assert np.all((lower <= found.params) & (found.params <= upper))
 
 
+@pytest.mark.slow
 def test_a_box_of_prefix_trees_and_an_empty_one_in_a_batch():
     def solve(upper):
         def fn(x):
@@ -69,6 +71,7 @@ def test_a_box_of_prefix_trees_and_an_empty_one_in_a_batch():
     chex.assert_trees_all_close(first, {"a": (np.ones(2), 1.0), "b": 2.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["none", "l1", "own"])
 def test_float32_converges_at_the_defaults_and_is_right(term):
     a, y = with_intercept(*datasets.load_breast_cancer(return_X_y=True))
@@ -105,6 +108,7 @@ def test_a_stall_that_is_not_rounding_is_not_converged(float32):
     assert found.status == Status.MAX_STEPS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0.0, 1e7])
 def test_a_constant_in_the_loss_costs_no_digits(offset, float32):
     def fn(w, offset):
@@ -123,6 +127,7 @@ def nonconvex(x, index):
 NONCONVEX_WITH_GRADIENT = jax.jit(jax.value_and_grad(nonconvex))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(FUNCTIONS)[:11])
 def test_nonconvex_functions_end_at_a_stationary_point_as_low_as_scipys(name):
     x0 = np.array(FUNCTIONS[name][1], float)
@@ -139,6 +144,7 @@ def test_nonconvex_functions_end_at_a_stationary_point_as_low_as_scipys(name):
     assert found.value <= peer.fun + 1e-8
 
 
+@pytest.mark.slow
 def test_aux_is_that_of_the_solution_and_has_derivatives():
     def fn(x, target):
         return (x - target) ** 2, {"double": 2 * x, "unit": "metres"}
@@ -152,6 +158,7 @@ def test_aux_is_that_of_the_solution_and_has_derivatives():
     np.testing.assert_allclose(jax.grad(lambda t: solve(t)[1]["double"])(3.0), 2)
 
 
+@pytest.mark.slow
 def test_evaluations_are_the_calls_of_the_function(float32):
     calls = []
 

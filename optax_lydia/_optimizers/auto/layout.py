@@ -8,11 +8,11 @@ import optax
 from jax.typing import DTypeLike
 
 from optax_lydia._base import trees
+from optax_lydia._optimizers import scale_by_lydia as velocity
 from optax_lydia._optimizers import settings
 from optax_lydia._optimizers.auto import constants
 from optax_lydia._optimizers.metrics import blocks, matrices, stacks
 from optax_lydia._optimizers.metrics.matrices import Cut, View
-from optax_lydia._optimizers.momentum import velocity
 from optax_lydia._optimizers.state import BlockState, LydiaAutoState
 
 

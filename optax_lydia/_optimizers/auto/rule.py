@@ -10,12 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from optax_lydia._base import trees
+from optax_lydia._optimizers import scale_by_lydia as velocity
 from optax_lydia._optimizers import traffic
 from optax_lydia._optimizers.auto import constants, factors, gains, rate, spikes
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import blocks
-from optax_lydia._optimizers.momentum import velocity
 from optax_lydia._optimizers.state import LydiaAutoState
+
+# Raise it whenever the steps change, so that no sweep resumes with runs of two rules.
+REVISION = 2
 
 
 class Inputs(NamedTuple):

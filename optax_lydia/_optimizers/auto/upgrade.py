@@ -21,7 +21,7 @@ from optax_lydia._optimizers.metrics.matrices import Blocks, Cut, View
 from optax_lydia._optimizers.state import (
     AutoState,
     BlockState,
-    Frame,
+    Eigenbasis,
     LydiaAutoState,
     RelativeState,
     SoapState,
@@ -116,14 +116,16 @@ def _old_template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
     shapes = [cut.view.batch_shape for cut in cuts if cut]
     factors: Any = tuple(jnp.zeros(shape, fresh.rate.dtype) for shape in shapes)
 
-    def frames_of(dtype: jnp.dtype, members: list[Cut]) -> tuple[Frame | None, ...]:
+    def frames_of(
+        dtype: jnp.dtype, members: list[Cut]
+    ) -> tuple[Eigenbasis | None, ...]:
         height = sum(cut.view.sizes[0] for cut in members)
 
-        def frame(blocks: Blocks | None) -> Frame | None:
+        def frame(blocks: Blocks | None) -> Eigenbasis | None:
             if blocks is None:
                 return None
             shape = (height, blocks.number, blocks.size, blocks.size)
-            return Frame(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+            return Eigenbasis(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
 
         return tuple(map(frame, members[0].blocks))
 
@@ -204,7 +206,7 @@ def _converted_metric(
         before = collect(stacks.distribute(form.cuts, arrays))
         return jax.tree.map(lambda a, b, c: a - b + c, arrays, before, collect(pairs))
 
-    new_frames = map(Frame, stacked("moments", moments), stacked("basis", vectors))
+    new_frames = map(Eigenbasis, stacked("moments", moments), stacked("basis", vectors))
     rms = stored.rms._replace(nu=jax.tree.unflatten(structure, nu))
     return BlockState(stored.age, rms, tuple(new_frames))
 

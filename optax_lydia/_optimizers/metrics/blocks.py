@@ -13,7 +13,7 @@ from optax_lydia._base import branching, meshes, trees
 from optax_lydia._optimizers.metrics import bases, jacobi, matrices, stacks
 from optax_lydia._optimizers.metrics.rms import Rms
 from optax_lydia._optimizers.metrics.stacks import Cuts
-from optax_lydia._optimizers.state import BlockState, Frame
+from optax_lydia._optimizers.state import BlockState, Eigenbasis
 
 # Early gradients turn fast, and stale bases and means then cost much of SOAP's gain. So
 # the bases are renewed `_RENEWALS` times while the step count doubles, until they are
@@ -28,10 +28,12 @@ def init(cuts: Cuts, params: Any, rms: Rms) -> BlockState:
     pairs = zip(cuts, jax.tree.leaves(params), strict=True)
     dtype = trees.promote(jnp.float32, *(leaf for cut, leaf in pairs if cut))
 
-    def first_frames(shape: tuple[int, ...]) -> Frame:
+    def first_frames(shape: tuple[int, ...]) -> Eigenbasis:
         moments = jnp.zeros(shape, dtype)
         basis = moments + (jnp.eye(shape[-1], dtype=dtype)[None] if shape else 0)
-        return Frame(*(meshes.spread_like(array, params) for array in (moments, basis)))
+        return Eigenbasis(
+            *(meshes.spread_like(array, params) for array in (moments, basis))
+        )
 
     frames = tuple(map(first_frames, stacks.shapes(cuts)))
     return BlockState(jnp.zeros((), jnp.int32), rms.init(params), frames)
@@ -57,7 +59,7 @@ def _next_frames(cuts: Cuts, grads: Any, state: BlockState, rms: Rms) -> Any:
     stride = jnp.maximum(gap // _SAMPLES, 1)
     mean = rms._replace(b2=rms.b2 ** stride.astype(state.rms.weight.dtype)).mean
 
-    def learn(frames: tuple[Frame, ...]) -> tuple[Frame, ...]:
+    def learn(frames: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
         pairs = zip(cuts, jax.tree.leaves(grads), strict=True)
         grams = [bases.grams(cut, g) if cut else () for cut, g in pairs]
         stacked = stacks.collect(cuts, grams, frames[0].moments.dtype)
@@ -77,7 +79,7 @@ def _gap_between_renewals(age: Array) -> Array:
     return jnp.minimum(1 << doublings, _MOST_GAP)
 
 
-def _renew(frames: tuple[Frame, ...]) -> tuple[Frame, ...]:
+def _renew(frames: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
     return tuple(
         frame._replace(basis=jacobi.refined(frame)) if frame.basis.ndim else frame
         for frame in frames

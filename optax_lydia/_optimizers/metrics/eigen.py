@@ -10,24 +10,26 @@ from jax import Array
 
 from optax_lydia._base.precision import product
 from optax_lydia._optimizers.metrics.bases import gram, normalized
-from optax_lydia._optimizers.state import Frame
+from optax_lydia._optimizers.state import Eigenbasis
 
 
-def renewed(how: Callable[[Frame], Array], frames: Sequence[Frame]) -> list[Array]:
+def renewed(
+    how: Callable[[Eigenbasis], Array], frames: Sequence[Eigenbasis]
+) -> list[Array]:
     """`how` for each frame. Those of one size compile once."""
     kinds: dict[tuple[int, jnp.dtype], list[int]] = {}
     for i, frame in enumerate(frames):
         kinds.setdefault((frame.basis.shape[-1], frame.basis.dtype), []).append(i)
     found: dict[int, Array] = {}
     for members in kinds.values():
-        stacked = Frame(
+        stacked = Eigenbasis(
             *map(jnp.stack, zip(*(frames[i] for i in members), strict=True))
         )
         found |= dict(zip(members, _for_each(how, stacked), strict=True))
     return [found[i] for i in range(len(frames))]
 
 
-def _for_each(how: Callable[[Frame], Array], frames: Frame) -> Array:
+def _for_each(how: Callable[[Eigenbasis], Array], frames: Eigenbasis) -> Array:
     """A CPU takes them one at a time, under a user's `vmap` too.
 
     Before JAX 0.12, a batch of LAPACK calls can hang there: see docs/scaling.md.
@@ -36,20 +38,20 @@ def _for_each(how: Callable[[Frame], Array], frames: Frame) -> Array:
     frames = jax.lax.stop_gradient(frames)
 
     @jax.custom_batching.custom_vmap
-    def for_all(frames: Frame) -> Array:
+    def for_all(frames: Eigenbasis) -> Array:
         in_turn = functools.partial(jax.lax.map, how)
         return jax.lax.platform_dependent(frames, cpu=in_turn, default=jax.vmap(how))
 
     @for_all.def_vmap
-    def joined(size: int, is_batched: Any, frames: Frame) -> tuple[Array, bool]:
+    def joined(size: int, is_batched: Any, frames: Eigenbasis) -> tuple[Array, bool]:
         shape = (size, *frames.basis.shape[-3:])
         flat = (jnp.broadcast_to(a, shape).reshape(-1, *shape[2:]) for a in frames)
-        return for_all(Frame(*flat)).reshape(shape), True
+        return for_all(Eigenbasis(*flat)).reshape(shape), True
 
     return for_all(frames)
 
 
-def eigenvectors(frame: Frame) -> Array:
+def eigenvectors(frame: Eigenbasis) -> Array:
     """By falling eigenvalue. Rounding would pick those of the null space at random."""
     moments = normalized(frame.moments)
     values, vectors = jnp.linalg.eigh(moments)
@@ -64,7 +66,7 @@ def eigenvectors(frame: Frame) -> Array:
     return jax.lax.cond(is_null.any(), settled, lambda: vectors)[:, ::-1]
 
 
-def power_step(frame: Frame) -> Array:
+def power_step(frame: Eigenbasis) -> Array:
     """One QR iteration from the last basis, which is several times cheaper than eigh."""
     # The shift keeps the old vectors wherever the gradients have not been yet.
     shift = 8 * float(jnp.finfo(frame.basis.dtype).eps)

@@ -11,14 +11,14 @@ from jax import Array
 
 from optax_lydia._base.precision import product
 from optax_lydia._optimizers.metrics.bases import adjoint, normalized
-from optax_lydia._optimizers.state import Frame
+from optax_lydia._optimizers.state import Eigenbasis
 
 _STEPS = 2
 _RESOLUTION = 1e-6  # Eigenvalues nearer than this share of the largest count as equal.
 _LARGEST_ANGLE = 1.5  # Up to here, one Newton-Schulz step keeps a basis from growing.
 
 
-def refined(frames: Frame) -> Array:
+def refined(frames: Eigenbasis) -> Array:
     """Bases that are nearer to the eigenvectors of the moments, for a stack of frames."""
     moments = normalized(frames.moments)
     return jax.lax.fori_loop(0, _STEPS, lambda _, q: _step(moments, q), frames.basis)

@@ -1,4 +1,4 @@
-"""Adam's metric: one over the root of the running mean of g².
+"""Adam's preconditioner: one over the root of the running mean of g².
 
 It equals `optax.scale_by_rms(b2, eps, eps_in_sqrt=False, bias_correction=True)`. Ours
 can be applied again without learning, and has a finite derivative at a zero gradient.
@@ -19,7 +19,7 @@ from optax_lydia._optimizers.state import RmsState
 
 
 class Rms(NamedTuple):
-    """The settings of the metric."""
+    """The settings of the preconditioner."""
 
     b2: ArrayLike
     eps: ArrayLike

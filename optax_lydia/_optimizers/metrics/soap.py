@@ -14,7 +14,7 @@ from optax_lydia._optimizers import boundary
 from optax_lydia._optimizers.metrics import bases, eigen, matrices
 from optax_lydia._optimizers.metrics.matrices import Blocks, Cut, View
 from optax_lydia._optimizers.metrics.rms import Rms
-from optax_lydia._optimizers.state import Frame, SoapState
+from optax_lydia._optimizers.state import Eigenbasis, SoapState
 
 Cuts = tuple[Cut | None, ...]
 
@@ -30,7 +30,7 @@ def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransforma
     def init(params: optax.Params) -> SoapState:
         params = trees.widen(params)
 
-        def first_frames(cut: Cut | None, leaf: Array) -> tuple[Frame | None, ...]:
+        def first_frames(cut: Cut | None, leaf: Array) -> tuple[Eigenbasis | None, ...]:
             return tuple(
                 None if blocks is None else _first_frame(blocks.size, leaf.dtype)
                 for blocks in (cut.blocks if cut else (None, None))
@@ -70,8 +70,8 @@ def _cuts(tree: Any, max_dim: Any) -> Cuts:
     return tuple(map(cut, matrices.views(tree, None, matrices.by_last_axis)))
 
 
-def _first_frame(size: int, dtype: jnp.dtype) -> Frame:
-    return Frame(jnp.zeros((size, size), dtype), jnp.eye(size, dtype=dtype))
+def _first_frame(size: int, dtype: jnp.dtype) -> Eigenbasis:
+    return Eigenbasis(jnp.zeros((size, size), dtype), jnp.eye(size, dtype=dtype))
 
 
 # Or a loop without jit would compile the branches at every step.
@@ -104,12 +104,14 @@ def _learn(rms: Rms, cut: Cut | None, g: Array, frames: Any) -> Any:
     return tuple(
         None
         if frame is None
-        else Frame(rms.mean(frame.moments, gram[0, 0]), frame.basis)
+        else Eigenbasis(rms.mean(frame.moments, gram[0, 0]), frame.basis)
         for frame, gram in zip(frames, bases.grams(cut, g), strict=True)
     )
 
 
-def _renew(how: Callable[[Frame], Array], cuts: Cuts, state: SoapState) -> SoapState:
+def _renew(
+    how: Callable[[Eigenbasis], Array], cuts: Cuts, state: SoapState
+) -> SoapState:
     """New bases, which the second moments follow."""
     rotated = [frame for pair in state.frames for frame in pair if frame]
     found = iter(eigen.renewed(how, rotated))

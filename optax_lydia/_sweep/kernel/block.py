@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from optax_lydia._base import trees
-from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers import formulas
 from optax_lydia._sweep.kernel import batches
 from optax_lydia._sweep.kernel.steppers import Run, Stepper
 from optax_lydia._sweep.kernel.workload import Context, Workload

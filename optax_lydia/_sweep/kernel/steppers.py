@@ -13,7 +13,7 @@ from jax import Array
 
 from optax_lydia._base import checks, counting, jaxprs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
-from optax_lydia._optimizers.momentum import formulas
+from optax_lydia._optimizers import formulas
 from optax_lydia._sweep.kernel import wrappers
 from optax_lydia._sweep.kernel.workload import Context
 

@@ -10,10 +10,11 @@ from jax.typing import ArrayLike
 
 from optax_lydia._base.checks import check_number, unknown_name
 from optax_lydia._optimizers.auto.optimizer import lydia_auto
-from optax_lydia._optimizers.momentum.lydia import lydia
-from optax_lydia._optimizers.momentum.lydia_free import lydia_free
-from optax_lydia._optimizers.momentum.nag import nag
-from optax_lydia._optimizers.momentum.preconditioned import lydia_adam, lydia_soap
+from optax_lydia._optimizers.lydia import lydia
+from optax_lydia._optimizers.lydia_adam import lydia_adam
+from optax_lydia._optimizers.lydia_free import lydia_free
+from optax_lydia._optimizers.lydia_soap import lydia_soap
+from optax_lydia._optimizers.nag import nag
 from optax_lydia._sweep.kernel.steppers import Tuned
 
 Factory = Callable[..., Any]

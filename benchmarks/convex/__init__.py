@@ -1,0 +1,1 @@
+"""The optimizers on convex problems, beside Nesterov's method."""

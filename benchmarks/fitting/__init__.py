@@ -1,0 +1,1 @@
+"""`minimize`, beside the solvers of SciPy, Optax and JAXopt."""

@@ -1,0 +1,1 @@
+"""The time of a step, and the time to compile it."""

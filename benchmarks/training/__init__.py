@@ -1,0 +1,1 @@
+"""Training networks with `lydia_auto`, beside tuned peers."""

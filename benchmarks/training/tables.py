@@ -1,0 +1,120 @@
+"""Fifteen models, beside AdamW, Muon, Prodigy and Schedule-Free.
+
+python -m benchmarks.training [--tune] [--log FILE]
+
+It takes about two hours on one core, and longer with --tune.
+"""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import geometric_mean, print_table, start
+from benchmarks.training.tasks import TASKS
+from benchmarks.training.trials import Trials, studies
+from optax_lydia._base import drawing
+
+PICTURE = Path("results/training.png")
+PEERS = ("AdamW", "Muon", "Prodigy", "Schedule-Free")
+OURS = ("lydia_auto", "without value", "rotate=False")
+RATIOS = (
+    *((name, "AdamW") for name in OURS),
+    *(("lydia_auto", peer) for peer in PEERS[1:]),
+)
+# A run of these takes several minutes, so they get only the methods that matter most.
+SLOW = ("width 384", "encoder", "LoRA", "distilgpt2")
+ON_SLOW_TASKS = ("lydia_auto", "without value", "AdamW")
+# AdamW all but fails on this task, which would dominate a mean.
+OUTLIER = "constants"
+TAKEN_APART = ("classifier", "recurrent", "width 48")
+
+
+def is_run(trials: Trials, name: str) -> bool:
+    """Whether the method is tried on the task."""
+    return trials.task.name not in SLOW or name in ON_SLOW_TASKS
+
+
+def last(trials: Trials, name: str) -> float:
+    """The last held-out loss."""
+    return trials.best(name).curve[-1] if is_run(trials, name) else np.nan
+
+
+def steps_ratio(trials: Trials) -> str:
+    """AdamW's steps, over those in which `lydia_auto` reaches AdamW's last loss.
+
+    Between two records the loss counts as linear, which makes a convex curve look slower.
+    """
+    curve, goal = trials.best("lydia_auto").curve, last(trials, "AdamW")
+    reached = np.flatnonzero(curve <= goal)
+    if len(reached) == 0:
+        return "under 1"
+    if (i := reached[0]) == 0:
+        return f"over {len(curve)}"
+    records = i + (curve[i - 1] - goal) / (curve[i - 1] - curve[i])
+    return f"{len(curve) / records:.1f}"
+
+
+def cell(trials: Trials, name: str) -> str:
+    """That loss, the accuracy if there is one, and the rate if one was tuned."""
+    if np.isnan(loss := last(trials, name)):
+        return "-"
+    accuracy = trials.best(name).accuracy
+    rate = f" ({10 ** (trials.rungs[name] / 3):.1g})" if name in trials.rungs else ""
+    return f"{loss:.4g}{'' if np.isnan(accuracy) else f', {accuracy:.1%}'}{rate}"
+
+
+def loss_rows(tasks: Sequence[Trials], names: Sequence[str]) -> Iterator[list[str]]:
+    """A row for each task."""
+    return ([trials.task.name, *(cell(trials, n) for n in names)] for trials in tasks)
+
+
+def ratio_rows(tasks: Sequence[Trials]) -> Iterator[list[str]]:
+    """Ours over theirs, for each task and in the mean of each kind without `OUTLIER`."""
+    for kind, is_whole in (("minibatches", False), ("whole batches", True)):
+        own = [t for t in tasks if (t.task.batch_size is None) == is_whole]
+        ratios = np.array([[last(t, a) / last(t, b) for a, b in RATIOS] for t in own])
+        for trials, row in zip(own, ratios, strict=True):
+            yield [trials.task.name, *("-" if np.isnan(r) else f"{r:.3g}" for r in row)]
+        ratios = ratios[[trials.task.name != OUTLIER for trials in own]]
+        means = (geometric_mean(column[~np.isnan(column)]) for column in ratios.T)
+        yield [f"**{kind}**", *(f"**{mean:.3g}**" for mean in means)]
+
+
+def draw(tasks: Sequence[Trials]) -> None:
+    """The README's picture, of twelve tasks with minibatches."""
+    figure, axes = drawing.panels(3, 4, width=3.3)
+    labels = {
+        "AdamW": "AdamW, tuned, with a schedule",
+        "Muon": "Muon, tuned, with a schedule",
+        "lydia_auto": "lydia_auto(), with nothing tuned",
+    }
+    shown = (trials for trials in tasks if trials.task.name != OUTLIER)
+    for axis, trials in zip(axes.flat, shown, strict=False):
+        task = trials.task
+        steps = np.linspace(0, task.steps, trials.records + 1)[1:]
+        for colour, name in zip(("gray", "C1", "C0"), labels, strict=True):
+            if is_run(trials, name):
+                axis.plot(steps, trials.best(name).curve, color=colour, linewidth=2)
+        axis.set(title=task.name, xlabel="step", ylabel="held-out loss")
+        # Or the first steps would leave no room to tell the ends apart.
+        low = min(np.min(line.get_ydata()) for line in axis.lines)
+        high = trials.best("AdamW").curve[trials.records // 7]
+        axis.set_ylim(low - (high - low) / 20, high + (high - low) / 4)
+    options = {"loc": "outside upper center", "ncols": 3}
+    drawing.legend(figure, list(axes[0, 0].lines), list(labels.values()), **options)
+    drawing.save(figure, PICTURE, overwrite=True)
+
+
+if __name__ == "__main__":
+    start(float32=True)
+    with studies(__doc__) as study:
+        tasks = [study(make()) for make in TASKS.values()]
+        print_table(["last loss (rate)", *OURS, *PEERS], loss_rows(tasks, OURS + PEERS))
+        print_table(["ratio", *map(" to ".join, RATIOS)], ratio_rows(tasks))
+        rows = ([trials.task.name, steps_ratio(trials)] for trials in tasks)
+        print_table(["for AdamW's last loss", "its steps, to ours"], rows)
+        draw(tasks)
+        names = ["lydia_auto", "fixed momentum", "fixed rate"]
+        chosen = [trials for trials in tasks if trials.task.name in TAKEN_APART]
+        print_table(["last loss (1 - m, or rate)", *names], loss_rows(chosen, names))

@@ -1,0 +1,1 @@
+"""The device benchmark: its cases, their timing, the report and its picture."""

@@ -1,0 +1,112 @@
+"""Energy, damping and the rules for the momentum, as pure functions of scalars.
+
+The optimizers, the sweeps, the differential equations and the solver all call these.
+Each of them keeps only its own way of moving arrays.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from optax_lydia._base import safe
+from optax_lydia._base.trees import promote
+
+AVD_CONSTANT = 3.1  # The paper's a, in the damping a/t and in Nesterov's method.
+
+
+class Sums(NamedTuple):
+    """All that a rule reads of a step d = x_{k+1} - x_k, with the gradient g at y_k.
+
+    Under a preconditioner P, the step is measured by P⁻¹ and the gradient by P.
+    """
+
+    squared_step: Array  # ‖d‖²
+    slope: Array  # ⟨g, d⟩
+    squared_gradient: Array  # ‖g‖²
+
+
+class Lead(NamedTuple):
+    """The same sums before the step is taken, over the lead l = y_k - x_k."""
+
+    squared_lead: Array  # ‖l‖²
+    slope: Array  # ⟨g, l⟩
+    squared_gradient: Array  # ‖g‖²
+
+
+def sums_ahead(lead: Lead, step_size: Array) -> Sums:
+    """The sums of the step d = l - s P g."""
+    slope = lead.slope - step_size * lead.squared_gradient
+    squared_step = lead.squared_lead - step_size * (lead.slope + slope)
+    return Sums(safe.at_least_zero(squared_step), slope, lead.squared_gradient)
+
+
+def gap(value: ArrayLike, f_min: ArrayLike) -> Array:
+    """f(x) - f*, where a loss under `f_min` counts as 0."""
+    dtype = promote(value, f_min, jnp.float32)
+    return safe.at_least_zero(jnp.asarray(value, dtype) - jnp.asarray(f_min, dtype))
+
+
+def mass(step_size: Array) -> Array:
+    """1/s, which turns a step into a velocity. No time passes at s = 0: it gives 0."""
+    return safe.ratio(jnp.ones_like(step_size), step_size, otherwise=0.0)
+
+
+def energy(gap: ArrayLike, squared_step: Array, mass: ArrayLike = 1.0) -> Array:
+    """E_k = f(x_k) - f* + ‖x_k - x_{k-1}‖² / (2s), and E(t) for a velocity and mass 1."""
+    return jnp.asarray(gap, squared_step.dtype) + squared_step * (0.5 * mass)
+
+
+def descent(squared_gradient: Array, step_size: Array) -> Array:
+    """(s/2)‖g‖², the least that a gradient step with s ≤ 1/L lowers the loss by."""
+    return 0.5 * step_size * squared_gradient
+
+
+def damping(energy: Array) -> Array:
+    """The paper's √E."""
+    return safe.sqrt(energy)
+
+
+def momentum(relative_energy: Array) -> Array:
+    """1 - √r, kept in [0, 1]. Algorithm 1 has r = E_k / E_0, and plain (LD) r = s E_k."""
+    return safe.at_least_zero(1 - damping(relative_energy))
+
+
+def went_uphill(slope: Array) -> Array:
+    """The test for a gradient restart."""
+    return slope > 0
+
+
+def paper_rule(
+    gap: Array,
+    sums: Sums,
+    mass: Array,
+    relative: Callable[[Array], Array],
+    restart: bool,
+) -> tuple[Array, Array]:
+    """Algorithm 1: the energy and m, from the gap at x_{k+1}. `relative` is E / E_0."""
+    now = energy(gap, sums.squared_step, mass)
+    return now, restarted(momentum(relative(now)), sums, restart)
+
+
+def free_rule(
+    lost: Array, sums: Sums, step_size: Array, restart: bool = True
+) -> tuple[Array, Array, Array]:
+    """The rule without f*: the energy D lost so far, the energy e left, and m."""
+    potential = descent(sums.squared_gradient, step_size)
+    left = energy(potential, sums.squared_step, mass(step_size))
+    lost = lost + safe.at_least_zero(-sums.slope)
+    m = momentum(safe.ratio(left, lost + left, otherwise=1.0))
+    return lost, left, restarted(m, sums, restart)
+
+
+def squared_lead(momentum: Array, sums: Sums) -> Array:
+    """The next ‖l‖², as the lead is m times the step. A step that overflowed has m = 0."""
+    return momentum**2 * jnp.where(momentum > 0, sums.squared_step, 0)
+
+
+def restarted(momentum: Array, sums: Sums, restart: bool) -> Array:
+    """The momentum, or with `restart` 0 after a step that went uphill."""
+    return jnp.where(went_uphill(sums.slope), 0, momentum) if restart else momentum

@@ -1,1 +1,0 @@
-"""The formulas for the momentum, the two ways to step with it, and their optimizers."""

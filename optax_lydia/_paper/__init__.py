@@ -1,0 +1,1 @@
+"""The paper's figures, and its statements about them."""

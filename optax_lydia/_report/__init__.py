@@ -1,1 +1,0 @@
-"""What the verbs produce: the paper's figures and the device benchmark."""
