@@ -58,12 +58,9 @@ def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[A
     return list(jnp.stack([zeros, *rows]).sum(axis=0))
 
 
-def inner_products_by_leaf(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> Array:
-    """`inner_products` before the sum over the leaves, as pair x leaf."""
-    flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
-    shards = meshes.most_shards()
-    rows = [_stacked(leaves, shards) for leaves in zip(*flat, strict=True)]
-    return jnp.stack([row.astype(dtype) for row in rows]).T
+def inner_products_of_leaf(pairs: Sequence[tuple[Array, Array]]) -> Array:
+    """The real inner product of each pair of arrays of one shape, in one pass."""
+    return _stacked(pairs, meshes.most_shards())
 
 
 def unless_first(first: Array, later: Any, at_first: Any) -> Any:
@@ -80,7 +77,7 @@ def unless_first(first: Array, later: Any, at_first: Any) -> Any:
 
 def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
     """`lax.split`. With starts that it cannot see, XLA compiles like parts only once."""
-    if len(sizes) == 1:
+    if len(sizes) <= 1:
         return [stack]
     starts = stored([jnp.int32(sum(sizes[:i])) for i in range(len(sizes))])
     take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)

@@ -1,1 +1,1 @@
-"""`lydia_auto`. Start at rule.py, which calls one file for each part of a step."""
+"""`lydia_auto`. rule.py is the whole step, and the other files serve it."""

@@ -1,90 +1,155 @@
-"""Which leaves are matrices, and the shapes of the state that follow from that."""
+"""All that is static in a step: which leaves are matrices, and which are handled together.
 
+Most leaves of a network are small vectors of a few shapes. The rule gets each such group
+as one array, so that the work to compile it does not grow with their number.
+"""
+
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax.typing import DTypeLike
+import numpy as np
+from jax import Array
 
-from optax_lydia._base import trees
-from optax_lydia._optimizers import scale_by_lydia as velocity
-from optax_lydia._optimizers import settings
-from optax_lydia._optimizers.auto import constants
-from optax_lydia._optimizers.metrics import blocks, matrices, stacks
-from optax_lydia._optimizers.metrics.matrices import Cut, View
+from optax_lydia._optimizers import traffic
+from optax_lydia._optimizers.metrics import matrices, stacks
+from optax_lydia._optimizers.metrics.matrices import BlockPartition, MatrixView
 from optax_lydia._optimizers.state import BlockState, LydiaAutoState
+
+_LARGEST_GROUPED = (
+    2**14
+)  # To copy a larger leaf into a group would cost time in each step.
 
 
 class Layout(NamedTuple):
-    """All that is static in a step."""
+    """The trained leaves of a model, as `lydia_auto` reads them."""
 
-    views: tuple[View | None, ...]  # for each trained leaf
+    views: tuple[MatrixView | None, ...]  # for each leaf
+    groups: tuple[
+        tuple[int, ...], ...
+    ]  # A leaf that holds matrices is alone in its group.
     rows_are_inputs: bool  # as `dimension_numbers` has it
     rotate: bool
 
     @property
-    def cuts(self) -> tuple[Cut | None, ...]:
+    def partitions(self) -> tuple[BlockPartition | None, ...]:
         """The blocks of each leaf."""
-        return tuple(map(stacks.cut, self.views))
+        return tuple(map(stacks.partition, self.views))
 
     @property
-    def factors_shape(self) -> tuple[int, ...]:
-        """The shape of one number for each matrix."""
-        return _vector_shape(sum(view.sizes[0] for view in self.views if view))
+    def group_partitions(self) -> tuple[BlockPartition | None, ...]:
+        """The blocks of each group."""
+        return tuple(map(stacks.partition, self._group_views))
 
-    def inputs(self, view: View) -> int:
+    @property
+    def matrices(self) -> list[MatrixView]:
+        """For each matrix, in the order of `state.factors`, the view of its leaf."""
+        return [view for view in self.views if view for _ in range(view.sizes[0])]
+
+    def inputs(self, view: MatrixView) -> int:
         """How many inputs a matrix has. If the user did not say, it is the longer side."""
         return view.sizes[1] if self.rows_are_inputs else max(view.sizes[1:])
 
+    def grouped(self, tree: Any) -> list[Array]:
+        """An array for each group. Several leaves lie along a new first axis."""
+        leaves = jax.tree.leaves(tree)
+        members = ([leaves[i] for i in group] for group in self.groups)
+        return [jnp.stack(own) if len(own) > 1 else own[0] for own in members]
 
-def first_state(
-    params: optax.Params,
-    rotate: bool,
-    dimension_numbers: Any,
-    state_dtype: DTypeLike | None,
-) -> LydiaAutoState:
-    """The state before the first update."""
-    average = trees.widen(settings.trained(params, None))
-    layout = _layout(average, dimension_numbers, rotate)
-    motion = velocity.at_rest(params, state_dtype)
-    if rotate:
-        metric: Any = blocks.init(
-            layout.cuts, trees.widen(motion.velocity), constants.RMS
-        )
-    else:
-        metric = constants.RMS.init(motion.velocity)
+    def ungrouped(self, arrays: Sequence[Array], like: Any) -> Any:
+        """Undoes `grouped`."""
+        leaves: dict[int, Array] = {}
+        for group, array in zip(self.groups, arrays, strict=True):
+            members = jnp.unstack(array) if len(group) > 1 else [array]
+            leaves.update(zip(group, members, strict=True))
+        in_order = (leaves[i] for i in range(len(leaves)))
+        return jax.tree.unflatten(jax.tree.structure(like), in_order)
 
-    def zeros(shape: tuple[int, ...] = ()) -> jax.Array:
-        return jnp.zeros(shape, motion.energy.dtype)
+    def inner_products(
+        self, pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype
+    ) -> Array:
+        """For pairs of grouped trees, the inner products as pair x leaf."""
+        rows = []
+        for i, group in enumerate(self.groups):
+            own = [(a[i], b[i]) for a, b in pairs]
+            if len(group) > 1:
+                rows.append(jax.vmap(traffic.inner_products_of_leaf)(own).astype(dtype))
+            else:
+                rows.append(traffic.inner_products_of_leaf(own).astype(dtype)[None])
+        return jnp.concatenate(rows)[np.argsort(self._order)].T
 
-    return LydiaAutoState(
-        count=jnp.zeros((), jnp.int32),
-        seen=jnp.zeros((), jnp.int32),
-        rate=zeros(),
-        step_size=zeros(),
-        gain=zeros() + 1,
-        mean_value=zeros(),
-        mean_slope=zeros(),
-        shed=zeros(),
-        most_shed=zeros(),
-        value_is_signed=jnp.zeros((), bool),
-        usual_norm=zeros(),
-        log_gains=zeros(_vector_shape(len(layout.views))),
-        peaks=zeros(_vector_shape(len(layout.views))),
-        factors=zeros(layout.factors_shape),
-        average=average,
-        motion=motion._replace(metric=metric),
+    def per_group(self, by_leaf: Array, arrays: Sequence[Array]) -> list[Array]:
+        """A number for each leaf, in parts that broadcast against a grouped tree."""
+        parts = traffic.split(by_leaf[self._order], list(map(len, self.groups)))
+        return [
+            part.reshape((-1, *[1] * (array.ndim - 1)) if len(part) > 1 else ())
+            for part, array in zip(parts, arrays, strict=True)
+        ]
+
+    def scale_leaves(self, multipliers: Array, arrays: Sequence[Array]) -> list[Array]:
+        """Each leaf of a grouped tree, times its multiplier."""
+        pairs = zip(self.per_group(multipliers, arrays), arrays, strict=True)
+        return [part.astype(array.dtype) * array for part, array in pairs]
+
+    def scale_matrices(self, factors: Array, arrays: Sequence[Array]) -> list[Array]:
+        """Each matrix of a grouped tree, times its factor."""
+        counts = [view.sizes[0] for view in self.views if view]
+        parts = iter(traffic.split(factors, counts))
+        return [
+            array * next(parts).reshape(view.batch_shape).astype(array.dtype)
+            if view
+            else array
+            for view, array in zip(self._group_views, arrays, strict=True)
+        ]
+
+    def mean_squares(self, arrays: Sequence[Array]) -> Array:
+        """For each matrix of a grouped tree, the mean square of its entries."""
+        pairs = zip(self._group_views, arrays, strict=True)
+        means = [_mean_squares(view, array) for view, array in pairs if view]
+        with jax.numpy_dtype_promotion("standard"):
+            return jnp.concatenate(means)
+
+    @property
+    def _group_views(self) -> list[MatrixView | None]:
+        return [self.views[group[0]] for group in self.groups]
+
+    @property
+    def _order(self) -> np.ndarray:
+        """The leaves, group by group."""
+        return np.concatenate(self.groups)
+
+
+def of_trees(
+    average: Any, velocity: Any, dimension_numbers: Any, rotate: bool
+) -> Layout:
+    """The layout of a state that holds these trees."""
+    views = matrices.views(average, dimension_numbers)
+    leaves = zip(views, *map(jax.tree.leaves, (average, velocity)), strict=True)
+    groups: dict[Any, list[int]] = {}
+    for i, (view, leaf, w) in enumerate(leaves):
+        is_alone = view is not None or leaf.size > _LARGEST_GROUPED
+        groups.setdefault(
+            i if is_alone else (leaf.shape, leaf.dtype, w.dtype), []
+        ).append(i)
+    return Layout(
+        views=views,
+        groups=tuple(map(tuple, groups.values())),
+        rows_are_inputs=dimension_numbers is not None,
+        rotate=rotate,
     )
 
 
-def of(state: LydiaAutoState, dimension_numbers: Any) -> Layout:
+def of_state(state: LydiaAutoState, dimension_numbers: Any) -> Layout:
     """The layout of a state. It refuses one that `init` made for other matrices."""
-    metric = state.motion.metric
-    layout = _layout(state.average, dimension_numbers, isinstance(metric, BlockState))
-    fits = state.factors.shape == layout.factors_shape
-    if isinstance(metric, BlockState):
-        fits &= [f.basis.shape for f in metric.frames] == stacks.shapes(layout.cuts)
+    learned = state.motion.metric
+    rotate = isinstance(learned, BlockState)
+    layout = of_trees(state.average, state.motion.velocity, dimension_numbers, rotate)
+    fits = state.factors.shape == vector_shape(len(layout.matrices))
+    if isinstance(learned, BlockState):
+        shapes = [stack.basis.shape for stack in learned.frames]
+        fits &= shapes == stacks.shapes(layout.partitions)
     if not fits:
         raise ValueError(
             "dimension_numbers marks other matrices now than it did for this state's "
@@ -95,11 +160,11 @@ def of(state: LydiaAutoState, dimension_numbers: Any) -> Layout:
     return layout
 
 
-def _layout(tree: Any, dimension_numbers: Any, rotate: bool) -> Layout:
-    views = matrices.views(tree, dimension_numbers)
-    return Layout(views, dimension_numbers is not None, rotate)
-
-
-def _vector_shape(length: int) -> tuple[int, ...]:
-    """Orbax saves no array of size 0."""
+def vector_shape(length: int) -> tuple[int, ...]:
+    """The shape in which a state holds a vector. Orbax saves no array of size 0."""
     return (length,) if length else ()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mean_squares(view: MatrixView, leaf: Array) -> Array:
+    return jnp.mean(jnp.real(jnp.conj(leaf) * leaf), view.rows + view.columns).ravel()

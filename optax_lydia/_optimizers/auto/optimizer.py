@@ -1,6 +1,7 @@
 """`lydia_auto` as Optax sees it: its arguments, and the trees that go in and out."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,10 +12,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import meshes, trees
 from optax_lydia._base.checks import check_number, check_scalar
-from optax_lydia._optimizers import boundary, settings
+from optax_lydia._optimizers import boundary, scale_by_lydia, settings
 from optax_lydia._optimizers.auto import layout, rule
+from optax_lydia._optimizers.auto.layout import Layout
+from optax_lydia._optimizers.metrics import blocks
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import AutoState, LydiaAutoState
+from optax_lydia._optimizers.state import AutoState, BlockState, LydiaAutoState
 
 
 def lydia_auto(
@@ -108,7 +111,7 @@ def lydia_auto(
     settings.check_dtype(state_dtype)
 
     def init(params: optax.Params) -> LydiaAutoState:
-        return layout.first_state(params, bool(rotate), dimension_numbers, state_dtype)
+        return first_state(params, bool(rotate), dimension_numbers, state_dtype)
 
     def update(
         updates: optax.Updates,
@@ -136,14 +139,55 @@ def lydia_auto(
                 raw = boundary.part("grad", grad, g)
                 inputs = inputs._replace(unclipped=_aligned(raw, state))
 
-        direction, state = _step(layout.of(state, dimension_numbers), state, inputs)
+        direction, state = _step(
+            layout.of_state(state, dimension_numbers), state, inputs
+        )
 
         direction = meshes.placed_like(boundary.matching("state", direction, g), y)
-        step = trees.scaled(-state.rate, given.plus_decay(direction, y))
+        step = rule.update(given.plus_decay(direction, y), state)
         step = boundary.narrowed(step, g, y)
         return boundary.with_zeros_for_integers(step, updates, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def first_state(
+    params: optax.Params,
+    rotate: bool,
+    dimension_numbers: Any,
+    state_dtype: DTypeLike | None,
+) -> LydiaAutoState:
+    """The state before the first update."""
+    average = trees.widen(settings.trained(params, None))
+    motion = scale_by_lydia.at_rest(params, state_dtype)
+    leaves = layout.of_trees(average, motion.velocity, dimension_numbers, rotate)
+    learned: Any
+    if rotate:
+        learned = blocks.init(leaves.partitions, trees.widen(motion.velocity), rule.RMS)
+    else:
+        learned = rule.RMS.init(motion.velocity)
+
+    def zeros(length: int = 0) -> jax.Array:
+        return jnp.zeros(layout.vector_shape(length), motion.energy.dtype)
+
+    return LydiaAutoState(
+        count=jnp.zeros((), jnp.int32),
+        seen=jnp.zeros((), jnp.int32),
+        rate=zeros(),
+        step_size=zeros(),
+        gain=zeros() + 1,
+        mean_value=zeros(),
+        mean_slope=zeros(),
+        shed=zeros(),
+        most_shed=zeros(),
+        value_is_signed=jnp.zeros((), bool),
+        usual_norm=zeros(),
+        log_gains=zeros(len(leaves.views)),
+        peaks=zeros(len(leaves.views)),
+        factors=zeros(len(leaves.matrices)),
+        average=average,
+        motion=motion._replace(metric=learned),
+    )
 
 
 def _checked(state: Any) -> LydiaAutoState:
@@ -176,10 +220,38 @@ def _shown(params: Any, state: LydiaAutoState) -> Any:
 
 
 def _step(
-    form: layout.Layout, state: LydiaAutoState, inputs: rule.Inputs
+    leaves: Layout, state: LydiaAutoState, inputs: rule.Inputs
 ) -> tuple[Any, LydiaAutoState]:
     """`rule.step`, which leaves each array of the state sharded as it was."""
-    if not form.views:
+    if not leaves.views:
         return inputs.grads, state._replace(count=optax.safe_increment(state.count))
-    step = functools.partial(rule.step, form)
+    step = functools.partial(_step_in_groups, leaves)
     return meshes.automatically(step, state, inputs, like=(inputs.grads, state))
+
+
+# Or a loop without jit would compile the branches at every step.
+@functools.partial(jax.jit, static_argnums=0)
+def _step_in_groups(
+    leaves: Layout, state: LydiaAutoState, inputs: rule.Inputs
+) -> tuple[Any, LydiaAutoState]:
+    ungrouped = functools.partial(leaves.ungrouped, like=state.average)
+    inputs = inputs._replace(
+        grads=leaves.grouped(inputs.grads),
+        params=leaves.grouped(inputs.params),
+        unclipped=None
+        if inputs.unclipped is None
+        else leaves.grouped(inputs.unclipped),
+    )
+    direction, state = rule.step(leaves, _map_trees(leaves.grouped, state), inputs)
+    return ungrouped(direction), _map_trees(ungrouped, state)
+
+
+def _map_trees(fn: Callable[[Any], Any], state: LydiaAutoState) -> LydiaAutoState:
+    """The state, with `fn` of each of its trees that is shaped like the parameters."""
+    learned: Any = state.motion.metric
+    if isinstance(learned, BlockState):
+        learned = learned._replace(rms=learned.rms._replace(nu=fn(learned.rms.nu)))
+    else:
+        learned = learned._replace(nu=fn(learned.nu))
+    motion = state.motion._replace(velocity=fn(state.motion.velocity), metric=learned)
+    return state._replace(average=fn(state.average), motion=motion)

@@ -1,6 +1,10 @@
-"""One step of `lydia_auto`, on trees that have the same leaves, dtypes and placement."""
+"""One step of `lydia_auto`, in the order in which it happens.
 
-import functools
+The symbols are those of `lydia_auto`'s docstring. A tree here is a list of arrays, in
+float32 or wider, as `Layout.grouped` gives it. The constants were chosen on the tasks of
+benchmarks/training, unless their comments say otherwise.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +13,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from optax_lydia._base import trees
-from optax_lydia._optimizers import scale_by_lydia as velocity
-from optax_lydia._optimizers import traffic
-from optax_lydia._optimizers.auto import constants, factors, gains, rate, spikes
+from optax_lydia._base import branching, safe, trees
+from optax_lydia._optimizers import scale_by_lydia, traffic
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import blocks
-from optax_lydia._optimizers.state import LydiaAutoState
+from optax_lydia._optimizers.metrics.rms import Rms
+from optax_lydia._optimizers.state import LydiaAutoState as State
 
 # Raise it whenever the steps change, so that no sweep resumes with runs of two rules.
 REVISION = 2
@@ -32,81 +35,277 @@ class Inputs(NamedTuple):
     unclipped: Any = None  # the gradients before clipping, if they are others
 
 
-# Or a loop without jit would compile the branches at every step.
-@functools.partial(jax.jit, static_argnums=0)
-def step(layout: Layout, state: Any, inputs: Inputs) -> tuple[Any, LydiaAutoState]:
-    """c b d, and the next state, which holds r."""
-    raw = inputs.grads if inputs.unclipped is None else inputs.unclipped
-    is_spike, usual_norm = spikes.detect(raw, state.usual_norm)
-    g = spikes.dropped(is_spike, inputs.grads)
+class Sums(NamedTuple):
+    """Inner products, with one entry for each leaf. A given rate needs only two."""
 
-    scales = factors.measured(layout, inputs.params, state.factors)
-    u, metric = _preconditioned(layout, g, state.motion.metric)
-    u = factors.applied(layout, scales, u)
-    w = optax.tree.cast_like(state.motion.velocity, g)
+    along: Array  # ⟨g, w⟩
+    slope: Array  # ⟨g, u⟩
+    unclipped_slope: Any = None  # the same with the gradient from before any clipping
+    along_moving: Any = None  # ⟨g, w⟩ over the entries that follow their steps
 
-    pairs = {"along": (g, w), "slope": (g, u)}
-    if inputs.rate is None:
-        pairs["moving"] = (g, gains.moving_part(w, inputs.params, state))
-    if inputs.unclipped is not None:
-        pairs["unclipped"] = (spikes.dropped(is_spike, raw), u)
-    by_leaf = traffic.inner_products_by_leaf(list(pairs.values()), state.rate.dtype)
-    sums = dict(zip(pairs, by_leaf, strict=True))
+
+def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
+    """c b d, which `update` completes, and the next state."""
+    inputs, is_spike, state = _drop_spike(inputs, state)
+    u, state = _precondition(layout, inputs, state)
+    w = optax.tree.cast_like(state.motion.velocity, u)
+    sums = _sums(layout, inputs, u, w, state)
 
     if inputs.rate is None:
-        slopes = sums.get("unclipped", sums["slope"])
-        seen = rate.Seen(
-            value=inputs.value,
-            along=sums["along"],
-            slopes=sums["slope"],
-            unclipped_slopes=slopes,
-            is_spike=is_spike,
-        )
-        state, is_found = rate.update(state, seen, constants.RATE[layout.rotate])
-        state = gains.update(state, sums["moving"], slopes, is_found)
-        multipliers = jnp.exp(state.log_gains)
+        state, rate_is_found = _next_rate(layout, inputs.value, sums, is_spike, state)
+        state = _next_gains(sums, rate_is_found, state)
+        b = jnp.exp(state.log_gains)
     else:
-        state = state._replace(rate=inputs.rate, gain=jnp.ones_like(state.gain))
-        multipliers = jnp.ones_like(state.log_gains)
-    decay = rate.decay(state.count, state.seen, state.rate.dtype)
+        state = state._replace(rate=inputs.rate)
+        b = jnp.ones_like(state.log_gains)
+    c = annealing(state.count, state.seen, state.rate.dtype)
 
-    motion = velocity.with_next_momentum(
-        state.motion, sums["along"].sum(), sums["slope"].sum(), inputs.max_momentum
+    motion = scale_by_lydia.with_next_momentum(
+        state.motion, sums.along.sum(), sums.slope.sum(), inputs.max_momentum
     )
-    average, (m, multipliers) = traffic.written_before(
-        _averaged,
+    average, (m, cb) = traffic.written_before(
+        _next_average,
         (state.average, inputs.params, state.seen),
-        (motion.momentum, decay * multipliers),
+        (motion.momentum, c * b),
     )
     w = trees.scaled(m, optax.tree.add(w, u))
-    return gains.scaled(multipliers, optax.tree.add(u, w)), state._replace(
+    d = optax.tree.add(u, w)
+    return layout.scale_leaves(cb, d), state._replace(
         count=optax.safe_increment(state.count),
         seen=optax.safe_increment(state.seen),
-        step_size=state.rate * decay,
-        usual_norm=usual_norm,
-        factors=scales,
+        step_size=state.rate * c,
+        gain=b.max(),
         average=average,
-        motion=motion._replace(
-            velocity=optax.tree.cast_like(w, motion.velocity), metric=metric
-        ),
+        motion=motion._replace(velocity=optax.tree.cast_like(w, motion.velocity)),
     )
 
 
-def _preconditioned(layout: Layout, g: Any, state: Any) -> tuple[Any, Any]:
-    wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, state)
-    new: Any
+# Spike. The square of a huge gradient would overflow the second moments, or stay in them
+# and in the energies for thousands of steps.
+
+SPIKE = 1e4  # times the usual norm. Ordinary batches differ by far less.
+NORM_DECAY = 0.99  # The usual norm has the memory of the second moments.
+
+
+def _drop_spike(inputs: Inputs, state: State) -> tuple[Inputs, Array, State]:
+    """Zeros in the place of a spike. A NaN or an infinity still shows, as with Adam."""
+    raw = inputs.grads if inputs.unclipped is None else inputs.unclipped
+    raw, usual = jax.lax.stop_gradient(raw), state.usual_norm
+    (squared_norm,) = traffic.inner_products([(raw, raw)], usual.dtype)
+    norm = jnp.sqrt(squared_norm)
+    largest = float(jnp.finfo(norm.dtype).max) ** 0.5 / 100  # Its square can be summed.
+    limit = jnp.where(usual > 0, jnp.minimum(SPIKE * usual, largest), largest)
+    is_spike = norm > limit
+
+    usual = jnp.fmax(NORM_DECAY * usual, jnp.minimum(norm, limit))
+    grads, unclipped = trees.scaled(~is_spike, (inputs.grads, inputs.unclipped))
+    inputs = inputs._replace(grads=grads, unclipped=unclipped)
+    return inputs, is_spike, state._replace(usual_norm=usual)
+
+
+# Precondition. u is Adam's or SOAP's step, times a factor for each matrix.
+
+RMS = Rms(b2=0.99, eps=1e-8)  # as in `lydia_adam`
+MATRIX = 8  # A matrix's factor is this many times the RMS that it started with.
+SMALLEST_START = (
+    0.1  # of 1/√inputs, the usual RMS. A smaller start would learn too slowly.
+)
+# Blocks are whitened one by one, and with n of them on the shorter side their steps can
+# add up to √n times the spectral norm. Beyond one block's width the factor falls by that.
+FULL_WIDTH = 128
+
+
+def _precondition(layout: Layout, inputs: Inputs, state: State) -> tuple[Any, State]:
+    stored = state.motion.metric
+    wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, stored)
+    learned: Any
     if layout.rotate:
-        u, new = blocks.update(layout.cuts, g, wide, constants.RMS)
+        u, learned = blocks.update(layout.group_partitions, inputs.grads, wide, RMS)
     else:
-        new = constants.RMS.learn(g, wide)
-        u = constants.RMS.apply(g, new)
-    return u, optax.tree.cast_like(new, state)
+        learned = RMS.learn(inputs.grads, wide)
+        u = RMS.apply(inputs.grads, learned)
+    factors = _factors(layout, inputs.params, state.factors)
+    motion = state.motion._replace(metric=optax.tree.cast_like(learned, stored))
+    state = state._replace(factors=factors, motion=motion)
+    return layout.scale_matrices(factors, u), state
 
 
-def _averaged(average: optax.Params, params: optax.Params, seen: Array) -> optax.Params:
-    """A polynomial-decay average, which spans a fixed share of the run."""
+def _factors(layout: Layout, params: Any, factors: Array) -> Array:
+    """`factors`, in which each 0 is replaced by what the parameters give.
+
+    That happens at the first update, since `init` may see only their shapes, or the
+    weights from before a checkpoint was loaded.
+    """
+    if not layout.matrices:
+        return factors
+    usual = jnp.array(
+        [layout.inputs(m) ** -0.5 for m in layout.matrices], factors.dtype
+    )
+    widths = jnp.array([min(m.sizes[1:]) for m in layout.matrices], factors.dtype)
+
+    def measure(factors: Array) -> Array:
+        rms = safe.sqrt(layout.mean_squares(params).astype(factors.dtype))
+        # A matrix that starts at 0, as in LoRA, counts as one of the usual size.
+        size = jnp.where(rms > 0, jnp.maximum(rms, SMALLEST_START * usual), usual)
+        narrowing = jnp.sqrt(FULL_WIDTH / jnp.maximum(widths, FULL_WIDTH))
+        return jnp.where(factors == 0, MATRIX * narrowing * size, factors)
+
+    return branching.when(jnp.any(factors == 0), measure, factors)
+
+
+# Sums. They are all that the rate, the gains and the momentum read of the arrays.
+
+MOVING = (
+    0.1  # of a step. A free entry is several steps from its average, a held one none.
+)
+
+
+def _sums(layout: Layout, inputs: Inputs, u: Any, w: Any, state: State) -> Sums:
+    g = inputs.grads
+    pairs = {"along": (g, w), "slope": (g, u)}
+    if inputs.rate is None:
+        least = layout.per_group(MOVING * state.step_size * jnp.exp(state.log_gains), w)
+        moving = list(map(_moving_part, w, inputs.params, state.average, least))
+        pairs["along_moving"] = (g, moving)
+    if inputs.unclipped is not None:
+        pairs["unclipped_slope"] = (inputs.unclipped, u)
+    by_leaf = layout.inner_products(list(pairs.values()), state.rate.dtype)
+    sums = Sums(**dict(zip(pairs, by_leaf, strict=True)))
+    return (
+        sums
+        if "unclipped_slope" in pairs
+        else sums._replace(unclipped_slope=sums.slope)
+    )
+
+
+@jax.jit  # Arrays of one shape are traced and lowered once.
+def _moving_part(w: Array, y: Array, average: Array, least: Array) -> Array:
+    """w, with 0 where a later link of the chain freezes or projects the parameters.
+
+    Such an entry falls short in every step, however long. It stays at its average. So does
+    one whose step is lost in rounding, but that is short indeed.
+    """
+    rounding = float(jnp.finfo(average.dtype).eps) * jnp.abs(y)
+    moved = jnp.abs(average.astype(y.dtype) - y) + rounding
+    return jnp.where(moved >= least.astype(moved.dtype) * jnp.abs(w), w, 0)
+
+
+# Rate. r is Polyak's step size: a share of the loss that is left, over mean ⟨g, u⟩. If
+# `value` does not tell what is left, the decrease F of the loss so far stands in for it.
+
+
+class Polyak(NamedTuple):
+    """The shares of |value| and of F that a step aims at, and the ceiling of r."""
+
+    of_value: float
+    of_decrease: float
+    ceiling: float  # Or r could run away, since too long a step flattens the gradient.
+
+
+# By `rotate`. Without it the entries of a step act together, so ⟨g, u⟩ is larger, and a
+# transformer runs away at a lower rate.
+POLYAK = {True: Polyak(0.7, 2.0, 0.01), False: Polyak(1.4, 4.0, 0.005)}
+WARM_UP = 20  # steps, which is also the span of the means
+FIRST_RATE = 5e-5  # The floor of the rate from F, low enough for a pretrained model.
+LATE_START = 40  # The rate leaves that floor within so many steps, but for a saddle.
+CLIMBING = 1.01  # A rate that grows by more than this in a step is still being found.
+FAR_FROM_MINIMUM = (
+    1e-3  # of the peak of ⟨g, u⟩. Under it, a loss of 0 may be the minimum.
+)
+
+
+def _next_rate(
+    layout: Layout, value: Array | None, sums: Sums, is_spike: Array, state: State
+) -> tuple[State, Array]:
+    """The state with the next r, and whether r is past its first climb."""
+    polyak, slope = POLYAK[layout.rotate], jnp.abs(sums.unclipped_slope.sum())
+    mean_slope = _recent_mean(state.mean_slope, slope, state.seen, is_spike)
+    state = _next_decrease(sums, state)._replace(mean_slope=mean_slope)
+
+    def rate_for(decrease: Array) -> Array:
+        rate = safe.ratio(decrease, mean_slope, otherwise=0.0)
+        return jnp.where(decrease > polyak.ceiling * mean_slope, polyak.ceiling, rate)
+
+    from_decrease = jnp.maximum(
+        rate_for(polyak.of_decrease * state.most_shed), FIRST_RATE
+    )
+    has_started = (from_decrease > FIRST_RATE) | (state.seen >= LATE_START)
+    is_found = has_started & (from_decrease <= CLIMBING * state.rate)
+    if value is None:
+        return state._replace(rate=from_decrease), is_found
+
+    mean_value = _recent_mean(state.mean_value, jnp.abs(value), state.seen, is_spike)
+    from_value = rate_for(polyak.of_value * mean_value)
+    is_far = slope > FAR_FROM_MINIMUM * state.peaks.sum()
+    is_signed = state.value_is_signed | ((value <= 0) & is_far)
+    uses_decrease = (is_signed | (mean_value == 0)) & (from_decrease > from_value)
+    rate = jnp.where(uses_decrease, from_decrease, from_value)
+    state = state._replace(rate=rate, mean_value=mean_value, value_is_signed=is_signed)
+    return state, is_found | ~uses_decrease
+
+
+def _next_decrease(sums: Sums, state: State) -> State:
+    """F, stored as `shed`, grows by the gradient along the last step, about -r c b w."""
+    unclipping = safe.ratio(sums.unclipped_slope.sum(), sums.slope.sum(), otherwise=1.0)
+    last = state.step_size * jnp.sum(jnp.exp(state.log_gains) * sums.along) * unclipping
+    decrease = safe.at_least_zero(state.shed + jnp.where(jnp.isfinite(last), last, 0))
+    return state._replace(
+        shed=decrease, most_shed=jnp.maximum(state.most_shed, decrease)
+    )
+
+
+def _recent_mean(mean: Array, new: Array, seen: Array, is_spike: Array) -> Array:
+    weight = jnp.maximum(1 / (seen.astype(mean.dtype) + 1), 1 / WARM_UP)
+    return mean + weight * (jnp.where(jnp.isfinite(new) & ~is_spike, new, mean) - mean)
+
+
+# Gain. A leaf's b grows while its steps fall short, for a start that is far off. It never
+# falls under 1: the step that is best for the next loss is shorter than that for the last.
+
+# The change of log b after a short step, and after any other. So b grows only if over 65%
+# of the steps fall short. With a lower share, noise alone would raise it.
+GAIN_UP, GAIN_DOWN = 0.035, -0.065
+MOST_LOG_GAIN = 14  # That is a million.
+# A step is short only while ⟨g, u⟩ is over this share of its peak. On separable data the
+# gradient fades but never turns, and the gains would grow without end.
+STILL_STEEP = 0.05
+
+
+def _next_gains(sums: Sums, rate_is_found: Array, state: State) -> State:
+    """They wait for the rate, or both would make up for the same shortfall."""
+    slope = sums.unclipped_slope
+    peaks = jnp.where(jnp.isfinite(slope), jnp.maximum(state.peaks, slope), state.peaks)
+    is_short = (sums.along_moving > 0) & (slope >= STILL_STEEP * peaks)
+    change = jnp.where(is_short & rate_is_found, GAIN_UP, GAIN_DOWN)
+    log_gains = jnp.clip(state.log_gains + change, 0, MOST_LOG_GAIN)
+    return state._replace(log_gains=log_gains, peaks=peaks)
+
+
+# Momentum. It is that of `scale_by_lydia`, and has no constant.
+
+# Average. With c, it does the work of a schedule that falls to 0.
+
+AVERAGE = 13  # It spans about the last 1/13 of the run.
+
+
+def annealing(count: Array, seen: Array, dtype: jnp.dtype) -> Array:
+    """c: a warm-up over the steps seen, and a slow fall that needs no last step."""
+    warm_up = jnp.minimum((seen.astype(dtype) + 1) / WARM_UP, 1)
+    return warm_up / jnp.cbrt(4 * jnp.maximum(count.astype(dtype) + 1, WARM_UP))
+
+
+def _next_average(average: Any, params: Any, seen: Array) -> Any:
+    """The polynomial-decay average of Shamir and Zhang."""
     steps = seen.astype(trees.scalar_dtype(average))
-    old_weight = traffic.unshared(steps / (steps + constants.AVERAGE))
+    old_weight = traffic.unshared(steps / (steps + AVERAGE))
     # From this side, the first step leaves nothing of the old value.
     new = optax.tree.cast_like(params, average)
     return trees.add_scaled(new, old_weight, optax.tree.sub(average, new))
+
+
+# Update.
+
+
+def update(direction: Any, state: State) -> Any:
+    """-r (c b d + λ params), from the sum in the brackets and the state after `step`."""
+    return trees.scaled(-state.rate, direction)

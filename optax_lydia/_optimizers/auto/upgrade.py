@@ -1,7 +1,7 @@
 """Opening checkpoints that hold version 1 of `lydia_auto`'s state.
 
 Version 1 read every leaf as (all the rest) x (last axis), in blocks of at most 128. It kept
-the frames of all matrices of one shape and dtype together, as matrix x block x size x size.
+the eigenbases of all matrices of one shape and dtype together, as matrix x block x size x size.
 """
 
 import functools
@@ -14,10 +14,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_lydia._optimizers.auto import constants, layout, rate
+from optax_lydia._optimizers.auto import layout, rule
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import bases, matrices, stacks
-from optax_lydia._optimizers.metrics.matrices import Blocks, Cut, View
+from optax_lydia._optimizers.metrics.matrices import (
+    BlockPartition,
+    Blocks,
+    MatrixView,
+    Partitions,
+)
 from optax_lydia._optimizers.state import (
     AutoState,
     BlockState,
@@ -29,8 +34,6 @@ from optax_lydia._optimizers.state import (
 )
 
 _OLD_BLOCK, _OLD_LONGEST_AXIS = 128, 8192
-
-Cuts = list[Cut | None]
 
 
 def upgrade_state(
@@ -85,41 +88,45 @@ def upgrade_state(
     return jax.tree.map(as_new, fresh_state, restored, is_leaf=is_ours)
 
 
-def _old_cuts(tree: Any, dimension_numbers: Any) -> Cuts:
+def _old_partitions(tree: Any, dimension_numbers: Any) -> Partitions:
     def blocks(length: int) -> Blocks | None:
         number = math.ceil(length / _OLD_BLOCK)
         return Blocks(length, number) if 1 < length <= _OLD_LONGEST_AXIS else None
 
-    def cut(view: View | None) -> Cut | None:
+    def partition(view: MatrixView | None) -> BlockPartition | None:
         if view is None:
             return None
         _, rows, columns = view.sizes
-        return Cut(view, (blocks(rows), blocks(columns)))
+        return BlockPartition(view, (blocks(rows), blocks(columns)))
 
     return list(
-        map(cut, matrices.views(tree, dimension_numbers, matrices.by_last_axis))
+        map(partition, matrices.views(tree, dimension_numbers, matrices.by_last_axis))
     )
 
 
-def _old_groups(cuts: Cuts, velocity: Any) -> dict[Any, dict[int, Cut]]:
-    """The leaves that shared their frames, by the dtype and the size of their matrices."""
-    groups: dict[Any, dict[int, Cut]] = {}
-    for i, (cut, leaf) in enumerate(zip(cuts, jax.tree.leaves(velocity), strict=True)):
-        if cut:
+def _old_groups(
+    partitions: Partitions, velocity: Any
+) -> dict[Any, dict[int, BlockPartition]]:
+    """The leaves that shared their eigenbases, by the dtype and the size of their matrices."""
+    groups: dict[Any, dict[int, BlockPartition]] = {}
+    for i, (partition, leaf) in enumerate(
+        zip(partitions, jax.tree.leaves(velocity), strict=True)
+    ):
+        if partition:
             dtype = jnp.promote_types(leaf.dtype, jnp.float32)
-            groups.setdefault((dtype, *cut.view.sizes[1:]), {})[i] = cut
+            groups.setdefault((dtype, *partition.view.sizes[1:]), {})[i] = partition
     return groups
 
 
 def _old_template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
-    cuts = _old_cuts(fresh.average, dimension_numbers)
-    shapes = [cut.view.batch_shape for cut in cuts if cut]
+    partitions = _old_partitions(fresh.average, dimension_numbers)
+    shapes = [partition.view.batch_shape for partition in partitions if partition]
     factors: Any = tuple(jnp.zeros(shape, fresh.rate.dtype) for shape in shapes)
 
     def frames_of(
-        dtype: jnp.dtype, members: list[Cut]
+        dtype: jnp.dtype, members: list[BlockPartition]
     ) -> tuple[Eigenbasis | None, ...]:
-        height = sum(cut.view.sizes[0] for cut in members)
+        height = sum(partition.view.sizes[0] for partition in members)
 
         def frame(blocks: Blocks | None) -> Eigenbasis | None:
             if blocks is None:
@@ -129,9 +136,9 @@ def _old_template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
 
         return tuple(map(frame, members[0].blocks))
 
-    groups = _old_groups(cuts, fresh.motion.velocity)
+    groups = _old_groups(partitions, fresh.motion.velocity)
     frames: Any = tuple(frames_of(k[0], list(g.values())) for k, g in groups.items())
-    if not cuts:  # as in a part of `optax.partition` that has no leaves
+    if not partitions:  # as in a part of `optax.partition` that has no leaves
         factors = frames = jnp.zeros(0)
     inner = fresh.motion.metric
     if isinstance(inner, BlockState):
@@ -145,65 +152,78 @@ def _converted(
     old: AutoState, fresh: LydiaAutoState, dimension_numbers: Any
 ) -> LydiaAutoState:
     old = jax.tree.map(jnp.asarray, old)
-    form = layout.of(fresh, dimension_numbers)
-    cuts = _old_cuts(fresh.average, dimension_numbers)
+    now = layout.of_state(fresh, dimension_numbers)
+    partitions = _old_partitions(fresh.average, dimension_numbers)
     stored: Any = old.motion.metric
     metric = stored.inner
-    if form.rotate != isinstance(metric, SoapState):
+    if now.rotate != isinstance(metric, SoapState):
         raise ValueError(
-            f"The checkpoint was made with rotate={not form.rotate}. Make the fresh "
+            f"The checkpoint was made with rotate={not now.rotate}. Make the fresh "
             "state with the same arguments."
         )
-    if form.rotate:
-        metric = _converted_metric(old, cuts, fresh, form)
+    if now.rotate:
+        metric = _converted_metric(old, partitions, fresh, now)
     last = jnp.maximum(old.count - 1, 0), old.seen - 1
-    # The loss to have been shed, with which the rate goes on where it was.
-    shed = old.rate * old.mean_slope / constants.RATE[form.rotate].of_shed
+    # The decrease F with which the rate goes on where it was.
+    decrease = old.rate * old.mean_slope / rule.POLYAK[now.rotate].of_decrease
     return fresh._replace(
         **old._asdict() | {"motion": old.motion._replace(metric=metric)},
-        step_size=old.rate * rate.decay(*last, old.rate.dtype),
-        shed=shed,
-        most_shed=shed,
-        factors=_converted_factors(stored.factors, cuts, fresh, form),
+        step_size=old.rate * rule.annealing(*last, old.rate.dtype),
+        shed=decrease,
+        most_shed=decrease,
+        factors=_converted_factors(stored.factors, partitions, fresh, now),
     )
 
 
 def _converted_factors(
-    stored: Any, cuts: Cuts, fresh: LydiaAutoState, form: Layout
+    stored: Any, partitions: Partitions, fresh: LydiaAutoState, now: Layout
 ) -> jax.Array:
     """Whatever is a matrix now was one before, and a leaf holds as many as it did."""
-    if not any(form.views):
+    if not any(now.views):
         return fresh.factors
-    views = [view for view, cut in zip(form.views, cuts, strict=True) if cut]
+    views = [
+        view for view, partition in zip(now.views, partitions, strict=True) if partition
+    ]
     pairs = zip(views, stored, strict=True)
     return jnp.concatenate([factors.ravel() for view, factors in pairs if view])
 
 
 def _converted_metric(
-    old: AutoState, cuts: Cuts, fresh: LydiaAutoState, form: Layout
+    old: AutoState, partitions: Partitions, fresh: LydiaAutoState, now: Layout
 ) -> BlockState:
     stored = old.motion.metric.inner
     first: Any = fresh.motion.metric
-    moments = [list(p) for p in stacks.distribute(form.cuts, _all(first, "moments"))]
-    vectors = [list(p) for p in stacks.distribute(form.cuts, _all(first, "basis"))]
+    index = stacks.Index(now.partitions)
+    leaves = [[i] for i in range(len(now.views))]
+
+    def by_leaf(arrays: list[jax.Array]) -> list[Any]:
+        return [index.take(arrays, leaf) for leaf in leaves]
+
+    moments, vectors = (by_leaf(_all(first, field)) for field in Eigenbasis._fields)
     nu, structure = jax.tree.flatten(stored.rms.nu)
-    for i, (cut, frames) in _old_frames(stored, cuts, old.motion.velocity).items():
-        new = form.cuts[i]
+    for i, (partition, frames) in _old_frames(
+        stored, partitions, old.motion.velocity
+    ).items():
+        new = now.partitions[i]
         given_up: list[jax.Array | None] = [None, None]
         for side, frame in enumerate(frames):
             if frame is None:
                 continue
-            if new and new.view == cut.view and new.blocks[side] == cut.blocks[side]:
+            if (
+                new
+                and new.view == partition.view
+                and new.blocks[side] == partition.blocks[side]
+            ):
                 moments[i][side], vectors[i][side] = frame
             else:
                 given_up[side] = jnp.abs(frame.basis) ** 2
-        nu[i] = bases.out_of(cut, nu[i], given_up)
+        nu[i] = matrices.map_matrices(bases.out_of, [partition], nu[i], [given_up])
 
     def stacked(field: str, pairs: Any) -> list[jax.Array]:
         """The fresh stacks, with `pairs` in their blocks. That keeps their padding."""
         arrays = _all(first, field)
-        collect = functools.partial(stacks.collect, form.cuts, dtype=arrays[0].dtype)
-        before = collect(stacks.distribute(form.cuts, arrays))
+        collect = functools.partial(index.collect, leaves, dtype=arrays[0].dtype)
+        before = collect(by_leaf(arrays))
         return jax.tree.map(lambda a, b, c: a - b + c, arrays, before, collect(pairs))
 
     new_frames = map(Eigenbasis, stacked("moments", moments), stacked("basis", vectors))
@@ -215,13 +235,15 @@ def _all(state: BlockState, field: str) -> list[jax.Array]:
     return [getattr(frame, field) for frame in state.frames]
 
 
-def _old_frames(stored: SoapState, cuts: Cuts, velocity: Any) -> dict[int, Any]:
-    """For each leaf of matrices, its cut and its part of its group's frames."""
+def _old_frames(
+    stored: SoapState, partitions: Partitions, velocity: Any
+) -> dict[int, Any]:
+    """For each leaf of matrices, its partition and its part of its group's eigenbases."""
     found = {}
-    for number, members in enumerate(_old_groups(cuts, velocity).values()):
+    for number, members in enumerate(_old_groups(partitions, velocity).values()):
         start = 0
-        for i, cut in members.items():
-            rows = slice(start, start + cut.view.sizes[0])
+        for i, partition in members.items():
+            rows = slice(start, start + partition.view.sizes[0])
             part = jax.tree.map(operator.itemgetter(rows), stored.frames[number])
-            found[i], start = (cut, part), rows.stop
+            found[i], start = (partition, part), rows.stop
     return found

@@ -1,4 +1,4 @@
-"""Changing a leaf's matrices to the eigenbases of their gradients, and back.
+"""Changing a batch of matrices to the eigenbases of their gradients, and back.
 
 Every product states its precision. At an accelerator's default, a rotation would leave
 rounding where it should leave zeros, and Adam's scaling would blow that up.
@@ -12,54 +12,54 @@ import jax.numpy as jnp
 from jax import Array
 
 from optax_lydia._base.precision import product
-from optax_lydia._optimizers.metrics.matrices import Cut
+from optax_lydia._optimizers.metrics.matrices import Blocks, BlocksOfAxes
 
-# For the rows and for the columns: matrix x block x size x size, or None if not rotated.
-Pair = Sequence[Array | None]
+# For each of the two axes: matrix x block x size x size, or None if it is not rotated.
+RowsAndColumns = Sequence[Array | None]
 
-# Leaves of one shape are traced and lowered once.
-_once_per_cut = functools.partial(jax.jit, static_argnums=0)
+# Matrices of one shape are traced and lowered once.
+_once_per_shape = functools.partial(jax.jit, static_argnums=0)
 
 
-@_once_per_cut
-def grams(cut: Cut, g: Array) -> Pair:
+@_once_per_shape
+def grams(blocks: BlocksOfAxes, g: Array) -> RowsAndColumns:
     """The diagonal blocks of G Gᵀ and of Gᵀ G."""
-    matrices = cut.view.matrices(jax.lax.stop_gradient(g))
-    rows, columns = cut.blocks
+    g, (rows, columns) = jax.lax.stop_gradient(g), blocks
     return [
-        None if rows is None else gram(rows.split_rows(matrices)),
-        None if columns is None else gram(columns.split_columns(matrices).mT),
+        None if rows is None else gram(rows.split_rows(g)),
+        None if columns is None else gram(columns.split_columns(g).mT),
     ]
 
 
-@_once_per_cut
-def into(cut: Cut, g: Array, bases: Pair) -> Array:
-    """The leaf `g` in the bases."""
+@_once_per_shape
+def into(blocks: BlocksOfAxes, g: Array, bases: RowsAndColumns) -> Array:
+    """The matrices `g` in the bases."""
     left, right = (None if basis is None else adjoint(basis) for basis in bases)
-    rotated = _mix_columns(cut, right, _mix_rows(cut, left, cut.view.matrices(g)))
+    rotated = _mix_columns(blocks[1], right, _mix_rows(blocks[0], left, g))
     # The rotation leaves rounding where it should leave zeros, which Adam's scaling
     # would blow up to full steps.
     size = jnp.abs(rotated)
     noise = 8 * float(jnp.finfo(g.dtype).eps) * jnp.max(size, (1, 2), keepdims=True)
-    return cut.view.leaf(jnp.where(size < noise, 0, rotated))
+    return jnp.where(size < noise, 0, rotated)
 
 
-@_once_per_cut
-def out_of(cut: Cut, leaf: Array, bases: Pair) -> Array:
+@_once_per_shape
+def out_of(blocks: BlocksOfAxes, rotated: Array, bases: RowsAndColumns) -> Array:
     """Undoes `into`."""
     left, right = bases
-    matrices = _mix_columns(cut, right, cut.view.matrices(leaf))
-    return cut.view.leaf(_mix_rows(cut, left, matrices))
+    return _mix_rows(blocks[0], left, _mix_columns(blocks[1], right, rotated))
 
 
-@_once_per_cut
-def moved(cut: Cut, nu: Array, old: Pair, new: Pair) -> Array:
+@_once_per_shape
+def moved(
+    blocks: BlocksOfAxes, nu: Array, old: RowsAndColumns, new: RowsAndColumns
+) -> Array:
     """Second moments in the new bases, by the squared overlaps of old and new."""
     overlaps = [
         None if a is None or b is None else jnp.abs(product(adjoint(b), a)) ** 2
         for a, b in zip(old, new, strict=True)
     ]
-    return out_of(cut, nu, overlaps)
+    return out_of(blocks, nu, overlaps)
 
 
 def gram(matrix: Array) -> Array:
@@ -79,24 +79,22 @@ def normalized(moments: Array) -> Array:
     return moments / jnp.where(largest > 0, largest, 1).astype(moments.dtype)
 
 
-def _mix_rows(cut: Cut, factor: Array | None, matrices: Array) -> Array:
-    """factor · matrix for each matrix, where the factor is block diagonal."""
-    blocks = cut.blocks[0]
-    if blocks is None or factor is None:
+def _mix_rows(blocks: Blocks | None, mixing: Array | None, matrices: Array) -> Array:
+    """mixing · matrix for each matrix, where `mixing` is block diagonal."""
+    if blocks is None or mixing is None:
         return matrices
     parts = blocks.split_rows(matrices)
-    return blocks.join_rows(product(_cast_like(factor, parts), parts))
+    return blocks.join_rows(product(_cast_like(mixing, parts), parts))
 
 
-def _mix_columns(cut: Cut, factor: Array | None, matrices: Array) -> Array:
-    """matrix · factorᵀ."""
-    blocks = cut.blocks[1]
-    if blocks is None or factor is None:
+def _mix_columns(blocks: Blocks | None, mixing: Array | None, matrices: Array) -> Array:
+    """matrix · mixingᵀ."""
+    if blocks is None or mixing is None:
         return matrices
     parts = blocks.split_columns(matrices)
-    return blocks.join_columns(product(parts, _cast_like(factor, parts).mT))
+    return blocks.join_columns(product(parts, _cast_like(mixing, parts).mT))
 
 
-def _cast_like(factor: Array, parts: Array) -> Array:
+def _cast_like(mixing: Array, parts: Array) -> Array:
     """A real leaf's bases are real, also where they are stored with complex ones."""
-    return (factor if jnp.iscomplexobj(parts) else jnp.real(factor)).astype(parts.dtype)
+    return (mixing if jnp.iscomplexobj(parts) else jnp.real(mixing)).astype(parts.dtype)

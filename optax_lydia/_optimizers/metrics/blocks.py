@@ -1,21 +1,28 @@
-"""The metric of `lydia_auto`: Adam's, in the eigenbases of blocks of each matrix.
+"""`lydia_auto`'s preconditioner: Adam's, in the eigenbases of blocks of each matrix.
 
-Its time and memory are linear in the size of the model.
+Its time and memory are linear in the size of the model. Matrices of one shape share their
+products, so the number of those does not grow with the depth.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from optax_lydia._base import branching, meshes, trees
-from optax_lydia._optimizers.metrics import bases, jacobi, matrices, stacks
+from optax_lydia._optimizers.metrics import bases, jacobi, stacks
+from optax_lydia._optimizers.metrics.matrices import (
+    BlocksOfAxes,
+    MatrixView,
+    Partitions,
+)
 from optax_lydia._optimizers.metrics.rms import Rms
-from optax_lydia._optimizers.metrics.stacks import Cuts
 from optax_lydia._optimizers.state import BlockState, Eigenbasis
 
-# Early gradients turn fast, and stale bases and means then cost much of SOAP's gain. So
+# Early gradients turn fast, and stale bases and means then cost much of SOAP's lead. So
 # the bases are renewed `_RENEWALS` times while the step count doubles, until they are
 # `_MOST_GAP` steps apart, and the second moments look back over a `_RECENT`th of the run.
 _RENEWALS, _MOST_GAP, _RECENT = 4, 32, 16
@@ -23,55 +30,101 @@ _SAMPLES = 8  # The most gradients between two renewals that go into G Gᵀ.
 _LAST_AGE = 2**16  # From here on the timetable repeats.
 
 
-def init(cuts: Cuts, params: Any, rms: Rms) -> BlockState:
-    """Every basis starts as the axes themselves."""
-    pairs = zip(cuts, jax.tree.leaves(params), strict=True)
-    dtype = trees.promote(jnp.float32, *(leaf for cut, leaf in pairs if cut))
+class _Group(NamedTuple):
+    """The leaves whose matrices have one shape and dtype."""
 
-    def first_frames(shape: tuple[int, ...]) -> Eigenbasis:
+    leaves: list[int]
+    views: list[MatrixView]
+    blocks: BlocksOfAxes
+
+    def gather(self, leaves: Sequence[Array]) -> Array:
+        """Their matrices as one batch."""
+        pairs = zip(self.leaves, self.views, strict=True)
+        return jnp.concatenate([view.matrices(leaves[i]) for i, view in pairs])
+
+    def scatter(self, matrices: Array, leaves: list[Array]) -> None:
+        """Undoes `gather`, into the list."""
+        ends = np.cumsum([view.sizes[0] for view in self.views])
+        parts = jnp.split(matrices, ends[:-1])
+        for i, view, part in zip(self.leaves, self.views, parts, strict=True):
+            leaves[i] = view.leaf(part)
+
+
+def init(partitions: Partitions, params: Any, rms: Rms) -> BlockState:
+    """Every basis starts as the axes themselves."""
+    pairs = zip(partitions, jax.tree.leaves(params), strict=True)
+    dtype = trees.promote(jnp.float32, *(leaf for blocks, leaf in pairs if blocks))
+
+    def first_stack(shape: tuple[int, ...]) -> Eigenbasis:
         moments = jnp.zeros(shape, dtype)
         basis = moments + (jnp.eye(shape[-1], dtype=dtype)[None] if shape else 0)
-        return Eigenbasis(
-            *(meshes.spread_like(array, params) for array in (moments, basis))
-        )
+        return Eigenbasis(*(meshes.spread_like(a, params) for a in (moments, basis)))
 
-    frames = tuple(map(first_frames, stacks.shapes(cuts)))
-    return BlockState(jnp.zeros((), jnp.int32), rms.init(params), frames)
+    eigenbases = tuple(map(first_stack, stacks.shapes(partitions)))
+    return BlockState(jnp.zeros((), jnp.int32), rms.init(params), eigenbases)
 
 
 def update(
-    cuts: Cuts, grads: Any, state: BlockState, rms: Rms
-) -> tuple[Any, BlockState]:
+    partitions: Partitions, grads: list[Array], state: BlockState, rms: Rms
+) -> tuple[list[Array], BlockState]:
     """Rotates a gradient, scales it as Adam does, and rotates it back."""
-    frames = _next_frames(cuts, grads, state, rms) if any(cuts) else state.frames
-    pairs = stacks.distribute(cuts, [frame.basis for frame in frames])
-    rotated = matrices.map_cuts(bases.into, cuts, grads, pairs)
+    groups, index = _groups(partitions, grads), stacks.Index(partitions)
+    if groups:
+        state = state._replace(
+            frames=_next_eigenbases(groups, index, grads, state, rms)
+        )
+    vectors = [index.take([s.basis for s in state.frames], g.leaves) for g in groups]
+
+    def rotated(rotation: Any, leaves: list[Array]) -> list[Array]:
+        results = list(leaves)
+        for group, own in zip(groups, vectors, strict=True):
+            group.scatter(rotation(group.blocks, group.gather(leaves), own), results)
+        return results
+
     steps = state.age.astype(state.rms.weight.dtype)
     recent = rms._replace(b2=jnp.minimum(steps / (steps + _RECENT), rms.b2))
-    means = recent.learn(rotated, state.rms)
-    u = matrices.map_cuts(bases.out_of, cuts, rms.apply(rotated, means), pairs)
+    g = rotated(bases.into, grads)
+    means = recent.learn(g, state.rms)
+    u = rotated(bases.out_of, rms.apply(g, means))
     age = jnp.where(state.age < _LAST_AGE, state.age, state.age - _MOST_GAP) + 1
-    return u, BlockState(age, means, frames)
+    return u, state._replace(age=age, rms=means)
 
 
-def _next_frames(cuts: Cuts, grads: Any, state: BlockState, rms: Rms) -> Any:
+def _groups(partitions: Partitions, leaves: Sequence[Array]) -> list[_Group]:
+    groups: dict[Any, _Group] = {}
+    for i, (own, leaf) in enumerate(zip(partitions, leaves, strict=True)):
+        if own:
+            kind = own.view.sizes[1:], leaf.dtype
+            group = groups.setdefault(kind, _Group([], [], own.blocks))
+            group.leaves.append(i)
+            group.views.append(own.view)
+    return list(groups.values())
+
+
+def _next_eigenbases(
+    groups: list[_Group],
+    index: stacks.Index,
+    grads: list[Array],
+    state: BlockState,
+    rms: Rms,
+) -> tuple[Eigenbasis, ...]:
     gap = _gap_between_renewals(state.age)
     stride = jnp.maximum(gap // _SAMPLES, 1)
     mean = rms._replace(b2=rms.b2 ** stride.astype(state.rms.weight.dtype)).mean
 
-    def learn(frames: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
-        pairs = zip(cuts, jax.tree.leaves(grads), strict=True)
-        grams = [bases.grams(cut, g) if cut else () for cut, g in pairs]
-        stacked = stacks.collect(cuts, grams, frames[0].moments.dtype)
+    def learn(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
+        grams = [bases.grams(group.blocks, group.gather(grads)) for group in groups]
+        leaves = [group.leaves for group in groups]
+        stacked = index.collect(leaves, grams, old[0].moments.dtype)
         learned = tuple(
-            frame._replace(moments=mean(frame.moments, gram))
-            for frame, gram in zip(frames, stacked, strict=True)
+            stack._replace(moments=mean(stack.moments, gram))
+            for stack, gram in zip(old, stacked, strict=True)
         )
         return branching.when(state.age % gap == 0, _renew, learned)
 
     # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
-    frames = jax.lax.stop_gradient(state.frames)
-    return branching.when(state.age % stride == 0, learn, frames)
+    old = jax.lax.stop_gradient(state.frames)
+    return branching.when(state.age % stride == 0, learn, old)
 
 
 def _gap_between_renewals(age: Array) -> Array:
@@ -79,8 +132,8 @@ def _gap_between_renewals(age: Array) -> Array:
     return jnp.minimum(1 << doublings, _MOST_GAP)
 
 
-def _renew(frames: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
+def _renew(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
     return tuple(
-        frame._replace(basis=jacobi.refined(frame)) if frame.basis.ndim else frame
-        for frame in frames
+        stack._replace(basis=jacobi.refined(stack)) if stack.basis.ndim else stack
+        for stack in old
     )

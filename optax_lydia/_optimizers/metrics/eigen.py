@@ -14,46 +14,52 @@ from optax_lydia._optimizers.state import Eigenbasis
 
 
 def renewed(
-    how: Callable[[Eigenbasis], Array], frames: Sequence[Eigenbasis]
+    how: Callable[[Eigenbasis], Array], eigenbases: Sequence[Eigenbasis]
 ) -> list[Array]:
-    """`how` for each frame. Those of one size compile once."""
+    """`how` for each eigenbasis. Those of one size compile once."""
     kinds: dict[tuple[int, jnp.dtype], list[int]] = {}
-    for i, frame in enumerate(frames):
-        kinds.setdefault((frame.basis.shape[-1], frame.basis.dtype), []).append(i)
+    for i, eigenbasis in enumerate(eigenbases):
+        kinds.setdefault(
+            (eigenbasis.basis.shape[-1], eigenbasis.basis.dtype), []
+        ).append(i)
     found: dict[int, Array] = {}
     for members in kinds.values():
         stacked = Eigenbasis(
-            *map(jnp.stack, zip(*(frames[i] for i in members), strict=True))
+            *map(jnp.stack, zip(*(eigenbases[i] for i in members), strict=True))
         )
         found |= dict(zip(members, _for_each(how, stacked), strict=True))
-    return [found[i] for i in range(len(frames))]
+    return [found[i] for i in range(len(eigenbases))]
 
 
-def _for_each(how: Callable[[Eigenbasis], Array], frames: Eigenbasis) -> Array:
+def _for_each(how: Callable[[Eigenbasis], Array], eigenbases: Eigenbasis) -> Array:
     """A CPU takes them one at a time, under a user's `vmap` too.
 
     Before JAX 0.12, a batch of LAPACK calls can hang there: see docs/scaling.md.
     """
     # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
-    frames = jax.lax.stop_gradient(frames)
+    eigenbases = jax.lax.stop_gradient(eigenbases)
 
     @jax.custom_batching.custom_vmap
-    def for_all(frames: Eigenbasis) -> Array:
+    def for_all(eigenbases: Eigenbasis) -> Array:
         in_turn = functools.partial(jax.lax.map, how)
-        return jax.lax.platform_dependent(frames, cpu=in_turn, default=jax.vmap(how))
+        return jax.lax.platform_dependent(
+            eigenbases, cpu=in_turn, default=jax.vmap(how)
+        )
 
     @for_all.def_vmap
-    def joined(size: int, is_batched: Any, frames: Eigenbasis) -> tuple[Array, bool]:
-        shape = (size, *frames.basis.shape[-3:])
-        flat = (jnp.broadcast_to(a, shape).reshape(-1, *shape[2:]) for a in frames)
+    def joined(
+        size: int, is_batched: Any, eigenbases: Eigenbasis
+    ) -> tuple[Array, bool]:
+        shape = (size, *eigenbases.basis.shape[-3:])
+        flat = (jnp.broadcast_to(a, shape).reshape(-1, *shape[2:]) for a in eigenbases)
         return for_all(Eigenbasis(*flat)).reshape(shape), True
 
-    return for_all(frames)
+    return for_all(eigenbases)
 
 
-def eigenvectors(frame: Eigenbasis) -> Array:
+def eigenvectors(eigenbasis: Eigenbasis) -> Array:
     """By falling eigenvalue. Rounding would pick those of the null space at random."""
-    moments = normalized(frame.moments)
+    moments = normalized(eigenbasis.moments)
     values, vectors = jnp.linalg.eigh(moments)
     is_null = values < 32 * float(jnp.finfo(values.dtype).eps) * values[-1]
 
@@ -66,10 +72,13 @@ def eigenvectors(frame: Eigenbasis) -> Array:
     return jax.lax.cond(is_null.any(), settled, lambda: vectors)[:, ::-1]
 
 
-def power_step(frame: Eigenbasis) -> Array:
+def power_step(eigenbasis: Eigenbasis) -> Array:
     """One QR iteration from the last basis, which is several times cheaper than eigh."""
     # The shift keeps the old vectors wherever the gradients have not been yet.
-    shift = 8 * float(jnp.finfo(frame.basis.dtype).eps)
-    images = product(normalized(frame.moments), frame.basis) + shift * frame.basis
-    eigenvalues = jnp.sum(jnp.real(jnp.conj(frame.basis) * images), axis=0)
+    shift = 8 * float(jnp.finfo(eigenbasis.basis.dtype).eps)
+    images = (
+        product(normalized(eigenbasis.moments), eigenbasis.basis)
+        + shift * eigenbasis.basis
+    )
+    eigenvalues = jnp.sum(jnp.real(jnp.conj(eigenbasis.basis) * images), axis=0)
     return jnp.linalg.qr(images[:, jnp.argsort(-eigenvalues)])[0]

@@ -18,10 +18,12 @@ _RESOLUTION = 1e-6  # Eigenvalues nearer than this share of the largest count as
 _LARGEST_ANGLE = 1.5  # Up to here, one Newton-Schulz step keeps a basis from growing.
 
 
-def refined(frames: Eigenbasis) -> Array:
-    """Bases that are nearer to the eigenvectors of the moments, for a stack of frames."""
-    moments = normalized(frames.moments)
-    return jax.lax.fori_loop(0, _STEPS, lambda _, q: _step(moments, q), frames.basis)
+def refined(eigenbases: Eigenbasis) -> Array:
+    """Bases that are nearer to the eigenvectors of the moments, for a stack of eigenbases."""
+    moments = normalized(eigenbases.moments)
+    return jax.lax.fori_loop(
+        0, _STEPS, lambda _, q: _step(moments, q), eigenbases.basis
+    )
 
 
 def _step(moments: Array, basis: Array) -> Array:

@@ -15,7 +15,7 @@ from optax_lydia._optimizers import boundary
 _Numbers = optax.contrib.MuonDimensionNumbers
 
 
-class View(NamedTuple):
+class MatrixView(NamedTuple):
     """The axes of a leaf that are a matrix's rows and columns. The others are a batch."""
 
     shape: tuple[int, ...]
@@ -52,31 +52,31 @@ class View(NamedTuple):
         return (*(axis for axis in range(len(self.shape)) if axis not in inner), *inner)
 
 
-def squarest(shape: tuple[int, ...]) -> View | None:
-    """The cut between two axes that is nearest to a square, if both sides exceed 1.
+def squarest(shape: tuple[int, ...]) -> MatrixView | None:
+    """The split between two axes that is nearest to a square, if both sides exceed 1.
 
     So a kernel is the same matrix whether a library puts its outputs first or last.
     """
-    cuts = [_cut_at(shape, axis) for axis in reversed(range(1, len(shape)))]
-    matrices = [view for view in cuts if view and min(view.sizes[1:]) > 1]
+    splits = [_split_at(shape, axis) for axis in reversed(range(1, len(shape)))]
+    matrices = [view for view in splits if view and min(view.sizes[1:]) > 1]
     return min(matrices, key=lambda view: max(view.sizes[1:]), default=None)
 
 
-def by_last_axis(shape: tuple[int, ...]) -> View | None:
+def by_last_axis(shape: tuple[int, ...]) -> MatrixView | None:
     """(All the rest) x (the last axis)."""
-    return _cut_at(shape, len(shape) - 1)
+    return _split_at(shape, len(shape) - 1)
 
 
 def views(
     tree: Any,
     dimension_numbers: Any,
-    default: Callable[[tuple[int, ...]], View | None] = squarest,
-) -> tuple[View | None, ...]:
+    default: Callable[[tuple[int, ...]], MatrixView | None] = squarest,
+) -> tuple[MatrixView | None, ...]:
     """One for each leaf, or None if it is no matrix."""
     if dimension_numbers is None:
         return tuple(default(leaf.shape) for leaf in jax.tree.leaves(tree))
 
-    def of_part(path: Any, numbers: Any, part: Any) -> list[View | None]:
+    def of_part(path: Any, numbers: Any, part: Any) -> list[MatrixView | None]:
         if not (numbers is None or isinstance(numbers, _Numbers)):
             raise ValueError(f"It holds a {type(numbers).__name__}.")
         return [
@@ -84,7 +84,7 @@ def views(
             for inner, leaf in jax.tree.leaves_with_path(part)
         ]
 
-    found: list[View | None] = []
+    found: list[MatrixView | None] = []
     try:
         jax.tree.map_with_path(
             lambda *node: found.extend(of_part(*node)),
@@ -101,11 +101,11 @@ def views(
     return tuple(found)
 
 
-def _cut_at(shape: tuple[int, ...], axis: int) -> View | None:
+def _split_at(shape: tuple[int, ...], axis: int) -> MatrixView | None:
     return _view("", shape, _Numbers(range(axis), range(axis, len(shape))))
 
 
-def _view(name: str, shape: tuple[int, ...], numbers: Any) -> View | None:
+def _view(name: str, shape: tuple[int, ...], numbers: Any) -> MatrixView | None:
     if numbers is None or len(shape) < 2 or 0 in shape:
         return None
     given = [np.atleast_1d(axes).tolist() for axes in numbers]
@@ -116,7 +116,7 @@ def _view(name: str, shape: tuple[int, ...], numbers: Any) -> View | None:
             f"The leaf {name} of shape {shape} has no distinct axes {given[0]} and "
             f"{given[1]}."
         )
-    return View(shape, rows, columns) if rows and columns else None
+    return MatrixView(shape, rows, columns) if rows and columns else None
 
 
 class Blocks(NamedTuple):
@@ -154,20 +154,30 @@ class Blocks(NamedTuple):
         return self.number * self.size - self.length
 
 
-class Cut(NamedTuple):
+# For the rows and for the columns. None is for an axis that is not rotated.
+BlocksOfAxes = tuple[Blocks | None, Blocks | None]
+
+
+class BlockPartition(NamedTuple):
     """A leaf's matrices, and the blocks in which their rows and columns are rotated."""
 
-    view: View
-    blocks: tuple[Blocks | None, Blocks | None]  # None for an axis that stays as it is
+    view: MatrixView
+    blocks: BlocksOfAxes
 
 
-def map_cuts(
-    fn: Callable[..., Array], cuts: Sequence[Any], tree: Any, *per_leaf: Sequence[Any]
+Partitions = Sequence[BlockPartition | None]  # for each leaf
+
+
+def map_matrices(
+    fn: Callable[..., Array],
+    partitions: Partitions,
+    tree: Any,
+    *per_leaf: Sequence[Any],
 ) -> Any:
-    """`tree`, with `fn(cut, leaf, *more)` in the place of each leaf that has a cut."""
+    """`tree`, with `fn(blocks, matrices, *more)` for each leaf that has a partition."""
     leaves, structure = jax.tree.flatten(tree)
     results = [
-        leaf if cut is None else fn(cut, leaf, *more)
-        for cut, leaf, *more in zip(cuts, leaves, *per_leaf, strict=True)
+        own.view.leaf(fn(own.blocks, own.view.matrices(leaf), *more)) if own else leaf
+        for own, leaf, *more in zip(partitions, leaves, *per_leaf, strict=True)
     ]
     return jax.tree.unflatten(structure, results)

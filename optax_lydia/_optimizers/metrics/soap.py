@@ -1,4 +1,4 @@
-"""The metric of `lydia_soap`: Adam's, in the eigenbases of each matrix's whole axes."""
+"""`lydia_soap`'s preconditioner: Adam's, in the eigenbases of each matrix's whole axes."""
 
 import functools
 from collections.abc import Callable
@@ -12,11 +12,14 @@ from jax import Array
 from optax_lydia._base import branching, checks, meshes, trees
 from optax_lydia._optimizers import boundary
 from optax_lydia._optimizers.metrics import bases, eigen, matrices
-from optax_lydia._optimizers.metrics.matrices import Blocks, Cut, View
+from optax_lydia._optimizers.metrics.matrices import (
+    BlockPartition,
+    Blocks,
+    MatrixView,
+    Partitions,
+)
 from optax_lydia._optimizers.metrics.rms import Rms
 from optax_lydia._optimizers.state import Eigenbasis, SoapState
-
-Cuts = tuple[Cut | None, ...]
 
 
 def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransformation:
@@ -30,18 +33,22 @@ def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransforma
     def init(params: optax.Params) -> SoapState:
         params = trees.widen(params)
 
-        def first_frames(cut: Cut | None, leaf: Array) -> tuple[Eigenbasis | None, ...]:
+        def first_eigenbases(
+            partition: BlockPartition | None, leaf: Array
+        ) -> tuple[Eigenbasis | None, ...]:
             return tuple(
-                None if blocks is None else _first_frame(blocks.size, leaf.dtype)
-                for blocks in (cut.blocks if cut else (None, None))
+                None if blocks is None else _first_eigenbasis(blocks.size, leaf.dtype)
+                for blocks in (partition.blocks if partition else (None, None))
             )
 
-        frames: Any = map(first_frames, _cuts(params, max_dim), jax.tree.leaves(params))
-        frames = boundary.not_parameters(tuple(frames), params)
-        return SoapState(jnp.zeros((), jnp.int32), rms.init(params), frames)
+        eigenbases: Any = map(
+            first_eigenbases, _partitions(params, max_dim), jax.tree.leaves(params)
+        )
+        eigenbases = boundary.not_parameters(tuple(eigenbases), params)
+        return SoapState(jnp.zeros((), jnp.int32), rms.init(params), eigenbases)
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
-        step = functools.partial(_update, _cuts(grads, max_dim))
+        step = functools.partial(_update, _partitions(grads, max_dim))
         return meshes.automatically(
             step, grads, state, rms, refresh, like=(grads, state)
         )
@@ -49,7 +56,7 @@ def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransforma
     return optax.GradientTransformation(init, update)
 
 
-def _cuts(tree: Any, max_dim: Any) -> Cuts:
+def _partitions(tree: Any, max_dim: Any) -> Partitions:
     """None for a leaf of which no axis is rotated."""
 
     def whole(length: int) -> Blocks | None:
@@ -60,76 +67,84 @@ def _cuts(tree: Any, max_dim: Any) -> Cuts:
             )
         return Blocks(length, 1) if 1 < length <= max_dim else None
 
-    def cut(view: View | None) -> Cut | None:
+    def partition(view: MatrixView | None) -> BlockPartition | None:
         if view is None:
             return None
         _, rows, columns = view.sizes
         blocks = whole(rows), whole(columns)
-        return Cut(view, blocks) if any(blocks) else None
+        return BlockPartition(view, blocks) if any(blocks) else None
 
-    return tuple(map(cut, matrices.views(tree, None, matrices.by_last_axis)))
+    return tuple(map(partition, matrices.views(tree, None, matrices.by_last_axis)))
 
 
-def _first_frame(size: int, dtype: jnp.dtype) -> Eigenbasis:
+def _first_eigenbasis(size: int, dtype: jnp.dtype) -> Eigenbasis:
     return Eigenbasis(jnp.zeros((size, size), dtype), jnp.eye(size, dtype=dtype))
 
 
 # Or a loop without jit would compile the branches at every step.
 @functools.partial(jax.jit, static_argnums=0)
 def _update(
-    cuts: Cuts, grads: Any, state: SoapState, rms: Rms, refresh: Array
+    partitions: Partitions, grads: Any, state: SoapState, rms: Rms, refresh: Array
 ) -> tuple[Any, SoapState]:
     is_first, is_due = state.rms.weight == 0, state.age >= refresh
     state = state._replace(age=jnp.where(is_due, 0, state.age) + 1)
-    if not any(cuts):
+    if not any(partitions):
         means = rms.learn(grads, state.rms)
         return rms.apply(grads, means), state._replace(rms=means)
 
     learn = functools.partial(_learn, rms)
-    frames = map(learn, cuts, jax.tree.leaves(grads), state.frames)
-    state = state._replace(frames=tuple(frames))
+    eigenbases = map(learn, partitions, jax.tree.leaves(grads), state.frames)
+    state = state._replace(frames=tuple(eigenbases))
     for now, how in ((is_first, eigen.eigenvectors), (is_due, eigen.power_step)):
-        state = branching.when(now, functools.partial(_renew, how, cuts), state)
+        state = branching.when(now, functools.partial(_renew, how, partitions), state)
 
     pairs = _bases(state.frames)
-    rotated = matrices.map_cuts(bases.into, cuts, grads, pairs)
+    rotated = matrices.map_matrices(bases.into, partitions, grads, pairs)
     means = rms.learn(rotated, state.rms)
-    u = matrices.map_cuts(bases.out_of, cuts, rms.apply(rotated, means), pairs)
+    u = matrices.map_matrices(
+        bases.out_of, partitions, rms.apply(rotated, means), pairs
+    )
     return u, state._replace(rms=means)
 
 
-def _learn(rms: Rms, cut: Cut | None, g: Array, frames: Any) -> Any:
-    if cut is None:
-        return frames
+def _learn(
+    rms: Rms, partition: BlockPartition | None, g: Array, eigenbases: Any
+) -> Any:
+    if partition is None:
+        return eigenbases
+    grams = bases.grams(partition.blocks, partition.view.matrices(g))
     return tuple(
         None
-        if frame is None
-        else Eigenbasis(rms.mean(frame.moments, gram[0, 0]), frame.basis)
-        for frame, gram in zip(frames, bases.grams(cut, g), strict=True)
+        if eigenbasis is None
+        else Eigenbasis(rms.mean(eigenbasis.moments, gram[0, 0]), eigenbasis.basis)
+        for eigenbasis, gram in zip(eigenbases, grams, strict=True)
     )
 
 
 def _renew(
-    how: Callable[[Eigenbasis], Array], cuts: Cuts, state: SoapState
+    how: Callable[[Eigenbasis], Array], partitions: Partitions, state: SoapState
 ) -> SoapState:
     """New bases, which the second moments follow."""
-    rotated = [frame for pair in state.frames for frame in pair if frame]
+    rotated = [eigenbasis for pair in state.frames for eigenbasis in pair if eigenbasis]
     found = iter(eigen.renewed(how, rotated))
-    frames: Any = tuple(
+    eigenbases: Any = tuple(
         tuple(
-            None if frame is None else frame._replace(basis=next(found))
-            for frame in pair
+            None if eigenbasis is None else eigenbasis._replace(basis=next(found))
+            for eigenbasis in pair
         )
         for pair in state.frames
     )
-    old, new = _bases(state.frames), _bases(frames)
-    nu = matrices.map_cuts(bases.moved, cuts, state.rms.nu, old, new)
-    return SoapState(state.age, state.rms._replace(nu=nu), frames)
+    old, new = _bases(state.frames), _bases(eigenbases)
+    nu = matrices.map_matrices(bases.moved, partitions, state.rms.nu, old, new)
+    return SoapState(state.age, state.rms._replace(nu=nu), eigenbases)
 
 
-def _bases(frames: Any) -> list[bases.Pair]:
+def _bases(eigenbases: Any) -> list[bases.RowsAndColumns]:
     """Each as that of one matrix with one block."""
     return [
-        [None if frame is None else frame.basis[None, None] for frame in pair]
-        for pair in frames
+        [
+            None if eigenbasis is None else eigenbasis.basis[None, None]
+            for eigenbasis in pair
+        ]
+        for pair in eigenbases
     ]

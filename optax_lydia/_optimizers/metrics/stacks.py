@@ -1,18 +1,24 @@
-"""The blocks of `lydia_auto`'s matrices, and the stacks that hold their frames.
+"""The blocks of `lydia_auto`'s matrices, and the stacks that hold their eigenbases.
 
 All blocks of about one size share a stack, so that a renewal compiles to a few products
-whatever the model is. A block that is smaller than its stack is padded.
+whatever the model is. A block that is smaller than its stack is padded. A stack holds its
+blocks leaf by leaf, and a leaf's rows before its columns.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from optax_lydia._optimizers import traffic
-from optax_lydia._optimizers.metrics.bases import Pair
-from optax_lydia._optimizers.metrics.matrices import Blocks, Cut, View
+from optax_lydia._optimizers.metrics.bases import RowsAndColumns
+from optax_lydia._optimizers.metrics.matrices import (
+    BlockPartition,
+    Blocks,
+    MatrixView,
+    Partitions,
+)
 
 SIZES = (4, 8, 16, 32, 64, 128)
 _LONGEST_AXIS = 8192  # A longer one, such as a vocabulary, is not rotated.
@@ -20,53 +26,81 @@ _LONGEST_AXIS = 8192  # A longer one, such as a vocabulary, is not rotated.
 # entry of the matrix. Or a thin matrix would have a state of many times its size.
 _SHORT_AXIS, _MOST_ENTRIES = 256, 4
 
-Cuts = Sequence[Cut | None]
 
-
-def cut(view: View | None) -> Cut | None:
+def partition(view: MatrixView | None) -> BlockPartition | None:
     """The blocks of a leaf, or None if none of its axes is rotated."""
     if view is None:
         return None
     _, rows, columns = view.sizes
     blocks = _blocks(rows, columns), _blocks(columns, rows)
-    return Cut(view, blocks) if any(blocks) else None
+    return BlockPartition(view, blocks) if any(blocks) else None
 
 
-def shapes(cuts: Cuts) -> list[tuple[int, ...]]:
+def shapes(partitions: Partitions) -> list[tuple[int, ...]]:
     """The shape of each stack, which is that of a scalar if it has no block."""
-    heights = (sum(counts) for counts in _counts(cuts).values())
-    return [
-        (n, size, size) if n else () for n, size in zip(heights, SIZES, strict=True)
-    ]
+    heights = Index(partitions).heights
+    return [(heights[size], size, size) if heights[size] else () for size in SIZES]
 
 
-def collect(cuts: Cuts, pairs: Sequence[Pair], dtype: jnp.dtype) -> list[Array]:
-    """The stacks, from each leaf's blocks. They are padded with zeros."""
-    parts: dict[int, list[Array]] = {size: [] for size in SIZES}
-    for leaf, side, _, blocks in _rotated_axes(cuts):
-        array, size = pairs[leaf][side], _stack_size(blocks)
-        assert array is not None
-        padding = (0, size - blocks.size)
-        flat = array.astype(dtype).reshape(-1, blocks.size, blocks.size)
-        parts[size].append(jnp.pad(flat, ((0, 0), padding, padding)))
-    return [
-        jnp.concatenate(arrays) if arrays else jnp.zeros((), dtype)
-        for arrays in parts.values()
-    ]
+class Index:
+    """Where the blocks of each leaf lie in the stacks.
 
+    Its methods take groups of leaves that have the same blocks, and treat the matrices of
+    a group as one batch.
+    """
 
-def distribute(cuts: Cuts, stacks: Sequence[Array]) -> list[Pair]:
-    """Undoes `collect`."""
-    parts = {
-        size: iter(traffic.split(stack, counts))
-        for stack, (size, counts) in zip(stacks, _counts(cuts).items(), strict=True)
-        if counts
-    }
-    pairs: list[list[Array | None]] = [[None, None] for _ in cuts]
-    for leaf, side, matrices, blocks in _rotated_axes(cuts):
-        part = next(parts[_stack_size(blocks)])[:, : blocks.size, : blocks.size]
-        pairs[leaf][side] = part.reshape(matrices, blocks.number, *part.shape[1:])
-    return list(pairs)
+    def __init__(self, partitions: Partitions) -> None:
+        self.heights = dict.fromkeys(SIZES, 0)
+        self._partitions = partitions
+        # For a leaf and its axis, 0 or 1: the positions, as matrix x block.
+        self._positions: dict[tuple[int, int], np.ndarray] = {}
+        for leaf, own in enumerate(partitions):
+            for axis, blocks in enumerate(own.blocks if own else ()):
+                if own and blocks:
+                    size, count = _stack_size(blocks), own.view.sizes[0] * blocks.number
+                    positions = self.heights[size] + np.arange(count)
+                    self._positions[leaf, axis] = positions.reshape(-1, blocks.number)
+                    self.heights[size] += count
+
+    def take(self, stacks: Sequence[Array], group: Sequence[int]) -> RowsAndColumns:
+        """A group's part of the stacks."""
+        parts: list[Array | None] = [None, None]
+        for axis, blocks, positions in self._axes(group):
+            stack = stacks[SIZES.index(_stack_size(blocks))]
+            parts[axis] = stack[positions][..., : blocks.size, : blocks.size]
+        return parts
+
+    def collect(
+        self,
+        groups: Sequence[Sequence[int]],
+        parts: Sequence[RowsAndColumns],
+        dtype: jnp.dtype,
+    ) -> list[Array]:
+        """Undoes `take`, given all groups. The padding is 0."""
+        arrays: dict[int, list[Array]] = {size: [] for size in SIZES}
+        places: dict[int, list[int]] = {size: [] for size in SIZES}
+        for group, part in zip(groups, parts, strict=True):
+            for axis, blocks, positions in self._axes(group):
+                size, array = _stack_size(blocks), jnp.asarray(part[axis], dtype)
+                padding = (0, size - blocks.size)
+                flat = array.reshape(-1, blocks.size, blocks.size)
+                arrays[size].append(jnp.pad(flat, ((0, 0), padding, padding)))
+                places[size].extend(positions.flat)
+        return [
+            jnp.concatenate(arrays[size])[np.argsort(places[size])]
+            if arrays[size]
+            else jnp.zeros((), dtype)
+            for size in SIZES
+        ]
+
+    def _axes(self, group: Sequence[int]) -> list[tuple[int, Blocks, np.ndarray]]:
+        """Each axis that is rotated, with its blocks and their positions."""
+        first = self._partitions[group[0]]
+        return [
+            (axis, blocks, np.concatenate([self._positions[i, axis] for i in group]))
+            for axis, blocks in enumerate(first.blocks if first else ())
+            if blocks
+        ]
 
 
 def _blocks(length: int, other_length: int) -> Blocks | None:
@@ -82,20 +116,3 @@ def _blocks(length: int, other_length: int) -> Blocks | None:
 
 def _stack_size(blocks: Blocks) -> int:
     return next(size for size in SIZES if size >= blocks.size)
-
-
-def _rotated_axes(cuts: Cuts) -> Iterator[tuple[int, int, int, Blocks]]:
-    """In the stacks' order: the leaf, 0 or 1 for rows or columns, its matrices, blocks."""
-    for leaf, own in enumerate(cuts):
-        if own is not None:
-            for side, blocks in enumerate(own.blocks):
-                if blocks is not None:
-                    yield leaf, side, own.view.sizes[0], blocks
-
-
-def _counts(cuts: Cuts) -> dict[int, list[int]]:
-    """For each stack, how many blocks each of its axes has."""
-    counts: dict[int, list[int]] = {size: [] for size in SIZES}
-    for _, _, matrices, blocks in _rotated_axes(cuts):
-        counts[_stack_size(blocks)].append(matrices * blocks.number)
-    return counts
