@@ -62,23 +62,35 @@ def spread_like(array: jax.Array, model: Any) -> jax.Array:
 
     It is split along its first axis whose length allows that, or else not at all.
     """
-    shardings = [
-        _sharding(leaf) if isinstance(leaf, jax.core.Tracer) else leaf.sharding
-        for leaf in jax.tree.leaves(model)
-    ]
-    named = [s for s in shardings if isinstance(s, jax.NamedSharding) and any(s.spec)]
-    if not named:
+    if not (split := _split_shardings(model)):
         return array
-    mesh = named[0].mesh
-    used = jax.tree.leaves([tuple(s.spec) for s in named if s.mesh == mesh])
+    mesh = split[0].mesh
+    used = jax.tree.leaves([tuple(s.spec) for s in split if s.mesh == mesh])
     names = tuple(name for name in mesh.axis_names if name in used)
     parts = math.prod(mesh.shape[name] for name in names)
     for axis, length in enumerate(array.shape):
         if length % parts == 0:
-            sharding = jax.NamedSharding(mesh, jax.P(*[None] * axis, names))
-            place = jax.sharding.reshard if mesh.explicit_axes else jax.device_put
-            return place(array, sharding)
-    return array
+            return _placed(array, mesh, jax.P(*[None] * axis, names))
+    return _placed(array, mesh, jax.P())
+
+
+def whole_beside(array: jax.Array, model: Any) -> jax.Array:
+    """`array`, whole on each device of the mesh that `model` is split over."""
+    split = _split_shardings(model)
+    return _placed(array, split[0].mesh, jax.P()) if split else array
+
+
+def _split_shardings(tree: Any) -> list[jax.NamedSharding]:
+    shardings = [
+        _sharding(leaf) if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+        for leaf in jax.tree.leaves(tree)
+    ]
+    return [s for s in shardings if isinstance(s, jax.NamedSharding) and any(s.spec)]
+
+
+def _placed(array: jax.Array, mesh: Any, spec: jax.P) -> jax.Array:
+    place = jax.sharding.reshard if mesh.explicit_axes else jax.device_put
+    return place(array, jax.NamedSharding(mesh, spec))
 
 
 def replicated(leaf: Any) -> Any:
@@ -87,6 +99,18 @@ def replicated(leaf: Any) -> Any:
     if not any(have.spec):
         return leaf
     return jax.sharding.reshard(leaf, jax.NamedSharding(have.mesh, jax.P()))
+
+
+def kept_whole(tree: Any) -> Any:
+    """`tree`, which the compiler must not shard over the automatic axes of a mesh."""
+
+    def constrain(leaf: jax.Array) -> jax.Array:
+        mesh = _sharding(leaf).mesh
+        if not mesh.auto_axes:
+            return leaf
+        return jax.lax.with_sharding_constraint(leaf, jax.NamedSharding(mesh, jax.P()))
+
+    return jax.tree.map(constrain, tree)
 
 
 def automatically(fn: Callable[..., Any], *args: Any, like: Any) -> Any:

@@ -1,8 +1,9 @@
-"""All that the step does for the sake of XLA, to pass over memory as seldom as it can.
+"""All that the steps do for the sake of XLA, to pass over memory as seldom as they can.
 
-Each function returns what its first line says. The rest is speed, and
-benchmarks/README.md has what each trick is worth. Those that only the CPU back end needs
-are behind `lax.platform_dependent`, so that no other back end compiles them.
+Each function returns what its first line says, and the rest is speed. Without any one of
+the barriers, branches or joint reductions, an update on the CPU took 1.2 to 4 times as long
+to run or to compile, or had temporaries of the model's size. To see what a change costs,
+run benchmarks/speed/update.py. No other back end compiles what only the CPU needs.
 """
 
 import functools
@@ -12,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -22,6 +24,15 @@ from optax_lydia._base import branching, meshes
 _ROWS, _LANES = (16, 15, 14, 12, 10, 8), (16, 8)
 
 
+def by_platform(
+    *args: Any, cpu: Callable[..., Any], default: Callable[..., Any]
+) -> Any:
+    """`default(*args)`, which `cpu` equals. Under a mesh, JAX cannot shard the choice."""
+    if meshes.active():
+        return default(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=default)
+
+
 def unshared(tree: Any) -> Any:
     """`tree`, such that what is computed from it is not shared with other readers.
 
@@ -29,17 +40,6 @@ def unshared(tree: Any) -> Any:
     it in a temporary as large as the model.
     """
     return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=_same)
-
-
-def stored(scalars: Any) -> Any:
-    """`scalars`, computed once and read from memory.
-
-    The CPU back end would copy their formulas and constants into the loop over each leaf.
-    Then no two loops are alike, and it compiles every one of them.
-    """
-    if meshes.active():
-        return scalars
-    return lax.platform_dependent(scalars, cpu=_through_a_branch, default=_same)
 
 
 def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[Array]:
@@ -67,21 +67,33 @@ def unless_first(first: Array, later: Any, at_first: Any) -> Any:
     """`at_first` in the first step, and `later` in all others.
 
     In bfloat16, the CPU back end would keep the result of a `where` as float32.
-    But on an accelerator a branch would wait for the host, and under `vmap` JAX cannot
-    shard one.
+    But on an accelerator a branch would wait for the host.
     """
-    if meshes.active():
-        return _select(first, at_first, later)
-    return lax.platform_dependent(first, at_first, later, cpu=_branch, default=_select)
+    return by_platform(first, at_first, later, cpu=_branch, default=_select)
 
 
 def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
-    """`lax.split`. With starts that it cannot see, XLA compiles like parts only once."""
-    if len(sizes) <= 1:
-        return [stack]
-    starts = stored([jnp.int32(sum(sizes[:i])) for i in range(len(sizes))])
-    take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-    return [take(stack, start, size) for start, size in zip(starts, sizes, strict=True)]
+    """`lax.split`. With starts that it cannot see, a CPU compiles like parts only once."""
+    return [stack] if len(sizes) <= 1 else _split(stack, tuple(sizes))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _split(stack: Array, sizes: tuple[int, ...]) -> list[Array]:
+    def at_hidden_starts(stack: Array) -> list[Array]:
+        starts = [np.int32(sum(sizes[:i])) for i in range(len(sizes))]
+        starts = lax.cond(lax.optimization_barrier(True), _same, _zeros, starts)
+        take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        return [take(stack, *part) for part in zip(starts, sizes, strict=True)]
+
+    def plainly(stack: Array) -> list[Array]:
+        return list(lax.split(stack, sizes))
+
+    return by_platform(stack, cpu=at_hidden_starts, default=plainly)
+
+
+def unstack(stack: Array) -> list[Array]:
+    """`jnp.unstack`, by `split`."""
+    return [part.squeeze(0) for part in split(stack, [1] * len(stack))]
 
 
 def written_before(
@@ -93,9 +105,7 @@ def written_before(
     copies the parameters if one loop reads them and another overwrites them.
     """
     now, in_a_branch = _ways_to_write(write)
-    if meshes.active():
-        return now(args, scalars)
-    return lax.platform_dependent(args, scalars, cpu=in_a_branch, default=now)
+    return by_platform(args, scalars, cpu=in_a_branch, default=now)
 
 
 @functools.cache  # So that a loop without jit compiles them only once.
@@ -182,10 +192,6 @@ def _same(tree: Any) -> Any:
 
 def _zeros(tree: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, tree)
-
-
-def _through_a_branch(tree: Any) -> Any:
-    return lax.cond(lax.optimization_barrier(True), _same, _zeros, tree)
 
 
 def _pick(index: int, *options: Any) -> Any:

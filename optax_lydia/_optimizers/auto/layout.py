@@ -62,7 +62,7 @@ class Layout(NamedTuple):
         """Undoes `grouped`."""
         leaves: dict[int, Array] = {}
         for group, array in zip(self.groups, arrays, strict=True):
-            members = jnp.unstack(array) if len(group) > 1 else [array]
+            members = traffic.unstack(array) if len(group) > 1 else [array]
             leaves.update(zip(group, members, strict=True))
         in_order = (leaves[i] for i in range(len(leaves)))
         return jax.tree.unflatten(jax.tree.structure(like), in_order)

@@ -1,18 +1,19 @@
 """`lydia_auto`'s preconditioner: Adam's, in the eigenbases of blocks of each matrix.
 
-Its time and memory are linear in the size of the model. Matrices of one shape share their
-products, so the number of those does not grow with the depth.
+Its time and memory are linear in the size of the model. On an accelerator, matrices of one
+shape share their products, so the number of those does not grow with the depth.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from optax_lydia._base import branching, meshes, trees
+from optax_lydia._optimizers import traffic
 from optax_lydia._optimizers.metrics import bases, jacobi, stacks
 from optax_lydia._optimizers.metrics.matrices import (
     BlocksOfAxes,
@@ -44,8 +45,7 @@ class _Group(NamedTuple):
 
     def scatter(self, matrices: Array, leaves: list[Array]) -> None:
         """Undoes `gather`, into the list."""
-        ends = np.cumsum([view.sizes[0] for view in self.views])
-        parts = jnp.split(matrices, ends[:-1])
+        parts = traffic.split(matrices, [view.sizes[0] for view in self.views])
         for i, view, part in zip(self.leaves, self.views, parts, strict=True):
             leaves[i] = view.leaf(part)
 
@@ -58,7 +58,9 @@ def init(partitions: Partitions, params: Any, rms: Rms) -> BlockState:
     def first_stack(shape: tuple[int, ...]) -> Eigenbasis:
         moments = jnp.zeros(shape, dtype)
         basis = moments + (jnp.eye(shape[-1], dtype=dtype)[None] if shape else 0)
-        return Eigenbasis(*(meshes.spread_like(a, params) for a in (moments, basis)))
+        # Every step reads the bases, so each device has them all. Only renewals read
+        # the moments.
+        return Eigenbasis(meshes.spread_like(moments, params), meshes.whole_beside(basis, params))
 
     eigenbases = tuple(map(first_stack, stacks.shapes(partitions)))
     return BlockState(jnp.zeros((), jnp.int32), rms.init(params), eigenbases)
@@ -68,12 +70,31 @@ def update(
     partitions: Partitions, grads: list[Array], state: BlockState, rms: Rms
 ) -> tuple[list[Array], BlockState]:
     """Rotates a gradient, scales it as Adam does, and rotates it back."""
-    groups, index = _groups(partitions, grads), stacks.Index(partitions)
+    by_shape = _groups(partitions, grads)
+    alone = [_Group([i], [p.view], p.blocks) for i, p in enumerate(partitions) if p]
+    together, apart = (
+        functools.partial(_update, groups, stacks.Index(partitions))
+        for groups in (by_shape, alone)
+    )
+    if len(by_shape) == len(alone):
+        return apart(grads, state, rms)
+    # A CPU has no launches to save, and a single matrix stays in its cache.
+    return traffic.by_platform(grads, state, rms, cpu=apart, default=together)
+
+
+def _update(
+    groups: list[_Group],
+    index: stacks.Index,
+    grads: list[Array],
+    state: BlockState,
+    rms: Rms,
+) -> tuple[list[Array], BlockState]:
     if groups:
         state = state._replace(
             frames=_next_eigenbases(groups, index, grads, state, rms)
         )
-    vectors = [index.take([s.basis for s in state.frames], g.leaves) for g in groups]
+    stacked = meshes.kept_whole([stack.basis for stack in state.frames])
+    vectors = meshes.kept_whole([index.take(stacked, group.leaves) for group in groups])
 
     def rotated(rotation: Any, leaves: list[Array]) -> list[Array]:
         results = list(leaves)
@@ -115,7 +136,8 @@ def _next_eigenbases(
     def learn(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
         grams = [bases.grams(group.blocks, group.gather(grads)) for group in groups]
         leaves = [group.leaves for group in groups]
-        stacked = index.collect(leaves, grams, old[0].moments.dtype)
+        stacked = index.collect(leaves, meshes.kept_whole(grams), old[0].moments.dtype)
+        stacked = meshes.kept_whole(stacked)
         learned = tuple(
             stack._replace(moments=mean(stack.moments, gram))
             for stack, gram in zip(old, stacked, strict=True)
@@ -134,6 +156,6 @@ def _gap_between_renewals(age: Array) -> Array:
 
 def _renew(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
     return tuple(
-        stack._replace(basis=jacobi.refined(stack)) if stack.basis.ndim else stack
+        stack._replace(basis=meshes.kept_whole(jacobi.refined(stack))) if stack.basis.ndim else stack
         for stack in old
     )
