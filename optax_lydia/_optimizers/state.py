@@ -130,7 +130,7 @@ class LydiaAutoState(NamedTuple):
     """The state of `lydia_auto`. A vector without an entry is stored as a scalar.
 
     Attributes:
-        count: The step, for the decay and for a schedule. It may be set.
+        count: The step, for c and for a schedule. It may be set.
         seen: The updates that this state has seen, for the warm-up and the means.
         rate: The latest r.
         step_size: The latest r c.
@@ -142,7 +142,7 @@ class LydiaAutoState(NamedTuple):
         value_is_signed: Whether `value` has been at most 0 far from a minimum.
         usual_norm: A fading maximum of the gradients' norms.
         log_gains: log b, for each leaf.
-        peaks: The largest ⟨g, u⟩ so far, for each leaf.
+        peaks: A fading maximum of ⟨g, u⟩, for each leaf.
         factors: The factor of each matrix, and 0 until the first update.
         average: The average of the parameters.
         motion: The state of `scale_by_lydia`.

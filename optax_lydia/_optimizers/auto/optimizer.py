@@ -11,7 +11,12 @@ import optax
 from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import meshes, trees
-from optax_lydia._base.checks import check_number, check_scalar
+from optax_lydia._base.checks import (
+    check_count,
+    check_number,
+    check_scalar,
+    is_concrete,
+)
 from optax_lydia._optimizers import boundary, scale_by_lydia, settings
 from optax_lydia._optimizers.auto import layout, rule
 from optax_lydia._optimizers.auto.layout import Layout
@@ -23,6 +28,7 @@ from optax_lydia._optimizers.state import AutoState, BlockState, LydiaAutoState
 def lydia_auto(
     learning_rate: optax.ScalarOrSchedule | None = None,
     *,
+    total_steps: ArrayLike | None = None,
     rotate: bool = True,
     weight_decay: ArrayLike = 0.0,
     mask: Mask = None,
@@ -33,8 +39,9 @@ def lydia_auto(
     """An optimizer for networks that needs no rate, no schedule and no momentum.
 
     Call `update(grads, state, params)`, with `value=loss` if you have it, and evaluate and
-    keep `eval_params(state, params)`. At step k, with the preconditioned gradient u, and
-    the velocity w and the output d of `scale_by_lydia`::
+    keep `eval_params(state, params)`. With `total_steps`, `params` itself is the result.
+    At step k, with the preconditioned gradient u, and the velocity w and the output d of
+    `scale_by_lydia`::
 
         r = min(0.01, 0.7 mean |value| / mean ⟨g, u⟩)
         c = (4 max(k + 1, 20))^(-1/3) min((k + 1) / 20, 1)
@@ -46,12 +53,15 @@ def lydia_auto(
     leaf has a gain b ≥ 1, which grows while its steps fall short, that is, ⟨g, w⟩ > 0.
 
     If clipping comes earlier in the chain, also pass the unclipped gradient as `grad=`.
-    The average follows `params` as `update` is shown them, so anything may freeze, project
-    or edit them afterwards. This rule is not in the paper, and its rate is measured, not
-    proved. docs/method.md has all its formulas.
+    It must be the gradient of `value`, so undo any loss scale first. The average follows
+    `params` as `update` is shown them, so anything may freeze, project or edit them
+    afterwards. This rule is not in the paper, and its rate is measured, not proved.
 
     Args:
         learning_rate: A number or a schedule in r's place. Then every gain is 1.
+        total_steps: T, the number of updates in the run. Then c and λ fall linearly to 0
+            over its second half, and past T the updates are 0. Give it if your trainer
+            hides the optimizer's state.
         rotate: Take the RMS of the gradients in SOAP's eigenbases, in blocks of at most
             128. Without it a step is cheaper and does far less.
         weight_decay: λ, decoupled.
@@ -109,6 +119,9 @@ def lydia_auto(
         raise TypeError(f"rotate must be True or False, but is {rotate!r}.")
     check_number("max_momentum", max_momentum, least=0, most=1)
     settings.check_dtype(state_dtype)
+    if total_steps is not None and is_concrete(total_steps):
+        check_scalar("total_steps", total_steps)
+        total_steps = check_count("total_steps", np.asarray(total_steps).item())
 
     def init(params: optax.Params) -> LydiaAutoState:
         return first_state(params, bool(rotate), dimension_numbers, state_dtype)
@@ -126,7 +139,12 @@ def lydia_auto(
         state = _checked(state)
         g, y = boundary.with_params(updates, params)
         boundary.matching("state.velocity", state.motion.velocity, g)
-        inputs = rule.Inputs(_aligned(g, state), _shown(params, state), max_momentum)
+        inputs = rule.Inputs(
+            _aligned(g, state),
+            _shown(params, state),
+            max_momentum,
+            total_steps=total_steps,
+        )
         if learning_rate is not None:
             inputs = inputs._replace(
                 rate=given.step_size(state.count, state.rate.dtype)
@@ -139,12 +157,13 @@ def lydia_auto(
                 raw = boundary.part("grad", grad, g)
                 inputs = inputs._replace(unclipped=_aligned(raw, state))
 
+        cooled = rule.cooling(state.count, total_steps, state.rate.dtype)
         direction, state = _step(
             layout.of_state(state, dimension_numbers), state, inputs
         )
 
         direction = meshes.placed_like(boundary.matching("state", direction, g), y)
-        step = rule.update(given.plus_decay(direction, y), state)
+        step = rule.update(direction, y, given, state.rate, cooled)
         step = boundary.narrowed(step, g, y)
         return boundary.with_zeros_for_integers(step, updates, params), state
 

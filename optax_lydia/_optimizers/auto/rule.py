@@ -18,10 +18,11 @@ from optax_lydia._optimizers import scale_by_lydia, traffic
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import blocks
 from optax_lydia._optimizers.metrics.rms import Rms
+from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaAutoState as State
 
 # Raise it whenever the steps change, so that no sweep resumes with runs of two rules.
-REVISION = 2
+REVISION = 3
 
 
 class Inputs(NamedTuple):
@@ -33,6 +34,7 @@ class Inputs(NamedTuple):
     rate: Array | None = None  # the user's r
     value: Array | None = None
     unclipped: Any = None  # the gradients before clipping, if they are others
+    total_steps: ArrayLike | None = None
 
 
 class Sums(NamedTuple):
@@ -42,6 +44,11 @@ class Sums(NamedTuple):
     slope: Array  # ⟨g, u⟩
     unclipped_slope: Any = None  # the same with the gradient from before any clipping
     along_moving: Any = None  # ⟨g, w⟩ over the entries that follow their steps
+    behind: Any = (
+        None  # ⟨g, a⟩, for a = average - params, which points to where they were
+    )
+    squared_a: Any = None  # ‖a‖²
+    squared_g: Any = None  # ‖g‖²
 
 
 def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
@@ -59,6 +66,7 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
         state = state._replace(rate=inputs.rate)
         b = jnp.ones_like(state.log_gains)
     c = annealing(state.count, state.seen, state.rate.dtype)
+    c *= cooling(state.count, inputs.total_steps, c.dtype)
 
     motion = scale_by_lydia.with_next_momentum(
         state.motion, sums.along.sum(), sums.slope.sum(), inputs.max_momentum
@@ -84,7 +92,9 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
 # and in the energies for thousands of steps.
 
 SPIKE = 1e4  # times the usual norm. Ordinary batches differ by far less.
-NORM_DECAY = 0.99  # The usual norm has the memory of the second moments.
+# The usual norm is a fading maximum, with the memory of the second moments. It at most
+# doubles in a step. So no spike lets the next one in, but a lasting rise is soon followed.
+NORM_DECAY, NORM_GROWTH = 0.99, 2
 
 
 def _drop_spike(inputs: Inputs, state: State) -> tuple[Inputs, Array, State]:
@@ -97,7 +107,9 @@ def _drop_spike(inputs: Inputs, state: State) -> tuple[Inputs, Array, State]:
     limit = jnp.where(usual > 0, jnp.minimum(SPIKE * usual, largest), largest)
     is_spike = norm > limit
 
-    usual = jnp.fmax(NORM_DECAY * usual, jnp.minimum(norm, limit))
+    first = jnp.where(is_spike, 0, norm)
+    latest = jnp.where(usual > 0, jnp.minimum(norm, NORM_GROWTH * usual), first)
+    usual = jnp.fmax(NORM_DECAY * usual, latest)
     grads, unclipped = trees.scaled(~is_spike, (inputs.grads, inputs.unclipped))
     inputs = inputs._replace(grads=grads, unclipped=unclipped)
     return inputs, is_spike, state._replace(usual_norm=usual)
@@ -166,7 +178,9 @@ def _sums(layout: Layout, inputs: Inputs, u: Any, w: Any, state: State) -> Sums:
     if inputs.rate is None:
         least = layout.per_group(MOVING * state.step_size * jnp.exp(state.log_gains), w)
         moving = list(map(_moving_part, w, inputs.params, state.average, least))
+        a = optax.tree.sub(optax.tree.cast_like(state.average, g), inputs.params)
         pairs["along_moving"] = (g, moving)
+        pairs |= {"behind": (g, a), "squared_a": (a, a), "squared_g": (g, g)}
     if inputs.unclipped is not None:
         pairs["unclipped_slope"] = (inputs.unclipped, u)
     by_leaf = layout.inner_products(list(pairs.values()), state.rate.dtype)
@@ -269,13 +283,27 @@ MOST_LOG_GAIN = 14  # That is a million.
 # A step is short only while ⟨g, u⟩ is over this share of its peak. On separable data the
 # gradient fades but never turns, and the gains would grow without end.
 STILL_STEEP = 0.05
+# The peak fades as 1/k², since a slope may also fall for a scale that the model learns. As
+# 1/k it left such a model's intercept short, and as 1/k⁴ it cost separable data 15%.
+PEAK_FADE = 2
+# Parameters that lag behind their steps, as before `optax.ema`, swing slowly, and ⟨g, w⟩
+# stays positive for most of a swing. But once they have overshot, the gradient points away
+# from where they were. At a cosine of 0 noise ends gains that are needed, and at -0.1 they
+# run away under a lag.
+OVERSHOT = -0.02
 
 
 def _next_gains(sums: Sums, rate_is_found: Array, state: State) -> State:
     """They wait for the rate, or both would make up for the same shortfall."""
-    slope = sums.unclipped_slope
-    peaks = jnp.where(jnp.isfinite(slope), jnp.maximum(state.peaks, slope), state.peaks)
-    is_short = (sums.along_moving > 0) & (slope >= STILL_STEEP * peaks)
+    slope, k = sums.unclipped_slope, state.seen.astype(state.peaks.dtype)
+    peaks = state.peaks * (k / (k + 1)) ** PEAK_FADE
+    peaks = jnp.where(jnp.isfinite(slope), jnp.maximum(peaks, slope), peaks)
+    sizes = safe.sqrt(sums.squared_g) * safe.sqrt(sums.squared_a)
+    is_short = (
+        (sums.along_moving > 0)
+        & (slope >= STILL_STEEP * peaks)
+        & (sums.behind >= OVERSHOT * sizes)
+    )
     change = jnp.where(is_short & rate_is_found, GAIN_UP, GAIN_DOWN)
     log_gains = jnp.clip(state.log_gains + change, 0, MOST_LOG_GAIN)
     return state._replace(log_gains=log_gains, peaks=peaks)
@@ -294,6 +322,17 @@ def annealing(count: Array, seen: Array, dtype: jnp.dtype) -> Array:
     return warm_up / jnp.cbrt(4 * jnp.maximum(count.astype(dtype) + 1, WARM_UP))
 
 
+def cooling(count: Array, total_steps: ArrayLike | None, dtype: jnp.dtype) -> Array:
+    """1, and with `total_steps` a linear fall to 0 over the second half of the run.
+
+    The last 30% and the last 60% did as well, within 1%.
+    """
+    if total_steps is None:
+        return jnp.ones((), dtype)
+    end = jnp.asarray(total_steps, dtype)
+    return jnp.clip(2 * (end - count.astype(dtype)) / end, 0, 1)
+
+
 def _next_average(average: Any, params: Any, seen: Array) -> Any:
     """The polynomial-decay average of Shamir and Zhang."""
     steps = seen.astype(trees.scalar_dtype(average))
@@ -306,6 +345,9 @@ def _next_average(average: Any, params: Any, seen: Array) -> Any:
 # Update.
 
 
-def update(direction: Any, state: State) -> Any:
-    """-r (c b d + λ params), from the sum in the brackets and the state after `step`."""
-    return trees.scaled(-state.rate, direction)
+def update(
+    direction: Any, params: Any, settings: Settings, rate: Array, cooled: Array
+) -> Any:
+    """-r (c b d + λ params). The weight decay is cooled as c is, so both end together."""
+
+    return trees.scaled(-rate, settings.plus_decay(direction, params, cooled))

@@ -1,39 +1,14 @@
-"""Opening checkpoints that hold version 1 of `lydia_auto`'s state.
+"""`upgrade_state`: getting a checkpoint from the user's function, checking and placing it."""
 
-Version 1 read every leaf as (all the rest) x (last axis), in blocks of at most 128. It kept
-the eigenbases of all matrices of one shape and dtype together, as matrix x block x size x size.
-"""
-
-import functools
-import math
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 
-from optax_lydia._optimizers.auto import layout, rule
-from optax_lydia._optimizers.auto.layout import Layout
-from optax_lydia._optimizers.metrics import bases, matrices, stacks
-from optax_lydia._optimizers.metrics.matrices import (
-    BlockPartition,
-    Blocks,
-    MatrixView,
-    Partitions,
-)
-from optax_lydia._optimizers.state import (
-    AutoState,
-    BlockState,
-    Eigenbasis,
-    LydiaAutoState,
-    RelativeState,
-    SoapState,
-    find_states,
-)
-
-_OLD_BLOCK, _OLD_LONGEST_AXIS = 128, 8192
+from optax_lydia._optimizers.auto import version_1
+from optax_lydia._optimizers.state import AutoState, LydiaAutoState, find_states
 
 
 def upgrade_state(
@@ -50,15 +25,16 @@ def upgrade_state(
 
     Args:
         fresh_state: `optimizer.init(params)`, or any tree that holds it, such as a Flax
-            `TrainState`. `lydia_auto` may sit inside chains and wrappers.
+            `TrainState`. `lydia_auto` may sit inside chains and wrappers. The tree may be
+            sharded or abstract.
         restore: Gets that tree in the old layout, and returns it as the checkpoint has it.
             With Flax it is `lambda old: flax.serialization.from_bytes(old, data)`, with
             Orbax `lambda old: checkpointer.restore(path, old)`, and with pickle
-            `lambda _: pickle.loads(data)`.
+            `lambda _: pickle.loads(data)`. Plain dicts and lists serve too.
         dimension_numbers: As `lydia_auto` got it.
 
     Returns:
-        The stored tree, in the layout of `fresh_state`.
+        The stored tree, in the layout and on the devices of `fresh_state`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -74,176 +50,69 @@ def upgrade_state(
             "optimizer.init(params). The other optimizers' checkpoints load as they are."
         )
 
-    def is_ours(node: Any) -> bool:
-        return isinstance(node, LydiaAutoState)
-
     def as_old(node: Any) -> Any:
-        return _old_template(node, dimension_numbers) if is_ours(node) else node
+        return version_1.template(node, dimension_numbers) if _is_ours(node) else node
 
-    def as_new(node: Any, stored: Any) -> Any:
-        is_old = isinstance(stored, AutoState)
-        return _converted(stored, node, dimension_numbers) if is_old else stored
+    def as_new(fresh: Any, old: Any, stored: Any) -> Any:
+        if not _is_ours(fresh):
+            return stored
+        is_old = not isinstance(stored, LydiaAutoState)
+        version_1.check_rotate(stored, fresh)
+        stored = _arrays_like(old if is_old else fresh, stored)
+        if is_old:
+            stored = version_1.converted(stored, fresh, dimension_numbers)
+        return jax.tree.map(_placed_like, stored, fresh)
 
-    restored = restore(jax.tree.map(as_old, fresh_state, is_leaf=is_ours))
-    return jax.tree.map(as_new, fresh_state, restored, is_leaf=is_ours)
-
-
-def _old_partitions(tree: Any, dimension_numbers: Any) -> Partitions:
-    def blocks(length: int) -> Blocks | None:
-        number = math.ceil(length / _OLD_BLOCK)
-        return Blocks(length, number) if 1 < length <= _OLD_LONGEST_AXIS else None
-
-    def partition(view: MatrixView | None) -> BlockPartition | None:
-        if view is None:
-            return None
-        _, rows, columns = view.sizes
-        return BlockPartition(view, (blocks(rows), blocks(columns)))
-
-    return list(
-        map(partition, matrices.views(tree, dimension_numbers, matrices.by_last_axis))
-    )
+    template = jax.tree.map(as_old, fresh_state, is_leaf=_is_ours)
+    restored = restore(template)
+    if not find_states(restored, (AutoState, LydiaAutoState)):
+        restored = _by_path(template, restored)
+    return jax.tree.map(as_new, fresh_state, template, restored, is_leaf=_is_ours)
 
 
-def _old_groups(
-    partitions: Partitions, velocity: Any
-) -> dict[Any, dict[int, BlockPartition]]:
-    """The leaves that shared their eigenbases, by the dtype and the size of their matrices."""
-    groups: dict[Any, dict[int, BlockPartition]] = {}
-    for i, (partition, leaf) in enumerate(
-        zip(partitions, jax.tree.leaves(velocity), strict=True)
-    ):
-        if partition:
-            dtype = jnp.promote_types(leaf.dtype, jnp.float32)
-            groups.setdefault((dtype, *partition.view.sizes[1:]), {})[i] = partition
-    return groups
+def _is_ours(node: Any) -> bool:
+    return isinstance(node, LydiaAutoState)
 
 
-def _old_template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
-    partitions = _old_partitions(fresh.average, dimension_numbers)
-    shapes = [partition.view.batch_shape for partition in partitions if partition]
-    factors: Any = tuple(jnp.zeros(shape, fresh.rate.dtype) for shape in shapes)
+def _by_path(template: Any, stored: Any) -> Any:
+    """The template, with the leaves of a tree that may be plain dicts and lists."""
+    found = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(stored)}
 
-    def frames_of(
-        dtype: jnp.dtype, members: list[BlockPartition]
-    ) -> tuple[Eigenbasis | None, ...]:
-        height = sum(partition.view.sizes[0] for partition in members)
+    def look_up(path: Any, like: Any) -> Any:
+        name = _name(path)
+        if name not in found:
+            raise ValueError(
+                f"What restore returned has no {name!r}. It must return the tree that it "
+                "is given, from a checkpoint of the same model and optimizer. A state "
+                "that has a gain loads without upgrade_state."
+            )
+        if np.shape(found[name]) != np.shape(like):
+            raise ValueError(
+                f"The checkpoint's {name!r} has the shape {np.shape(found[name])}, but "
+                f"the fresh state needs {np.shape(like)}. Make that with the model and "
+                "the dimension_numbers of the checkpoint."
+            )
+        return found[name]
 
-        def frame(blocks: Blocks | None) -> Eigenbasis | None:
-            if blocks is None:
-                return None
-            shape = (height, blocks.number, blocks.size, blocks.size)
-            return Eigenbasis(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
-
-        return tuple(map(frame, members[0].blocks))
-
-    groups = _old_groups(partitions, fresh.motion.velocity)
-    frames: Any = tuple(frames_of(k[0], list(g.values())) for k, g in groups.items())
-    if not partitions:  # as in a part of `optax.partition` that has no leaves
-        factors = frames = jnp.zeros(0)
-    inner = fresh.motion.metric
-    if isinstance(inner, BlockState):
-        inner = SoapState(inner.age, inner.rms, frames)
-    motion = fresh.motion._replace(metric=RelativeState(factors, inner))
-    kept = {name: getattr(fresh, name) for name in AutoState._fields}
-    return AutoState(**kept)._replace(motion=motion)
+    return jax.tree.map_with_path(look_up, template)
 
 
-def _converted(
-    old: AutoState, fresh: LydiaAutoState, dimension_numbers: Any
-) -> LydiaAutoState:
-    old = jax.tree.map(jnp.asarray, old)
-    now = layout.of_state(fresh, dimension_numbers)
-    partitions = _old_partitions(fresh.average, dimension_numbers)
-    stored: Any = old.motion.metric
-    metric = stored.inner
-    if now.rotate != isinstance(metric, SoapState):
+def _arrays_like(template: Any, stored: Any) -> Any:
+    """A stored state on the host, if it has the template's leaves and shapes."""
+    stored = _by_path(template, stored)
+    if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(stored)):
         raise ValueError(
-            f"The checkpoint was made with rotate={not now.rotate}. Make the fresh "
-            "state with the same arguments."
+            "restore returned the abstract template, so it has loaded nothing. Check the "
+            "checkpoint's path, or start from optimizer.init(params)."
         )
-    if now.rotate:
-        metric = _converted_metric(old, partitions, fresh, now)
-    last = jnp.maximum(old.count - 1, 0), old.seen - 1
-    # The decrease F with which the rate goes on where it was.
-    decrease = old.rate * old.mean_slope / rule.POLYAK[now.rotate].of_decrease
-    return fresh._replace(
-        **old._asdict() | {"motion": old.motion._replace(metric=metric)},
-        step_size=old.rate * rule.annealing(*last, old.rate.dtype),
-        shed=decrease,
-        most_shed=decrease,
-        factors=_converted_factors(stored.factors, partitions, fresh, now),
-    )
+    return jax.device_get(stored)
 
 
-def _converted_factors(
-    stored: Any, partitions: Partitions, fresh: LydiaAutoState, now: Layout
-) -> jax.Array:
-    """Whatever is a matrix now was one before, and a leaf holds as many as it did."""
-    if not any(now.views):
-        return fresh.factors
-    views = [
-        view for view, partition in zip(now.views, partitions, strict=True) if partition
-    ]
-    pairs = zip(views, stored, strict=True)
-    return jnp.concatenate([factors.ravel() for view, factors in pairs if view])
+def _placed_like(array: Any, fresh: Any) -> jax.Array:
+    """On the devices of the fresh leaf, if that is tied to any."""
+    is_tied = getattr(fresh, "committed", True)
+    return jax.device_put(array, getattr(fresh, "sharding", None) if is_tied else None)
 
 
-def _converted_metric(
-    old: AutoState, partitions: Partitions, fresh: LydiaAutoState, now: Layout
-) -> BlockState:
-    stored = old.motion.metric.inner
-    first: Any = fresh.motion.metric
-    index = stacks.Index(now.partitions)
-    leaves = [[i] for i in range(len(now.views))]
-
-    def by_leaf(arrays: list[jax.Array]) -> list[Any]:
-        return [index.take(arrays, leaf) for leaf in leaves]
-
-    moments, vectors = (by_leaf(_all(first, field)) for field in Eigenbasis._fields)
-    nu, structure = jax.tree.flatten(stored.rms.nu)
-    for i, (partition, frames) in _old_frames(
-        stored, partitions, old.motion.velocity
-    ).items():
-        new = now.partitions[i]
-        given_up: list[jax.Array | None] = [None, None]
-        for side, frame in enumerate(frames):
-            if frame is None:
-                continue
-            if (
-                new
-                and new.view == partition.view
-                and new.blocks[side] == partition.blocks[side]
-            ):
-                moments[i][side], vectors[i][side] = frame
-            else:
-                given_up[side] = jnp.abs(frame.basis) ** 2
-        nu[i] = matrices.map_matrices(bases.out_of, [partition], nu[i], [given_up])
-
-    def stacked(field: str, pairs: Any) -> list[jax.Array]:
-        """The fresh stacks, with `pairs` in their blocks. That keeps their padding."""
-        arrays = _all(first, field)
-        collect = functools.partial(index.collect, leaves, dtype=arrays[0].dtype)
-        before = collect(by_leaf(arrays))
-        return jax.tree.map(lambda a, b, c: a - b + c, arrays, before, collect(pairs))
-
-    new_frames = map(Eigenbasis, stacked("moments", moments), stacked("basis", vectors))
-    rms = stored.rms._replace(nu=jax.tree.unflatten(structure, nu))
-    return BlockState(stored.age, rms, tuple(new_frames))
-
-
-def _all(state: BlockState, field: str) -> list[jax.Array]:
-    return [getattr(frame, field) for frame in state.frames]
-
-
-def _old_frames(
-    stored: SoapState, partitions: Partitions, velocity: Any
-) -> dict[int, Any]:
-    """For each leaf of matrices, its partition and its part of its group's eigenbases."""
-    found = {}
-    for number, members in enumerate(_old_groups(partitions, velocity).values()):
-        start = 0
-        for i, partition in members.items():
-            rows = slice(start, start + partition.view.sizes[0])
-            part = jax.tree.map(operator.itemgetter(rows), stored.frames[number])
-            found[i], start = (partition, part), rows.stop
-    return found
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")

@@ -60,7 +60,9 @@ def init(partitions: Partitions, params: Any, rms: Rms) -> BlockState:
         basis = moments + (jnp.eye(shape[-1], dtype=dtype)[None] if shape else 0)
         # Every step reads the bases, so each device has them all. Only renewals read
         # the moments.
-        return Eigenbasis(meshes.spread_like(moments, params), meshes.whole_beside(basis, params))
+        return Eigenbasis(
+            meshes.spread_like(moments, params), meshes.whole_beside(basis, params)
+        )
 
     eigenbases = tuple(map(first_stack, stacks.shapes(partitions)))
     return BlockState(jnp.zeros((), jnp.int32), rms.init(params), eigenbases)
@@ -156,6 +158,8 @@ def _gap_between_renewals(age: Array) -> Array:
 
 def _renew(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
     return tuple(
-        stack._replace(basis=meshes.kept_whole(jacobi.refined(stack))) if stack.basis.ndim else stack
+        stack._replace(basis=meshes.kept_whole(jacobi.refined(stack)))
+        if stack.basis.ndim
+        else stack
         for stack in old
     )

@@ -73,7 +73,8 @@ def views(
     default: Callable[[tuple[int, ...]], MatrixView | None] = squarest,
 ) -> tuple[MatrixView | None, ...]:
     """One for each leaf, or None if it is no matrix."""
-    if dimension_numbers is None:
+    # `optax.tree.map_params` calls `init` with a placeholder that has no leaves.
+    if dimension_numbers is None or not jax.tree.leaves(tree):
         return tuple(default(leaf.shape) for leaf in jax.tree.leaves(tree))
 
     def of_part(path: Any, numbers: Any, part: Any) -> list[MatrixView | None]:

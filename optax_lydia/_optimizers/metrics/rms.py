@@ -41,9 +41,20 @@ class Rms(NamedTuple):
         weight = jnp.zeros((), trees.scalar_dtype(params))
         return RmsState(weight, jax.tree.map(zeros, params))
 
+    @property
+    def _rate(self) -> ArrayLike:
+        """1 - b2, but never 0, with which a mean would learn nothing.
+
+        `inject_hyperparams` casts b2 to the parameters' dtype, and in bfloat16 0.999 is 1.
+        """
+        if is_concrete(self.b2):
+            return 1 - self.b2
+        rate = 1.0 - jnp.asarray(self.b2)
+        return jnp.maximum(rate, float(jnp.finfo(rate.dtype).epsneg))
+
     def mean(self, old: Array, new: ArrayLike) -> Array:
         """One step of a running mean."""
-        rate = jnp.asarray(1 - self.b2, old.dtype)
+        rate = jnp.asarray(self._rate, old.dtype)
         return old + rate * (jnp.asarray(new, old.dtype) - old)
 
     def learn(self, grads: optax.Updates, state: RmsState) -> RmsState:
