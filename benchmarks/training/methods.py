@@ -1,9 +1,7 @@
 """The optimizers that the training benchmark compares, each set up as its authors advise."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +9,10 @@ import optax
 from jax import Array
 
 import optax_lydia as ol
-from optax_lydia._optimizers import formulas
-from optax_lydia._optimizers.auto import rule
 
 
 class Knobs(NamedTuple):
-    """What a run may set. All are traced, so that a method compiles once."""
+    """What a run may set. The rates are traced, so that a method compiles once."""
 
     rate: Any
     steps: Any
@@ -72,30 +68,41 @@ def _prodigy(k: Knobs) -> Any:
     return optax.contrib.prodigy(k.schedule(1.0), weight_decay=k.weight_decay)
 
 
-def _auto(**options: Any) -> Method:
-    return Method(
-        lambda k: ol.lydia_auto(weight_decay=k.weight_decay, **options), ol.eval_params
+def _schedule_free_plus(k: Knobs) -> Any:
+    """As its author's reference code advises, with the warm-up of the other peers."""
+    from rollfast import schedule_free_adam  # It needs Python 3.12.
+
+    return schedule_free_adam(
+        learning_rate=1.0,
+        total_steps=k.steps,
+        warmup_fraction=0.05,
+        decay_fraction=0.0,
+        weighting_mode="power",
+        weight_decay=k.weight_decay,
+        schedule_free_plus=True,
+        sf_c_warmup=k.steps // 10,
+        sf_b1_anneal_steps=k.steps,
+        polyak_beta=0.9,
     )
 
 
-def _without_value(k: Knobs) -> Any:
-    """`lydia_auto()` as a trainer calls it that cannot pass the loss."""
-    auto = ol.lydia_auto(weight_decay=k.weight_decay)
-    return optax.GradientTransformation(auto.init, auto.update)
+def _schedule_free_plus_average(state: Any, params: Any) -> Any:
+    from rollfast import schedule_free_eval_params
+
+    return schedule_free_eval_params(state, params)
 
 
-def _fixed_momentum(k: Knobs) -> Any:
-    """`lydia_auto()` with m = 1 - rate in the energy's place, and without restarts."""
-    auto, free_rule = ol.lydia_auto(), formulas.free_rule
+def _auto(value: bool = True, knows_end: bool = False, **options: Any) -> Method:
+    """`lydia_auto`. If it knows the end, it is read at the plain `params`."""
 
-    def fixed(*arguments: Any) -> Any:
-        lost, left, momentum = free_rule(*arguments)
-        return lost, left, jnp.full_like(momentum, jnp.maximum(1 - k.rate, 0))
+    def make(k: Knobs) -> Any:
+        total_steps = k.steps if knows_end else None
+        auto = ol.lydia_auto(
+            total_steps=total_steps, weight_decay=k.weight_decay, **options
+        )
+        return auto if value else optax.GradientTransformation(auto.init, auto.update)
 
-    update = mock.patch.object(formulas, "free_rule", fixed)(auto.update)
-    # The jitted step would come from JAX's cache, without the patch.
-    update = mock.patch.object(rule, "step", inspect.unwrap(rule.step))(update)
-    return optax.GradientTransformationExtraArgs(auto.init, update)
+    return Method(make) if knows_end else Method(make, ol.eval_params)
 
 
 METHODS = {
@@ -107,13 +114,10 @@ METHODS = {
         optax.contrib.schedule_free_eval_params,
         first_rung=-6,
     ),
+    "ScheduleFree+": Method(_schedule_free_plus, _schedule_free_plus_average),
     "lydia_auto": _auto(),
-    "without value": Method(_without_value, ol.eval_params),
+    "no value": _auto(value=False),
+    "total_steps": _auto(knows_end=True),
+    "total_steps, no value": _auto(value=False, knows_end=True),
     "rotate=False": _auto(rotate=False),
-    "fixed momentum": Method(_fixed_momentum, ol.eval_params, first_rung=-3),
-    "fixed rate": Method(
-        lambda k: ol.lydia_auto(k.rate, weight_decay=k.weight_decay),
-        ol.eval_params,
-        first_rung=-7,
-    ),
 }

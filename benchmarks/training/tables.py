@@ -1,33 +1,29 @@
-"""Fifteen models, beside AdamW, Muon, Prodigy and Schedule-Free.
-
-python -m benchmarks.training [--tune] [--log FILE]
-
-It takes about two hours on one core, and longer with --tune.
-"""
+"""The tables and the picture that compare the runs."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import geometric_mean, print_table, start
-from benchmarks.training.tasks import TASKS
-from benchmarks.training.trials import Trials, studies
+from benchmarks.common import geometric_mean
+from benchmarks.training.trials import Trials
 from optax_lydia._base import drawing
 
 PICTURE = Path("results/training.png")
-PEERS = ("AdamW", "Muon", "Prodigy", "Schedule-Free")
-OURS = ("lydia_auto", "without value", "rotate=False")
-RATIOS = (
-    *((name, "AdamW") for name in OURS),
-    *(("lydia_auto", peer) for peer in PEERS[1:]),
+PEERS = ("AdamW", "Muon", "Prodigy", "Schedule-Free", "ScheduleFree+")
+OURS = (
+    "lydia_auto",
+    "no value",
+    "total_steps",
+    "total_steps, no value",
+    "rotate=False",
 )
 # A run of these takes several minutes, so they get only the methods that matter most.
 SLOW = ("width 384", "encoder", "LoRA", "distilgpt2")
-ON_SLOW_TASKS = ("lydia_auto", "without value", "AdamW")
-# AdamW all but fails on this task, which would dominate a mean.
-OUTLIER = "constants"
-TAKEN_APART = ("classifier", "recurrent", "width 48")
+ON_SLOW_TASKS = ("AdamW", *OURS[:4])
+# These tasks are about far-off starts. On the first AdamW all but fails, which would
+# dominate a mean.
+FAR_OFF = ("constants", "intercept")
 
 
 def is_run(trials: Trials, name: str) -> bool:
@@ -69,15 +65,18 @@ def loss_rows(tasks: Sequence[Trials], names: Sequence[str]) -> Iterator[list[st
     return ([trials.task.name, *(cell(trials, n) for n in names)] for trials in tasks)
 
 
-def ratio_rows(tasks: Sequence[Trials]) -> Iterator[list[str]]:
-    """Ours over theirs, for each task and in the mean of each kind without `OUTLIER`."""
+def ratio_rows(
+    tasks: Sequence[Trials], pairs: Sequence[tuple[str, str]]
+) -> Iterator[list[str]]:
+    """Ours over theirs, for each task and in the mean of each kind without `FAR_OFF`."""
     for kind, is_whole in (("minibatches", False), ("whole batches", True)):
         own = [t for t in tasks if (t.task.batch_size is None) == is_whole]
-        ratios = np.array([[last(t, a) / last(t, b) for a, b in RATIOS] for t in own])
+        ratios = np.array([[last(t, a) / last(t, b) for a, b in pairs] for t in own])
         for trials, row in zip(own, ratios, strict=True):
             yield [trials.task.name, *("-" if np.isnan(r) else f"{r:.3g}" for r in row)]
-        ratios = ratios[[trials.task.name != OUTLIER for trials in own]]
-        means = (geometric_mean(column[~np.isnan(column)]) for column in ratios.T)
+        ratios = ratios[[trials.task.name not in FAR_OFF for trials in own]]
+        # A ratio of 0 is a peer that diverged.
+        means = (geometric_mean(column[column > 0]) for column in ratios.T)
         yield [f"**{kind}**", *(f"**{mean:.3g}**" for mean in means)]
 
 
@@ -89,7 +88,7 @@ def draw(tasks: Sequence[Trials]) -> None:
         "Muon": "Muon, tuned, with a schedule",
         "lydia_auto": "lydia_auto(), with nothing tuned",
     }
-    shown = (trials for trials in tasks if trials.task.name != OUTLIER)
+    shown = (trials for trials in tasks if trials.task.name not in FAR_OFF)
     for axis, trials in zip(axes.flat, shown, strict=False):
         task = trials.task
         steps = np.linspace(0, task.steps, trials.records + 1)[1:]
@@ -104,17 +103,3 @@ def draw(tasks: Sequence[Trials]) -> None:
     options = {"loc": "outside upper center", "ncols": 3}
     drawing.legend(figure, list(axes[0, 0].lines), list(labels.values()), **options)
     drawing.save(figure, PICTURE, overwrite=True)
-
-
-if __name__ == "__main__":
-    start(float32=True)
-    with studies(__doc__) as study:
-        tasks = [study(make()) for make in TASKS.values()]
-        print_table(["last loss (rate)", *OURS, *PEERS], loss_rows(tasks, OURS + PEERS))
-        print_table(["ratio", *map(" to ".join, RATIOS)], ratio_rows(tasks))
-        rows = ([trials.task.name, steps_ratio(trials)] for trials in tasks)
-        print_table(["for AdamW's last loss", "its steps, to ours"], rows)
-        draw(tasks)
-        names = ["lydia_auto", "fixed momentum", "fixed rate"]
-        chosen = [trials for trials in tasks if trials.task.name in TAKEN_APART]
-        print_table(["last loss (1 - m, or rate)", *names], loss_rows(chosen, names))

@@ -70,18 +70,17 @@ class Trials:
             best = min(sorted(scores), key=scores.__getitem__)
         return best
 
-    def run(self, name: str, rung: int, seed: int, steps: int = 0) -> Outcome:
-        """One run, of the task's length by default."""
-        steps = steps or self.task.steps
+    def run(self, name: str, rung: int, seed: int) -> Outcome:
+        """One run."""
         adamw = self.rung("AdamW") if name == "Muon" else 0
-        key = json.dumps([self.task.name, name, rung, adamw, seed, steps])
+        key = json.dumps([self.task.name, name, rung, adamw, seed, self.task.steps])
         if key not in self._known:
-            knobs = Knobs(10 ** (rung / 3), steps, self._decay, 10 ** (adamw / 3))
+            rates = 10 ** (rung / 3), 10 ** (adamw / 3)
             if name not in self._programs:
                 train = functools.partial(self._train, METHODS[name])
                 self._programs[name] = jax.jit(train)
             params = self.task.init(jax.random.key(seed))
-            found = self._programs[name](knobs, params, seed, *self._data)
+            found = self._programs[name](rates, params, seed, *self._data)
             self._known[key] = [part.tolist() for part in found]
             if self._log:
                 with self._log.open("a") as file:
@@ -92,13 +91,14 @@ class Trials:
     def _train(
         self,
         method: Method,
-        knobs: Knobs,
+        rates: tuple[Array, Array],
         params: Any,
         seed: Array,
         train: tuple[Array, ...],
         held_out: tuple[Array, ...],
     ) -> tuple[Array, Array]:
         task, data_key = self.task, jax.random.key(1000 + seed)
+        knobs = Knobs(rates[0], task.steps, self._decay, rates[1])
         optimizer = optax.with_extra_args_support(method.make(knobs))
 
         def step(k: Array, carry: Any) -> Any:

@@ -19,6 +19,7 @@ TASKS: dict[str, Callable[[], Task]] = {
     "distilgpt2": text.language_model,
     "recommender": fits.recommender,
     "constants": fits.constants,
+    "intercept": fits.intercept,
     "flow": fits.flow,
     "PINN": fits.poisson,
     "field": fits.field,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from sklearn.datasets import load_sample_image, make_moons
+from sklearn.datasets import load_diabetes, load_sample_image, make_moons
 
 from benchmarks.training.tasks.task import Task, forward, layers, mlp
 
@@ -55,6 +55,23 @@ def constants() -> Task:
 
     data = _split((x.astype(np.float32), y.astype(np.float32)), 2000)
     return Task("constants", init, loss, *data, 2000, 64)
+
+
+def intercept() -> Task:
+    """A linear model of the raw diabetes target, whose likelihood learns the noise's scale.
+
+    The intercept must go from 0 to about 152, while the growing scale flattens its slope.
+    """
+    x, y = (a.astype(np.float32) for a in load_diabetes(return_X_y=True))
+
+    def init(key: Array) -> Any:
+        return {"w": jnp.zeros(10), "b": jnp.zeros(()), "log_scale": jnp.zeros(())}
+
+    def loss(params: Any, x: Array, y: Array) -> Array:
+        mean, scale = x @ params["w"] + params["b"], jnp.exp(params["log_scale"])
+        return -jax.scipy.stats.norm.logpdf(y, mean, scale).mean()
+
+    return Task("intercept", init, loss, *_split((x / x.std(0), y), 88), 3000, 64)
 
 
 def flow() -> Task:
