@@ -38,7 +38,7 @@ def loss(params, x, y):
     return jnp.mean((x @ params["w"] + params["b"] - y) ** 2)
 
 
-def test_the_whole_state_of_lydia_auto_is_sharded_and_stays_so(mesh):
+def test_the_state_of_lydia_auto_is_sharded_but_for_its_bases_and_stays_so(mesh):
     optimizer = ol.lydia_auto()
     params = jax.device_put(
         PARAMS, {k: jax.NamedSharding(mesh, SPLIT[k]) for k in SPLIT}
@@ -54,7 +54,9 @@ def test_the_whole_state_of_lydia_auto_is_sharded_and_stays_so(mesh):
         params, state = compiled(params, state)
     large = [leaf for leaf in jax.tree.leaves(state) if leaf.size > 2]
     assert len(large) == 10
-    assert not any(leaf.sharding.is_fully_replicated for leaf in large)
+    bases = {id(stack.basis) for stack in state.motion.metric.frames}
+    for leaf in large:
+        assert leaf.sharding.is_fully_replicated == (id(leaf) in bases)
 
 
 # Of the parameters, the state and the data. Automatic axes trace the same code for all.

@@ -40,9 +40,11 @@ def test_with_a_rate_it_takes_the_steps_of_the_released_optimizers(metric):
     np.testing.assert_array_equal(found.x, found.params)
 
 
-@pytest.mark.parametrize("passes_value", [True, False])
-def test_lydia_auto_follows_its_formulas(passes_value):
-    optimizer = unrotated(weight_decay=0.1)
+@pytest.mark.parametrize(
+    ("passes_value", "end"), [(True, None), (False, None), (True, 70)]
+)
+def test_lydia_auto_follows_its_formulas(passes_value, end):
+    optimizer = unrotated(weight_decay=0.1, total_steps=end)
     if not passes_value:
         optimizer = optax.GradientTransformation(*optimizer)
     run = train(optimizer, squares, START, 80)
@@ -50,24 +52,30 @@ def test_lydia_auto_follows_its_formulas(passes_value):
     metric = optax.chain(rms, optax.scale(8 * np.sqrt(np.mean(START**2))))
     rule, x = scale_by_lydia(metric), START
     state, seen, means = rule.init(x), metric.init(x), np.zeros(2)
-    average = rate = c = log_gain = peak = shed = most_shed = 0
+    average, rate = x, 0
+    c = log_gain = peak = decrease = most = 0
     for k in range(80):
         g = X.T @ X @ (x - W) / 64
         along = np.sum(g * state.velocity)
         (d, state), (u, seen) = rule.update(g, state), metric.update(g, seen)
         slope = np.sum(g * u)
         means += max(1 / (k + 1), 0.05) * (np.array([squares(x), slope]) - means)
-        shed = max(shed + rate * c * np.exp(log_gain) * along, 0)
-        most_shed, peak, before = max(most_shed, shed), max(peak, slope), rate
+        last_step, a = rate * c * np.exp(log_gain) * along, average - x
+        decrease = max(decrease + last_step, 0)
+        most, before = max(most, decrease), rate
+        peak = max(peak * (k / (k + 1)) ** 2, slope)
         rate = min(0.005, 1.4 * means[0] / means[1])
         is_short = along > 0 and slope >= 0.05 * peak
+        noise = 0.02 * np.linalg.norm(g) * np.linalg.norm(a)
+        is_short &= np.sum(g * a) >= last_step / 2 - noise
         if not passes_value:
-            rate = np.clip(4 * most_shed / means[1], 5e-5, 0.005)
+            rate = np.clip(4 * most / means[1], 5e-5, 0.005)
             is_short &= (rate > 5e-5 or k >= 40) and rate <= 1.01 * before
         log_gain = max(log_gain + (0.035 if is_short else -0.065), 0)
-        c = (4 * max(k + 1, 20)) ** (-1 / 3) * min((k + 1) / 20, 1)
+        cooling = np.clip(2 * (end - k) / end, 0, 1) if end else 1
+        c = (4 * max(k + 1, 20)) ** (-1 / 3) * min((k + 1) / 20, 1) * cooling
         average = average + 13 / (k + 13) * (x - average)
-        x = x - rate * (c * np.exp(log_gain) * d + 0.1 * x)
+        x = x - rate * (c * np.exp(log_gain) * d + 0.1 * cooling * x)
         own = jax.tree.map(lambda leaf, k=k: leaf[k], run.state)
         chex.assert_trees_all_close(
             (run.params[k], run.x[k], own.rate, own.step_size, own.gain, own.momentum),
@@ -75,6 +83,45 @@ def test_lydia_auto_follows_its_formulas(passes_value):
             rtol=1e-6,
         )
     assert run.state.gain.max() > 1.5
+
+
+@pytest.mark.parametrize("rate", [None, 0.01])
+def test_past_total_steps_nothing_moves_and_it_may_be_traced(rate):
+    def path(total_steps):
+        optimizer = unrotated(rate, total_steps=total_steps, weight_decay=0.1)
+        return train(optimizer, squares, START, 40).params
+
+    for end, params in zip((10, 30), jax.vmap(path)(jnp.array([10, 30])), strict=True):
+        assert np.all(params[end - 1] != params[end - 2])
+        assert np.all(params[end:] == params[end - 1])
+
+
+def test_map_params_takes_a_tree_of_dimension_numbers():
+    params = {"layers": jnp.zeros((3, 5, 4)), "bias": jnp.zeros((3, 4))}
+    numbers = {"layers": MuonDimensionNumbers(1, 2), "bias": None}
+    for given in (numbers, lambda p: {name: numbers[name] for name in p}):
+        optimizer = lydia_auto(dimension_numbers=given)
+        state = optax.tree.map_params(optimizer, jnp.ones_like, optimizer.init(params))
+        chex.assert_trees_all_equal(state.average, optax.tree.ones_like(params))
+        np.testing.assert_array_equal(state.factors, np.zeros(3))
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [{30: 1e12, 50: 1e6}, {30: 1e30, 31: 1e9, 32: 1e9, 40: 1e6}, {0: 1e30, 30: 1e6}],
+)
+def test_no_spike_lets_the_next_one_in(sizes, float32):
+    @jax.jit
+    def updates(scales):
+        def step(state, scale):
+            return unrotated().update(scale * W, state, START)[::-1]
+
+        return jax.lax.scan(step, unrotated().init(START), scales)[1]
+
+    spiked = np.array([sizes.get(k, 1.0) for k in range(60)])
+    np.testing.assert_array_equal(updates(spiked), updates(1.0 * (spiked == 1)))
+    # Gradients that stay large are soon taken in.
+    assert np.all(updates(np.where(np.arange(60) < 30, 1, -1e6))[-1] * W > 0)
 
 
 def test_the_rate_falls_with_the_loss_and_is_free_of_its_units():
@@ -266,6 +313,9 @@ def test_the_average_of_bfloat16_weights_does_not_get_stuck(float32):
     [
         ({"max_momentum": 1.5}, "max_momentum"),
         ({"rotate": "no"}, "rotate"),
+        ({"total_steps": 0}, "total_steps"),
+        ({"total_steps": 10.5}, "total_steps"),
+        ({"total_steps": "100"}, "total_steps"),
         ({"dimension_numbers": (0, 1)}, "dimension_numbers"),
         ({"dimension_numbers": MuonDimensionNumbers(0, 2)}, "dimension_numbers.*axes"),
     ],

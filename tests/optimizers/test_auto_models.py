@@ -50,7 +50,10 @@ def cross_entropy(params, x, y):
 
 
 @pytest.mark.slow
-def test_a_recommender_with_small_tables_finds_the_ratings():
+@pytest.mark.parametrize(
+    "link", [optax.identity(), optax.ema(0.9)], ids=["alone", "ema"]
+)
+def test_a_recommender_with_small_tables_finds_the_ratings(link):
     random = np.random.default_rng(0)
     tastes, traits = (random.normal(size=(n, 16)) / 2 for n in (120, 100))
     user, item = random.integers(120, size=60_000), random.integers(100, size=60_000)
@@ -61,7 +64,8 @@ def test_a_recommender_with_small_tables_finds_the_ratings():
         return jnp.mean((jnp.sum(tables[0][user] * tables[1][item], 1) - rating) ** 2)
 
     data = (user, item, rating)
-    found, _ = fit(lydia_auto(), loss, start, [c[5000:] for c in data], 800, True, 256)
+    optimizer = optax.chain(lydia_auto(), link)
+    found, _ = fit(optimizer, loss, start, [c[5000:] for c in data], 800, True, 256)
     assert loss(found, *(column[:5000] for column in data)) < 0.12  # The noise is 0.09.
 
 
@@ -208,6 +212,12 @@ def test_a_value_that_is_not_measured_from_0_trains_as_well(offset):
         for loss in (shifted, squared_error)
     ]
     assert excess[0] < 2 * excess[1] < 0.02
+
+
+def test_a_step_that_is_lost_in_rounding_counts_as_short():
+    start = np.full(3, 1e7, "float32")
+    run = train(lydia_auto(), lambda w: jnp.sum((w - 1.001e7) ** 2), start, 1000)
+    np.testing.assert_allclose(last(run.x) - start, 1e4, rtol=0.01)
 
 
 def test_a_given_rate_has_no_gain():

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 
-from optax_lydia import lydia, lydia_auto, lydia_soap
+from optax_lydia import lydia, lydia_adam, lydia_auto, lydia_soap
 from tests import helpers
 from tests.helpers import OPTIMIZERS, inertia, kept, last, lydia_chain, train
 
@@ -109,6 +109,18 @@ def test_every_numeric_argument_can_be_injected(make):
     assert set(injected.state.hyperparams) >= set(options)
     plain = train(make(**options), bowl, jnp.array(X0), 30)
     np.testing.assert_allclose(injected.x, plain.x, atol=1e-5)  # Schedules are float32.
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+@pytest.mark.parametrize(
+    "make", [lydia_adam, pytest.param(lydia_soap, marks=pytest.mark.slow)]
+)
+def test_a_b2_that_is_injected_and_rounds_to_1_still_trains(make, dtype, float32):
+    static = ("max_dim",) if make is lydia_soap else ()
+    optimizer = optax.inject_hyperparams(make, static_args=static)(0.02, b2=0.9999)
+    run = train(optimizer, bowl, jnp.array(X0, dtype), 200)
+    assert run.state.hyperparams["b2"][-1] == 1
+    assert bowl(last(run.x)) < 0.01 * bowl(X0)
 
 
 @every_optimizer

@@ -16,6 +16,7 @@ from flax import nnx, serialization
 from flax.training.train_state import TrainState
 from numpyro import distributions
 from numpyro.infer import SVI, Trace_ELBO, autoguide
+from sklearn.datasets import load_diabetes
 
 from optax_lydia import (
     eval_params,
@@ -187,6 +188,26 @@ def test_numpyro_svi_finds_the_posterior_mode(make):
     fit = svi.run(jax.random.key(0), 600, progress_bar=False)
     mode = np.linalg.solve(FEATURES.T @ FEATURES + np.eye(3), FEATURES.T @ TARGETS)
     np.testing.assert_allclose(fit.params["w_auto_loc"], mode, atol=within(make, 1e-6))
+
+
+@pytest.mark.parametrize(
+    "total_steps", [None, pytest.param(3000, marks=pytest.mark.slow)]
+)
+def test_numpyro_finds_a_far_intercept_while_it_learns_the_scale(total_steps, float32):
+    x, y = load_diabetes(return_X_y=True)
+
+    def model():
+        mean = x / x.std(0) @ numpyro.param("w", np.zeros(10)) + numpyro.param("b", 0.0)
+        scale = numpyro.param(
+            "scale", 1.0, constraint=distributions.constraints.positive
+        )
+        numpyro.sample("y", distributions.Normal(mean, scale).to_event(1), obs=y)
+
+    svi = SVI(model, lambda: None, lydia_auto(total_steps=total_steps), Trace_ELBO())
+    found = svi.run(jax.random.key(0), 3000, progress_bar=False).params
+    residuals = np.linalg.lstsq(np.c_[x, np.ones(len(y))], y)[1]
+    assert found["b"] == pytest.approx(y.mean(), rel=0.01)
+    assert found["scale"] == pytest.approx(np.sqrt(residuals[0] / len(y)), rel=0.02)
 
 
 STORED = {

@@ -10,10 +10,10 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
+from flax.training import checkpoints
+from jax.sharding import AxisType
 
 from optax_lydia import eval_params, lydia_auto, lydia_soap, upgrade_state
-from optax_lydia._optimizers.metrics import stacks
-from optax_lydia._optimizers.metrics.matrices import squarest
 from tests.helpers import DATA, last, train
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -50,9 +50,21 @@ def with_orbax(template):
         return checkpointer.restore(DATA / "auto-v1.orbax", template)
 
 
+def raw_from_flax(_):
+    return serialization.msgpack_restore((DATA / "auto-v1.msgpack").read_bytes())
+
+
+def raw_from_orbax(template):
+    """Nested dicts and lists, as Orbax gives them without a target."""
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        tree = checkpointer.metadata(DATA / "auto-v1.orbax").item_metadata.tree
+        as_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(np.ndarray), tree)
+        return checkpointer.restore(DATA / "auto-v1.orbax", restore_args=as_numpy)
+
+
 def test_flax_orbax_and_pickle_give_the_same_state_with_all_that_it_held():
     old = pickled("chain")
-    restorers = (with_flax, with_orbax, lambda _: old)
+    restorers = (with_flax, with_orbax, lambda _: old, raw_from_flax, raw_from_orbax)
     new, *others = (upgrade_state(fresh(CHAIN), restore) for restore in restorers)
     chex.assert_trees_all_equal(new, *others)
     chex.assert_trees_all_equal_shapes_and_dtypes(new, fresh(CHAIN))
@@ -62,14 +74,11 @@ def test_flax_orbax_and_pickle_give_the_same_state_with_all_that_it_held():
     motions = (state.motion._replace(metric=None) for state in (before, after))
     chex.assert_trees_all_equal(*motions)
 
-    cuts = [stacks.cut(squarest(SHAPES[name])) for name in sorted(SHAPES)]
-    bases = stacks.distribute(
-        cuts, [frame.basis for frame in after.motion.metric.frames]
-    )
-    attention, _, _, _, twin = bases
-    np.testing.assert_array_equal(attention[0][0, 0], np.eye(6))  # It was 12 x 3.
+    # The stack of size 8 has both axes of "attention", and the rows of the two others.
+    bases = after.motion.metric.frames[1].basis
+    np.testing.assert_array_equal(bases[0], np.eye(8))  # It was 12 x 3.
     old_rows, _ = before.motion.metric.inner.frames[2]
-    np.testing.assert_array_equal(twin[0], old_rows.basis[1:])
+    np.testing.assert_array_equal(bases[2:, :5, :5], old_rows.basis[:, 0])
 
 
 @pytest.mark.slow
@@ -83,6 +92,56 @@ def test_an_upgraded_run_goes_on_without_a_jump(name, optimizer):
     losses = np.r_[loss(old["params"]), jax.vmap(loss)(run.params)]
     assert np.all(np.diff(losses[:10]) < 0)
     assert loss(last(run.x)) < 0.8 * loss(eval_params(old["state"], old["params"]))
+
+
+def test_a_template_that_comes_back_as_it_went_gives_a_fresh_state(tmp_path):
+    def from_an_empty_folder(template):
+        return checkpoints.restore_checkpoint(tmp_path, template)
+
+    found = upgrade_state(fresh(CHAIN), from_an_empty_folder)
+    chex.assert_trees_all_equal(found, fresh(CHAIN), strict=True)
+
+
+def test_an_abstract_or_sharded_fresh_state_gets_the_same_values():
+    expected = upgrade_state(fresh(CHAIN), with_flax)
+    abstract = jax.eval_shape(lambda: fresh(CHAIN))
+    chex.assert_trees_all_equal(upgrade_state(abstract, with_flax), expected)
+    with pytest.raises(ValueError, match="loaded nothing"):
+        upgrade_state(abstract, lambda template: template)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh, params = jax.make_mesh((2,), ("d",), (kind,)), fresh(CHAIN)["params"]
+        specs = {name: jax.P(None if s[0] % 2 else "d") for name, s in SHAPES.items()}
+        shardings = {name: jax.NamedSharding(mesh, specs[name]) for name in SHAPES}
+        with jax.set_mesh(mesh):
+            params = jax.device_put(params, shardings)
+            sharded = {"params": params, "state": CHAIN.init(params)}
+            found = upgrade_state(sharded, with_orbax)
+        chex.assert_trees_all_equal(*jax.device_get((found, expected)))
+        for new, like in zip(*map(jax.tree.leaves, (found, sharded)), strict=True):
+            assert new.sharding.is_equivalent_to(like.sharding, like.ndim)
+
+
+def test_a_checkpoint_of_another_model_or_none_is_refused_with_the_cause():
+    params = fresh(CHAIN)["params"] | {"bias": jnp.zeros(4)}
+    other = {"params": params, "state": CHAIN.init(params)}
+    for restore in (with_flax, raw_from_flax):
+        with pytest.raises(ValueError, match=r"bias' has the shape \(3,\)"):
+            upgrade_state(other, restore)
+    with pytest.raises(ValueError, match="has no 'params/attention'"):
+        upgrade_state(fresh(CHAIN), lambda _: None)
+
+
+def test_a_checkpoint_of_version_2_opens_as_it_is_and_goes_on():
+    """Release 8a0526d wrote these, after 30 steps."""
+    old = pickle.loads((DATA / "auto-v2.pickle").read_bytes())
+    data = (DATA / "auto-v2.msgpack").read_bytes()
+    chex.assert_trees_all_equal(serialization.from_bytes(fresh(CHAIN), data), old)
+    chex.assert_trees_all_equal(upgrade_state(fresh(CHAIN), lambda _: old), old)
+    run = train(CHAIN, loss, old["params"], 60, state=old["state"])
+    assert np.all(
+        np.diff(np.r_[loss(old["params"]), jax.vmap(loss)(run.params)][:10]) < 0
+    )
+    assert last(run.state)[1].count == 90
 
 
 def test_an_old_state_is_refused_with_the_remedy():

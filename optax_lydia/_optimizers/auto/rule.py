@@ -38,25 +38,28 @@ class Inputs(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Inner products, with one entry for each leaf. A given rate needs only two."""
+    """Sums with one entry for each leaf. A given rate needs only the first four.
 
+    G is the gradient from before the chain's earlier links if it is known, and else g.
+    a = average - params points to where the parameters have come from.
+    """
+
+    squared_gradient: Array  # ‖G‖²
     along: Array  # ⟨g, w⟩
     slope: Array  # ⟨g, u⟩
-    unclipped_slope: Any = None  # the same with the gradient from before any clipping
-    along_moving: Any = None  # ⟨g, w⟩ over the entries that follow their steps
-    behind: Any = (
-        None  # ⟨g, a⟩, for a = average - params, which points to where they were
-    )
+    unclipped_slope: Array  # ⟨G, u⟩
+    behind: Any = None  # ⟨G, a⟩
     squared_a: Any = None  # ‖a‖²
-    squared_g: Any = None  # ‖g‖²
+    magnitude: Any = None  # Σ |G params|
 
 
 def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     """c b d, which `update` completes, and the next state."""
-    inputs, is_spike, state = _drop_spike(inputs, state)
+    squared_gradient = _squared_norms(layout, inputs, state.rate.dtype)
+    inputs, is_spike, state = _drop_spike(squared_gradient, inputs, state)
     u, state = _precondition(layout, inputs, state)
     w = optax.tree.cast_like(state.motion.velocity, u)
-    sums = _sums(layout, inputs, u, w, state)
+    sums = Sums(squared_gradient, **_sums(layout, inputs, u, w, state))
 
     if inputs.rate is None:
         state, rate_is_found = _next_rate(layout, inputs.value, sums, is_spike, state)
@@ -97,12 +100,16 @@ SPIKE = 1e4  # times the usual norm. Ordinary batches differ by far less.
 NORM_DECAY, NORM_GROWTH = 0.99, 2
 
 
-def _drop_spike(inputs: Inputs, state: State) -> tuple[Inputs, Array, State]:
-    """Zeros in the place of a spike. A NaN or an infinity still shows, as with Adam."""
+def _squared_norms(layout: Layout, inputs: Inputs, dtype: jnp.dtype) -> Array:
     raw = inputs.grads if inputs.unclipped is None else inputs.unclipped
-    raw, usual = jax.lax.stop_gradient(raw), state.usual_norm
-    (squared_norm,) = traffic.inner_products([(raw, raw)], usual.dtype)
-    norm = jnp.sqrt(squared_norm)
+    return layout.inner_products([jax.lax.stop_gradient((raw, raw))], dtype)[0]
+
+
+def _drop_spike(
+    squares: Array, inputs: Inputs, state: State
+) -> tuple[Inputs, Array, State]:
+    """Zeros in the place of a spike. A NaN or an infinity still shows, as with Adam."""
+    norm, usual = jnp.sqrt(squares.sum()), state.usual_norm
     largest = float(jnp.finfo(norm.dtype).max) ** 0.5 / 100  # Its square can be summed.
     limit = jnp.where(usual > 0, jnp.minimum(SPIKE * usual, largest), largest)
     is_spike = norm > limit
@@ -167,41 +174,22 @@ def _factors(layout: Layout, params: Any, factors: Array) -> Array:
 
 # Sums. They are all that the rate, the gains and the momentum read of the arrays.
 
-MOVING = (
-    0.1  # of a step. A free entry is several steps from its average, a held one none.
-)
 
-
-def _sums(layout: Layout, inputs: Inputs, u: Any, w: Any, state: State) -> Sums:
-    g = inputs.grads
+def _sums(
+    layout: Layout, inputs: Inputs, u: Any, w: Any, state: State
+) -> dict[str, Array]:
+    g, y = inputs.grads, inputs.params
     pairs = {"along": (g, w), "slope": (g, u)}
-    if inputs.rate is None:
-        least = layout.per_group(MOVING * state.step_size * jnp.exp(state.log_gains), w)
-        moving = list(map(_moving_part, w, inputs.params, state.average, least))
-        a = optax.tree.sub(optax.tree.cast_like(state.average, g), inputs.params)
-        pairs["along_moving"] = (g, moving)
-        pairs |= {"behind": (g, a), "squared_a": (a, a), "squared_g": (g, g)}
     if inputs.unclipped is not None:
-        pairs["unclipped_slope"] = (inputs.unclipped, u)
+        g = inputs.unclipped
+        pairs["unclipped_slope"] = (g, u)
+    if inputs.rate is None:
+        a = optax.tree.sub(optax.tree.cast_like(state.average, y), y)
+        pairs |= {"behind": (g, a), "squared_a": (a, a)}
+        pairs["magnitude"] = jax.tree.map(jnp.abs, (g, y))
     by_leaf = layout.inner_products(list(pairs.values()), state.rate.dtype)
-    sums = Sums(**dict(zip(pairs, by_leaf, strict=True)))
-    return (
-        sums
-        if "unclipped_slope" in pairs
-        else sums._replace(unclipped_slope=sums.slope)
-    )
-
-
-@jax.jit  # Arrays of one shape are traced and lowered once.
-def _moving_part(w: Array, y: Array, average: Array, least: Array) -> Array:
-    """w, with 0 where a later link of the chain freezes or projects the parameters.
-
-    Such an entry falls short in every step, however long. It stays at its average. So does
-    one whose step is lost in rounding, but that is short indeed.
-    """
-    rounding = float(jnp.finfo(average.dtype).eps) * jnp.abs(y)
-    moved = jnp.abs(average.astype(y.dtype) - y) + rounding
-    return jnp.where(moved >= least.astype(moved.dtype) * jnp.abs(w), w, 0)
+    sums = dict(zip(pairs, by_leaf, strict=True))
+    return {"unclipped_slope": sums["slope"], **sums}
 
 
 # Rate. r is Polyak's step size: a share of the loss that is left, over mean ⟨g, u⟩. If
@@ -288,9 +276,12 @@ STILL_STEEP = 0.05
 PEAK_FADE = 2
 # Parameters that lag behind their steps, as before `optax.ema`, swing slowly, and ⟨g, w⟩
 # stays positive for most of a swing. But once they have overshot, the gradient points away
-# from where they were. At a cosine of 0 noise ends gains that are needed, and at -0.1 they
-# run away under a lag.
-OVERSHOT = -0.02
+# from where they were. This is the cosine that counts as pointing away. At 0 noise ends
+# gains that are needed, and at 0.1 they run away under a lag.
+OVERSHOT = 0.02
+# A leaf that a later link freezes or projects falls short in every step, however long. A
+# free one is several steps from its average, so this share of one step tells them apart.
+FOLLOWED = 0.5
 
 
 def _next_gains(sums: Sums, rate_is_found: Array, state: State) -> State:
@@ -298,15 +289,21 @@ def _next_gains(sums: Sums, rate_is_found: Array, state: State) -> State:
     slope, k = sums.unclipped_slope, state.seen.astype(state.peaks.dtype)
     peaks = state.peaks * (k / (k + 1)) ** PEAK_FADE
     peaks = jnp.where(jnp.isfinite(slope), jnp.maximum(peaks, slope), peaks)
-    sizes = safe.sqrt(sums.squared_g) * safe.sqrt(sums.squared_a)
     is_short = (
-        (sums.along_moving > 0)
-        & (slope >= STILL_STEEP * peaks)
-        & (sums.behind >= OVERSHOT * sizes)
+        (sums.along > 0) & (slope >= STILL_STEEP * peaks) & _has_advanced(sums, state)
     )
     change = jnp.where(is_short & rate_is_found, GAIN_UP, GAIN_DOWN)
     log_gains = jnp.clip(state.log_gains + change, 0, MOST_LOG_GAIN)
     return state._replace(log_gains=log_gains, peaks=peaks)
+
+
+def _has_advanced(sums: Sums, state: State) -> Array:
+    """Whether a leaf has really moved downhill, by a share of its last step."""
+    last_step = state.step_size * jnp.exp(state.log_gains) * sums.along
+    noise = OVERSHOT * safe.sqrt(sums.squared_gradient) * safe.sqrt(sums.squared_a)
+    # A step that is lost in rounding is short too.
+    rounding = float(jnp.finfo(noise.dtype).eps) * sums.magnitude
+    return sums.behind >= FOLLOWED * last_step - noise - rounding
 
 
 # Momentum. It is that of `scale_by_lydia`, and has no constant.
