@@ -67,7 +67,7 @@ def test_lydia_auto_follows_its_formulas(passes_value, end):
         rate = min(0.005, 1.4 * means[0] / means[1])
         is_short = along > 0 and slope >= 0.05 * peak
         noise = 0.02 * np.linalg.norm(g) * np.linalg.norm(a)
-        is_short &= np.sum(g * a) >= last_step / 2 - noise
+        is_short &= np.sum(g * a) >= 0.03 * last_step - noise
         if not passes_value:
             rate = np.clip(4 * most / means[1], 5e-5, 0.005)
             is_short &= (rate > 5e-5 or k >= 40) and rate <= 1.01 * before

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from sklearn.datasets import load_digits
 
 from optax_lydia import eval_params, lydia_auto
@@ -112,6 +113,18 @@ def test_a_leaf_that_a_later_link_holds_gets_no_gain(follower):
 
     run = train(optax.chain(lydia_auto(), follower), loss, [np.zeros(3)] * 2, 1000)
     assert run.state[0].gain.max() < 20
+
+
+@pytest.mark.slow
+def test_entries_on_a_bound_leave_the_others_their_gain():
+    data, optimizer = (
+        regression(30),
+        optax.chain(lydia_auto(), optax.keep_params_nonnegative()),
+    )
+    found, gains = fit(optimizer, squared_error, np.zeros(10), data, 3000)
+    best, _ = scipy.optimize.nnls(*data)
+    assert squared_error(found, *data) < 1.001 * squared_error(best, *data)
+    assert gains[-500:].max() < 10
 
 
 def test_a_target_that_moves_is_followed():

@@ -215,7 +215,11 @@ def _checked(state: Any) -> LydiaAutoState:
             "This state of lydia_auto is from an older release. Convert it once, with "
             "optax_lydia.upgrade_state(optimizer.init(params), lambda _: old_state)."
         )
-    return state._replace(count=jnp.asarray(state.count, jnp.int32))
+    # Users set `count` to a Python number, and Optax's SAM turns a flag into an integer.
+    return state._replace(
+        count=jnp.asarray(state.count, jnp.int32),
+        value_is_signed=jnp.asarray(state.value_is_signed, bool),
+    )
 
 
 def _aligned(tree: Any, state: LydiaAutoState) -> Any:

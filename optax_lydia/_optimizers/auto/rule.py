@@ -281,7 +281,8 @@ PEAK_FADE = 2
 OVERSHOT = 0.02
 # A leaf that a later link freezes or projects falls short in every step, however long. A
 # free one is several steps from its average, so this share of one step tells them apart.
-FOLLOWED = 0.5
+# A tenth cost a recommender, whose gradients are sparse, 1%, and a half 11%.
+FOLLOWED = 0.03
 
 
 def _next_gains(sums: Sums, rate_is_found: Array, state: State) -> State:

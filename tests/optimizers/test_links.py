@@ -1,0 +1,88 @@
+"""Each optimizer under each link trains as well as Adam, or raises, or is in the manual."""
+
+import numpy as np
+import optax
+import pytest
+
+from optax_lydia import lydia_auto
+from tests.helpers import ROOT, last, train
+from tests.optimizers import links
+from tests.optimizers.links import HOLD_THE_ITERATE, LINKS, OURS, held_out_loss
+
+pytestmark = pytest.mark.usefixtures("float32")
+ABOUT_AS_WELL = 1.25
+HOLDERS = set(HOLD_THE_ITERATE)
+
+RAISES = {
+    ("lydia", "around: lookahead"): "needs the loss",
+    ("lydia", "around: sam"): "needs the loss",
+    ("lydia", "around: split_real_and_imaginary"): "needs the loss",
+    ("lydia_auto", "around: sam"): "value_is_signed",  # in a scan, but not under jit
+}
+# The pairs that may do worse. docs/optimizers.md gives the reason for each link.
+DOCUMENTED = {
+    "before: scale_by_sign": {"lydia", "lydia_free"},
+    "before: centralize": {"lydia", "lydia_free"},
+    "before: ema": set(OURS),
+    "before: trace": set(OURS),
+    "after: scale": HOLDERS,
+    "after: scale_by_param_block_rms": HOLDERS,
+    "after: trace": HOLDERS,
+    "after: freeze": HOLDERS,
+    "after: projection_box": HOLDERS,
+    "after: projection_l1_ball": HOLDERS | {"lydia_auto"},
+    "after: projection_l2_ball": HOLDERS | {"lydia_auto"},
+    "after: projection_l2_ball of each leaf": HOLDERS | {"lydia_auto"},
+    "around: schedule_free": HOLDERS,
+}
+
+
+def trains_as_well_as_adam(name, link):
+    return held_out_loss(name, link) < ABOUT_AS_WELL * held_out_loss("adam", link)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", LINKS)
+def test_every_optimizer_under_a_link(link):
+    adam, worse = held_out_loss("adam", LINKS[link]), set()
+    assert np.isfinite(adam)
+    for name in OURS:
+        if (name, link) in RAISES:
+            with pytest.raises(TypeError, match=RAISES[name, link]):
+                held_out_loss(name, LINKS[link])
+        elif held_out_loss(name, LINKS[link]) > ABOUT_AS_WELL * adam:
+            worse.add(name)
+    assert worse <= DOCUMENTED.get(link, set())
+    assert worse or link not in DOCUMENTED, "The manual warns of a link that works."
+
+
+def test_the_manual_names_each_link_that_fails():
+    page = (ROOT / "docs/optimizers.md").read_text("utf-8")
+    table = page.partition("## Chains and wrappers")[2].partition("\n## ")[0]
+    for link in [*DOCUMENTED, *(link for _, link in RAISES)]:
+        assert f"`{link.split()[1]}`" in table
+
+
+def test_lydia_auto_trains_before_a_link_that_delays_its_steps():
+    assert trains_as_well_as_adam("lydia_auto", LINKS["after: ema"])
+
+
+@pytest.mark.slow
+def test_the_manuals_remedies_for_lydia_auto_work(monkeypatch):
+    with_grad = LINKS["before: ema"]._replace(needs_more=True)
+    assert held_out_loss("lydia_auto", with_grad) < 0.06  # The noise is 0.04.
+    monkeypatch.setitem(links.OPTIMIZERS, "unrotated", lambda: lydia_auto(rotate=False))
+    ball = LINKS["after: projection_l2_ball of each leaf"]
+    assert trains_as_well_as_adam("unrotated", ball)
+
+
+@pytest.mark.slow
+def test_the_gains_undo_a_later_scale_but_not_a_given_rate():
+    def distance(optimizer):
+        run = train(optimizer, lambda w: ((w - 100) ** 2).sum(), np.zeros(3, "f"), 600)
+        return float(last(run.params)[0])
+
+    assert distance(optax.chain(lydia_auto(), optax.scale(0.1))) > 90
+    assert distance(lydia_auto(0.001)) == pytest.approx(
+        distance(lydia_auto(0.01)) / 10, rel=0.2
+    )
