@@ -18,12 +18,16 @@ from optax_lydia._base import branching
 from optax_lydia._solver import directions, lbfgs, noise, probe
 from optax_lydia._solver.directions import Remainder
 from optax_lydia._solver.history import Rated
-from optax_lydia._solver.noise import Site
+from optax_lydia._solver.noise import CheckedPoint
 from optax_lydia._solver.objective import Objective, Point
 from optax_lydia._solver.probe import Basis, Probe, Reading
 from optax_lydia._solver.totals import Totals
 from optax_lydia._solver.vectors import dot, inverse, norm
 from optax_lydia._solver.verdict import NEAR_SHARE, Measurements, margin
+
+# An entry has gone far if it is this many times its start, or if its first slope would have
+# gained this many times the real decrease on its way. To the minimum of x^p, that is p.
+_FAR = 30.0
 
 
 class Check(NamedTuple):
@@ -31,7 +35,7 @@ class Check(NamedTuple):
 
     evaluations: Array  # so far. The members of a batch share it.
     seed: Array
-    site: Site
+    checked: CheckedPoint
     start: Point  # of the whole run
     scales: Array  # a guess at the root of the inverse curvature
     basis: Basis
@@ -56,17 +60,21 @@ def begin(
     steps: Array,
 ) -> Check:
     """For a run that may take so many `steps`. Those who have not `wanted` it just wait."""
-    x, site, zero = best.point.x, Site.of(objective, best, start), jnp.int32(0)
+    x, checked, zero = (
+        best.point.x,
+        CheckedPoint.of(objective, best, start),
+        jnp.int32(0),
+    )
     scales = jnp.broadcast_to(best.scales, x.shape)
     blank = jnp.zeros((directions.kept(x), x.size), x.dtype)
     return Check(
         evaluations=zero,
         seed=seed,
-        site=site,
+        checked=checked,
         start=start,
         scales=scales,
         basis=Basis(blank, blank, jnp.zeros_like(x)),
-        remainder=directions.first_remainder(site, scales, seed),
+        remainder=directions.first_remainder(checked, scales, seed),
         probe=Probe.of(x),
         finished=zero,
         stored=zero,
@@ -76,22 +84,22 @@ def begin(
         calls=zero,
         is_active=wanted,
         # Nothing would give a probe its length there.
-        is_complete=(site.merit == 0) & jnp.all(site.slope == 0),
+        is_complete=(checked.merit == 0) & jnp.all(checked.slope == 0),
     )
 
 
 def proposal(objective: Objective, check: Check) -> Array:
     """The point to evaluate next."""
-    nudge = noise.nudge(check.site, check.evaluations, check.seed)
+    nudge = noise.nudge(check.checked, check.evaluations, check.seed)
     step = jnp.where(check.evaluations < noise.NUDGES, nudge, check.probe.step)
-    return objective.in_box(check.site.point.x + step)
+    return objective.in_box(check.checked.point.x + step)
 
 
 def advance(objective: Objective, check: Check, there: Point) -> Check:
     """Takes in the evaluation at `proposal`."""
 
-    def after_nudge(site: Site) -> Site:
-        return noise.after_nudge(objective, site, check.evaluations, there)
+    def after_nudge(checked: CheckedPoint) -> CheckedPoint:
+        return noise.after_nudge(objective, checked, check.evaluations, there)
 
     def after_probe(old: tuple[Check, Array]) -> tuple[Check, Array]:
         return _after_probe(objective, old[0], there)
@@ -99,7 +107,7 @@ def advance(objective: Objective, check: Check, there: Point) -> Check:
     calls = check.calls + jnp.where(check.is_active, there.calls, 0)
     is_nudge = check.evaluations < noise.NUDGES
     check = check._replace(
-        site=branching.in_place_if(is_nudge, after_nudge, check.site)
+        checked=branching.in_place_if(is_nudge, after_nudge, check.checked)
     )
     check, needs_direction = branching.in_place_if(
         ~is_nudge, after_probe, (check, jnp.array(True))
@@ -126,19 +134,39 @@ def run(objective: Objective, check: Check) -> Check:
 
 def measurements(objective: Objective, check: Check) -> Measurements:
     """What a finished check has found."""
-    site, sums = check.site, check.totals._asdict()
-    del sums["explained"]
+    checked, sums = check.checked, check.totals._asdict()
+    del sums["explained"], sums["is_flat_entry"]
+    decrease = objective.merit(check.start) - checked.merit
     if check.remainder is not None:
         # These directions mix flat parts with steep ones, and so overrate the flattest.
-        sums["least_curvature"] /= margin(site.merit) ** 0.5
+        sums["least_curvature"] /= margin(checked.merit) ** 0.5
     return Measurements(
-        rounding=site.rounding,
+        rounding=checked.rounding,
         is_complete=check.is_complete,
-        found_lower=jnp.any(check.lowest.x != site.point.x),
-        loss=jnp.abs(site.merit),
-        decrease=objective.merit(check.start) - site.merit,
+        found_lower=jnp.any(check.lowest.x != checked.point.x),
+        loss=jnp.abs(checked.merit),
+        decrease=decrease,
+        runaway=_runaway(check, decrease),
         **sums,
     )
+
+
+def _runaway(check: Check, decrease: Array) -> Array:
+    """By what factor the loss has stopped depending on an entry that has gone far.
+
+    On a quadratic, the slope at the start is at most √(2 decrease) times the root of the
+    entry's curvature. This is the largest ratio of the two, over the entries that have
+    gone far and that the loss no longer holds in place.
+    """
+    x, start, root = check.checked.point.x, check.start, check.basis.root_diagonal
+    slope = jnp.abs(start.gradient)
+    has_grown = (jnp.abs(x) > _FAR * jnp.abs(start.x)) & (start.x != 0)
+    has_overrun = slope * jnp.abs(x - start.x) > _FAR * decrease
+    is_negligible = margin(x) * jnp.abs(x) * root < jnp.sqrt(check.totals.size)
+    is_loose = check.totals.is_flat_entry | is_negligible
+    counts = (has_grown | has_overrun) & is_loose & (slope > 0) & (decrease > 0)
+    ratio = slope / (jnp.sqrt(2 * decrease) * root)
+    return jnp.max(jnp.where(counts, ratio, 0), initial=0)
 
 
 def as_pairs(objective: Objective, check: Check) -> lbfgs.Pairs:
@@ -146,8 +174,10 @@ def as_pairs(objective: Objective, check: Check) -> lbfgs.Pairs:
     scales = _scales(check)
     if check.remainder is None:
         # An entry without a curvature has the scale of the step that found `lowest`.
-        fall = check.site.merit - objective.merit(check.lowest)
-        moved = jnp.abs(check.lowest.x - check.site.point.x) * inverse(jnp.sqrt(fall))
+        fall = check.checked.merit - objective.merit(check.lowest)
+        moved = jnp.abs(check.lowest.x - check.checked.point.x) * inverse(
+            jnp.sqrt(fall)
+        )
         measured = inverse(check.basis.root_diagonal)
         scales = jnp.select([measured > 0, moved > 0], [measured, moved], scales)
     return lbfgs.holding(check.basis.steps, check.basis.changes, scales)
@@ -155,8 +185,8 @@ def as_pairs(objective: Objective, check: Check) -> lbfgs.Pairs:
 
 def _after_probe(objective: Objective, old: Check, there: Point) -> tuple[Check, Array]:
     """The check after one try, and whether that has finished its direction."""
-    site = old.site
-    reading, following = probe.read(objective, site, old.basis, old.probe, there)
+    checked = old.checked
+    reading, following = probe.read(objective, checked, old.basis, old.probe, there)
     is_done = reading.is_done & old.is_active
     is_stored = is_done & reading.is_resolved
     is_stored &= ~directions.is_refresh(old.finished, old.remainder)
@@ -171,8 +201,8 @@ def _after_probe(objective: Objective, old: Check, there: Point) -> tuple[Check,
     )
     diagonal = check.basis.root_diagonal
     weights = diagonal if check.remainder is None else 1 / _scales(check)
-    curved = old.totals.with_curved(site, reading, weights)
-    flat = old.totals.with_flat(site, reading, diagonal, old.probe.step)
+    curved = old.totals.with_curved(checked, reading, weights)
+    flat = old.totals.with_flat(checked, reading, diagonal, old.probe.step)
     totals = optax.tree.where(is_done & ~reading.is_resolved, flat, old.totals)
     check = check._replace(totals=optax.tree.where(is_stored, curved, totals))
     if check.remainder is None:
@@ -185,19 +215,21 @@ def _after_probe(objective: Objective, old: Check, there: Point) -> tuple[Check,
 
 def _with_remainder(check: Check, old: Remainder, reading: Reading) -> Check:
     """Updates it, and ends a check of many entries when there is no more to learn."""
-    site, totals = check.site, check.totals
+    checked, totals = check.checked, check.totals
     new = directions.updated(old, check.finished - 1, reading)
     new = optax.tree.where(reading.is_done, new, old)
     removed = directions.curvature_removed(new, _scales(check))
     totals = totals._replace(least_curvature=jnp.fmin(totals.least_curvature, removed))
     # The slope that is left counts as if it lay along the flattest direction.
-    slope = norm(_scales(check) * totals.slopes_left(site)[0]) / totals.least_curvature
+    slope = (
+        norm(_scales(check) * totals.slopes_left(checked)[0]) / totals.least_curvature
+    )
     is_explained = noise.FACTOR * slope**2 / 2 <= jnp.maximum(
-        totals.gain, site.rounding
+        totals.gain, checked.rounding
     )
     is_explained |= old.is_done & ~reading.is_resolved
     # With much to gain, and a full basis to do it with, the steps may as well go on.
-    most = NEAR_SHARE * jnp.abs(site.merit) + margin(slope) ** 2 * site.rounding
+    most = NEAR_SHARE * jnp.abs(checked.merit) + margin(slope) ** 2 * checked.rounding
     is_decided = (totals.gain > most) & (check.stored >= len(check.basis.steps))
     return check._replace(
         remainder=new,
@@ -209,15 +241,15 @@ def _with_remainder(check: Check, old: Remainder, reading: Reading) -> Check:
 
 def _first_step(objective: Objective, check: Check) -> Array:
     """Along the next direction: downhill, and into the box."""
-    site, x = check.site, check.site.point.x
-    slope = check.totals.slopes_left(site)[0]
+    checked, x = check.checked, check.checked.point.x
+    slope = check.totals.slopes_left(checked)[0]
     direction = directions.direction(
         check.finished, check.remainder, slope, _scales(check)
     )
-    step = check.basis.conjugate(probe.first_step(site, direction))
+    step = check.basis.conjugate(probe.first_step(checked, direction))
     # On a plateau there is no slope, and the run came from the side where there is one.
     away = dot(jnp.sign(x - check.start.x), jnp.sign(step))
-    uphill = dot(site.slope, step)
+    uphill = dot(checked.slope, step)
     step = jnp.where(jnp.where(uphill == 0, away, uphill) > 0, -step, step)
     return jnp.where(jnp.all(objective.in_box(x + step) == x), -step, step)
 
@@ -225,4 +257,4 @@ def _first_step(objective: Objective, check: Check) -> Array:
 def _scales(check: Check) -> Array:
     if check.remainder is None:
         return check.scales
-    return directions.preconditioner(check.site, check.basis, check.scales)
+    return directions.preconditioner(check.checked, check.basis, check.scales)

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from optax_lydia._solver import lbfgs
-from optax_lydia._solver.noise import SMALL_NUDGES, Site
+from optax_lydia._solver.noise import SMALL_NUDGES, CheckedPoint
 from optax_lydia._solver.probe import Basis, Reading
 from optax_lydia._solver.vectors import dot, inverse, norm, pseudorandom
 
@@ -54,26 +54,28 @@ def most(x: Array, steps: Array) -> Array:
     return jnp.minimum(min(_MOST_PER_ENTRY * x.size, 2**30), steps)
 
 
-def first_remainder(site: Site, scales: Array, seed: Array) -> Remainder | None:
+def first_remainder(
+    checked: CheckedPoint, scales: Array, seed: Array
+) -> Remainder | None:
     """With each free entry at about the root of its inverse curvature."""
     if _is_small(scales):
         return None
     random = pseudorandom(-1 - seed, scales)
-    vector = jnp.where(site.free, scales * (random + jnp.sign(random) / 2), 0)
+    vector = jnp.where(checked.free, scales * (random + jnp.sign(random) / 2), 0)
     return Remainder(
         vector=vector,
         image=jnp.zeros_like(vector),
         units=scales,
         is_done=jnp.array(False),
         refreshed=vector,
-        removed=jnp.zeros_like(site.merit),
+        removed=jnp.zeros_like(checked.merit),
     )
 
 
-def preconditioner(site: Site, basis: Basis, scales: Array) -> Array:
+def preconditioner(checked: CheckedPoint, basis: Basis, scales: Array) -> Array:
     """The guessed `scales`, within the bounds that the measured changes put on them."""
-    of_nudges = jnp.max(jnp.abs(site.changes[:SMALL_NUDGES]), axis=0) * inverse(
-        jnp.sqrt(site.rounding)
+    of_nudges = jnp.max(jnp.abs(checked.changes[:SMALL_NUDGES]), axis=0) * inverse(
+        jnp.sqrt(checked.rounding)
     )
     largest = inverse(jnp.fmax(basis.root_diagonal, of_nudges))
     return jnp.where(

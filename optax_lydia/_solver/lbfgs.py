@@ -1,20 +1,23 @@
-"""The metric that the solver learns: L-BFGS, from a diagonal that learns too.
+"""The inverse Hessian that the solver learns: L-BFGS, from a diagonal that learns too.
 
 The diagonal follows Gilbert and Lemaréchal (1989). It takes in the scale of each
 column, which leaves the pairs for the directions in which the columns are alike.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
+from optax_lydia._base.precision import product
 from optax_lydia._solver.vectors import dot, norm
 
 # (entries in the steps, least pairs, most pairs): more pairs save evaluations, so a small
-# problem keeps many, and only a huge one fewer than 30.
-_BUDGETS = ((2**16, 0, 128), (2**26, 5, 30))
+# problem keeps many. With 10,000 entries, 30 pairs saved no more than 12 did.
+_BUDGETS = ((2**16, 0, 128), (2**26, 5, 12))
 
 
 class Pairs(NamedTuple):
@@ -64,13 +67,49 @@ def learn(pairs: Pairs, k: Array, s: Array, y: Array, wanted: Array) -> Pairs:
     )
 
 
-def two_loop_recursion(
+def direction(
     pairs: Pairs, k: Array, gradient: Array, free: Array, count: Array
 ) -> Array:
     """The inverse Hessian of the free entries times the gradient.
 
-    It reads the `count` pairs before iteration k.
+    It reads the `count` pairs before iteration k. A GPU would wait for the host at each
+    turn of a loop over them, while a CPU does less arithmetic that way.
     """
+    arguments = pairs, k, gradient, free, count
+    return jax.lax.platform_dependent(
+        *arguments, cpu=_two_loop_recursion, default=_compact_form
+    )
+
+
+def _compact_form(
+    pairs: Pairs, k: Array, gradient: Array, free: Array, count: Array
+) -> Array:
+    """That of Byrd, Nocedal and Schnabel (1994), with each pair scaled to ⟨s, y⟩ = 1.
+
+    With the pairs as rows of S and Y, oldest first, and R the upper triangle of S Yᵀ:
+
+        α = R⁻¹ S g        r = D (g - Yᵀ α)        H g = r + Sᵀ R⁻ᵀ (α - Y r)
+    """
+    slots = len(pairs.steps)
+    ages = jnp.arange(slots - 1, -1, -1, dtype=k.dtype)
+    order = (k - 1 - ages) % slots
+    s, y = (
+        jnp.where(free[None], rows[order], 0) for rows in (pairs.steps, pairs.changes)
+    )
+    curvatures = jnp.sum(s * y, axis=1)
+    is_used = (curvatures > jnp.finfo(s.dtype).tiny) & (ages < jnp.minimum(count, k))
+    units = jnp.where(is_used, jax.lax.rsqrt(curvatures), 0)[:, None]
+    s, y = units * s, units * y
+
+    solve = functools.partial(solve_triangular, product(s, y.T), unit_diagonal=True)
+    weights = solve(product(s, gradient))
+    r = pairs.scales * (pairs.scales * (gradient - product(weights, y)))
+    return r + product(solve(weights - product(y, r), trans="T"), s)
+
+
+def _two_loop_recursion(
+    pairs: Pairs, k: Array, gradient: Array, free: Array, count: Array
+) -> Array:
     slots = len(pairs.steps)
 
     def pair(age: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from optax_lydia._solver import (
     directions,
     history,
     inertial,
+    lbfgs,
     quasi_newton,
     verdict,
 )
@@ -161,20 +162,21 @@ def _until_checked(task: _Task, state: Any, begun: History) -> History:
         return carry._replace(slot=carry.slot + 1, state=state, history=run)
 
     def after_probe(carry: _Carry, point: Point) -> _Carry:
-        carry = carry._replace(check=check.advance(objective, carry.check, point))
+        advanced = check.advance(objective, _running_check(task, carry), point)
+        carry = _with_check(task, carry, advanced)
         has_ended = ~branching.anywhere(carry.check.is_active)
         return branching.in_place_if(has_ended, lambda c: _after_check(task, c), carry)
 
-    def with_check(carry: _Carry) -> _Carry:
+    def begin_check(carry: _Carry) -> _Carry:
         run, wanted = carry.history, _is_open(task, carry)
         fresh = check.begin(
             objective, run.best, task.first, carry.round, wanted, task.max_steps
         )
-        return carry._replace(is_checking=jnp.array(True), check=fresh)
+        return _with_check(task, carry._replace(is_checking=jnp.array(True)), fresh)
 
     def iterate(carry: _Carry) -> _Carry:
         is_busy = carry.is_checking | branching.anywhere(_is_stepping(carry))
-        carry = branching.in_place_if(~is_busy, with_check, carry)
+        carry = branching.in_place_if(~is_busy, begin_check, carry)
         x = task.method.proposal(objective, carry.state)
         x = jnp.where(carry.history.tries_zero, objective.in_box(jnp.zeros_like(x)), x)
         x = jnp.where(carry.is_checking, check.proposal(objective, carry.check), x)
@@ -199,11 +201,48 @@ def _until_checked(task: _Task, state: Any, begun: History) -> History:
         state=state,
         history=begun,
         checks=checks,
-        check=idle,
+        check=_without_directions(task, idle),
     )
     return jax.lax.while_loop(
         lambda carry: branching.anywhere(_is_open(task, carry)), iterate, carry
     ).history
+
+
+def _shares_memory(task: _Task) -> bool:
+    """Whether the check keeps its directions in the place of the pairs of L-BFGS.
+
+    Those pairs are not read again, since the steps resume from the directions. Most of a
+    large fit's memory is one or the other.
+    """
+    x = task.first.x
+    return task.method is quasi_newton and directions.kept(x) == lbfgs.room(x)
+
+
+def _running_check(task: _Task, carry: _Carry) -> Check:
+    if not _shares_memory(task):
+        return carry.check
+    pairs = carry.state.pairs
+    basis = carry.check.basis._replace(steps=pairs.steps, changes=pairs.changes)
+    return carry.check._replace(basis=basis)
+
+
+def _with_check(task: _Task, carry: _Carry, new: Check) -> _Carry:
+    """Undoes `_running_check`."""
+    if _shares_memory(task):
+        pairs = carry.state.pairs._replace(
+            steps=new.basis.steps, changes=new.basis.changes
+        )
+        carry = carry._replace(state=carry.state._replace(pairs=pairs))
+    return carry._replace(check=_without_directions(task, new))
+
+
+def _without_directions(task: _Task, whole: Check) -> Check:
+    if not _shares_memory(task):
+        return whole
+    basis = whole.basis
+    return whole._replace(
+        basis=basis._replace(steps=basis.steps[:0], changes=basis.changes[:0])
+    )
 
 
 def _is_open(task: _Task, carry: _Carry) -> Array:
@@ -236,12 +275,13 @@ def _status_after_polishing(task: _Task, run: History, checks: _Checks) -> Array
 
 
 def _after_check(task: _Task, carry: _Carry) -> _Carry:
-    objective, run, old, done = task.objective, carry.history, carry.checks, carry.check
+    objective, run, old = task.objective, carry.history, carry.checks
+    done = _running_check(task, carry)
     found = check.measurements(objective, done)
     judged = verdict.judge(found)
     is_near = judged == Verdict.NEAR
 
-    merit, gain = done.site.merit, found.gain + found.flat_gain
+    merit, gain = done.checked.merit, found.gain + found.flat_gain
     share = jnp.where(
         verdict.is_reliable(found), verdict.epsilon(gain) ** 0.5, _CLEAR_PROGRESS
     )
@@ -269,7 +309,7 @@ def _after_check(task: _Task, carry: _Carry) -> _Carry:
     room = task.max_steps - run.steps
     checks = _Checks(
         is_near=is_near,
-        point=done.site.point,
+        point=done.checked.point,
         gain=found.gain + found.rounding,
         least_gain=jnp.fmin(gain, old.least_gain),
         without_progress=without_progress,

@@ -18,7 +18,7 @@ NUDGES, SMALL_NUDGES = len(_SIZES), 2
 FACTOR = 4
 
 
-class Site(NamedTuple):
+class CheckedPoint(NamedTuple):
     """The point that is checked, and the noise there."""
 
     point: Point
@@ -31,7 +31,7 @@ class Site(NamedTuple):
     loss_noise: Array  # the least change of the loss that is taken to be real
 
     @classmethod
-    def of(cls, objective: Objective, best: Rated, start: Point) -> "Site":
+    def of(cls, objective: Objective, best: Rated, start: Point) -> "CheckedPoint":
         """Before the nudges, in a run that began at `start`."""
         x, merit = best.point.x, objective.merit(best.point)
         prox_step = jnp.max(best.scales) ** 2
@@ -63,21 +63,25 @@ class Site(NamedTuple):
         return objective.change(self.point, there, self.free, self.prox_step)
 
 
-def nudge(site: Site, number: Array, seed: Array) -> Array:
+def nudge(checked: CheckedPoint, number: Array, seed: Array) -> Array:
     """The step of the nudge with this number."""
-    x = site.point.x
+    x = checked.point.x
     size = jnp.array(_SIZES, x.dtype).at[number].get(mode="clip") * epsilon(x)
-    return jnp.where(site.free, size * x * pseudorandom(NUDGES * seed + number, x), 0)
+    return jnp.where(
+        checked.free, size * x * pseudorandom(NUDGES * seed + number, x), 0
+    )
 
 
-def after_nudge(objective: Objective, site: Site, number: Array, there: Point) -> Site:
+def after_nudge(
+    objective: Objective, checked: CheckedPoint, number: Array, there: Point
+) -> CheckedPoint:
     """Takes in its result. One that leaves the domain shows nothing."""
-    y = site.change(objective, there)
-    cost = jnp.abs(dot(there.x - site.point.x, y))
-    of_loss = FACTOR * (jnp.abs(objective.merit(there) - site.merit) + cost)
+    y = checked.change(objective, there)
+    cost = jnp.abs(dot(there.x - checked.point.x, y))
+    of_loss = FACTOR * (jnp.abs(objective.merit(there) - checked.merit) + cost)
     counts = (number < SMALL_NUDGES) & jnp.isfinite(of_loss)
-    return site._replace(
-        changes=site.changes.at[number].set(jnp.where(jnp.isfinite(y), y, 0)),
-        rounding=jnp.maximum(site.rounding, jnp.where(counts, cost, 0)),
-        loss_noise=jnp.maximum(site.loss_noise, jnp.where(counts, of_loss, 0)),
+    return checked._replace(
+        changes=checked.changes.at[number].set(jnp.where(jnp.isfinite(y), y, 0)),
+        rounding=jnp.maximum(checked.rounding, jnp.where(counts, cost, 0)),
+        loss_noise=jnp.maximum(checked.loss_noise, jnp.where(counts, of_loss, 0)),
     )

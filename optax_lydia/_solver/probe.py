@@ -13,7 +13,7 @@ from jax import Array
 
 from optax_lydia._base.precision import product
 from optax_lydia._solver.history import rounding
-from optax_lydia._solver.noise import SMALL_NUDGES, Site
+from optax_lydia._solver.noise import SMALL_NUDGES, CheckedPoint
 from optax_lydia._solver.objective import Objective, Point
 from optax_lydia._solver.vectors import dot, norm
 from optax_lydia._solver.verdict import LEVEL_SHARE, epsilon, margin
@@ -101,26 +101,30 @@ class _Pair(NamedTuple):
     is_conjugate: Array  # what was taken out has left no error that matters
 
 
-def first_step(site: Site, direction: Array) -> Array:
+def first_step(checked: CheckedPoint, direction: Array) -> Array:
     """A guess at the shortest step, along a direction that is scaled to a curvature of 1."""
-    x = site.point.x
+    x = checked.point.x
     eps, factor = epsilon(x), margin(x)
-    least_length = factor * eps * jnp.sqrt(site.term_size)
-    step = _AIM * jnp.sqrt(_needed(site, least_length)) * direction
+    least_length = factor * eps * jnp.sqrt(checked.term_size)
+    step = _AIM * jnp.sqrt(_needed(checked, least_length)) * direction
     # Some entry must move by many times its own spacing.
     step *= jnp.fmax(1, 2 * factor * eps / jnp.nanmax(jnp.abs(step / x)))
-    return jnp.where(site.free, step, 0)
+    return jnp.where(checked.free, step, 0)
 
 
 def read(
-    objective: Objective, site: Site, basis: Basis, probe: Probe, there: Point
+    objective: Objective,
+    checked: CheckedPoint,
+    basis: Basis,
+    probe: Probe,
+    there: Point,
 ) -> tuple[Reading, Probe]:
     """From the point that the probe's step has led to. It also gives the next try."""
-    factor, pair = margin(site.merit), _pair(objective, site, basis, there)
+    factor, pair = margin(checked.merit), _pair(objective, checked, basis, there)
     takes_secants = _takes_secants(objective, basis)
-    farthest = _farthest(site, _SECANT_REACH if takes_secants else 1 / factor)
+    farthest = _farthest(checked, _SECANT_REACH if takes_secants else 1 / factor)
 
-    has_jumped = _has_jumped(objective, site, probe, pair)
+    has_jumped = _has_jumped(objective, checked, probe, pair)
     is_long = has_jumped | (pair.curvature > factor * pair.needed)
     is_short = pair.is_conjugate & ~is_long
     is_last = probe.tries + 1 >= _TRIES
@@ -136,10 +140,10 @@ def read(
         is_done=is_resolved | is_flat | is_last | jnp.all(probe.step == 0),
         is_resolved=is_resolved,
         is_finite=pair.is_finite,
-        is_lower=_is_lower(site, pair) & (objective.prox is None),
+        is_lower=_is_lower(checked, pair) & (objective.prox is None),
         is_in_valley=probe.is_in_valley | _is_from_valley(probe, pair),
         has_secant=has_secant,
-        secant=jnp.where(has_secant, _secant(site, pair, there), 0),
+        secant=jnp.where(has_secant, _secant(checked, pair, there), 0),
         s=unit * pair.s,
         y=unit * pair.y,
     )
@@ -154,7 +158,7 @@ def read(
     )
     most = jnp.abs(pair.curvature) + pair.needed / factor
     following = probe._replace(
-        step=_conjugated(site, probe, pair, there),
+        step=_conjugated(checked, probe, pair, there),
         most_curvature=jnp.where(is_short, most, probe.most_curvature),
     )
     following = _rescaled(following, rescaling, is_short, is_long)
@@ -162,18 +166,20 @@ def read(
     return reading, optax.tree.where(has_left, _back_in_valley(probe), following)
 
 
-def _pair(objective: Objective, site: Site, basis: Basis, there: Point) -> _Pair:
-    factor = margin(site.merit)
-    y = site.change(objective, there)
+def _pair(
+    objective: Objective, checked: CheckedPoint, basis: Basis, there: Point
+) -> _Pair:
+    factor = margin(checked.merit)
+    y = checked.change(objective, there)
     parts = product(basis.steps, y)
     s_of_basis, y_of_basis = product(parts, basis.steps), product(parts, basis.changes)
-    s, y = there.x - site.point.x - s_of_basis, y - y_of_basis
+    s, y = there.x - checked.point.x - s_of_basis, y - y_of_basis
     curvature, explained = dot(s, y), dot(parts, parts)
     # s is conjugate to the basis, so this product is only the basis's own noise.
     curvature *= jnp.abs(dot(s, y_of_basis)) <= jnp.abs(curvature) / 2
     length = jnp.fmax(norm(s * basis.root_diagonal), jnp.sqrt(jnp.abs(curvature)))
-    measured_noise = jnp.max(jnp.abs(product(site.changes[:SMALL_NUDGES], s)))
-    needed = jnp.maximum(_needed(site, length), factor * measured_noise)
+    measured_noise = jnp.max(jnp.abs(product(checked.changes[:SMALL_NUDGES], s)))
+    needed = jnp.maximum(_needed(checked, length), factor * measured_noise)
     # Each direction has an error of 1 / factor, which the subtraction leaves behind.
     error = _AIM * len(basis.steps) ** 0.5 / factor * explained
     return _Pair(
@@ -184,17 +190,19 @@ def _pair(objective: Objective, site: Site, basis: Basis, there: Point) -> _Pair
         explained=explained,
         needed=needed,
         length=length,
-        change=objective.merit(there) - site.merit,
+        change=objective.merit(there) - checked.merit,
         is_finite=there.is_finite & jnp.isfinite(curvature + explained + needed),
         is_conjugate=error <= jnp.maximum(needed, curvature),
     )
 
 
-def _has_jumped(objective: Objective, site: Site, probe: Probe, pair: _Pair) -> Array:
+def _has_jumped(
+    objective: Objective, checked: CheckedPoint, probe: Probe, pair: _Pair
+) -> Array:
     """Out of the domain, or over a hill: there the gradient can be what it was."""
-    most = margin(site.merit) * (pair.needed + pair.explained)
-    most = most + jnp.abs(pair.curvature) + site.loss_noise
-    has_risen = pair.change - jnp.abs(dot(site.slope, probe.step)) > most
+    most = margin(checked.merit) * (pair.needed + pair.explained)
+    most = most + jnp.abs(pair.curvature) + checked.loss_noise
+    has_risen = pair.change - jnp.abs(dot(checked.slope, probe.step)) > most
     return ~pair.is_finite | (has_risen & (objective.prox is None))
 
 
@@ -229,23 +237,29 @@ def _is_from_valley(probe: Probe, pair: _Pair) -> Array:
     return has_outgrown & (margin(pair.s) * pair.explained > pair.curvature)
 
 
-def _is_lower(site: Site, pair: _Pair) -> Array:
+def _is_lower(checked: CheckedPoint, pair: _Pair) -> Array:
     """By the loss, or by a negative curvature where a constant hides the loss's fall."""
     # The loss rounds more coarsely far away.
-    far_noise = LEVEL_SHARE * epsilon(pair.s) * pair.length * jnp.sqrt(site.term_size)
-    has_fallen = pair.change < -site.loss_noise - far_noise
-    is_concave = pair.curvature <= -margin(site.merit) * pair.needed
-    is_concave &= pair.is_conjugate & (pair.change <= site.loss_noise)
+    far_noise = (
+        LEVEL_SHARE * epsilon(pair.s) * pair.length * jnp.sqrt(checked.term_size)
+    )
+    has_fallen = pair.change < -checked.loss_noise - far_noise
+    is_concave = pair.curvature <= -margin(checked.merit) * pair.needed
+    is_concave &= pair.is_conjugate & (pair.change <= checked.loss_noise)
     return pair.is_finite & (has_fallen | is_concave)
 
 
-def _conjugated(site: Site, probe: Probe, pair: _Pair, there: Point) -> Array:
+def _conjugated(
+    checked: CheckedPoint, probe: Probe, pair: _Pair, there: Point
+) -> Array:
     """The step without its parts along the basis.
 
     It does not take over this try's rounding, which would grow, but it does follow a bound.
     """
-    is_clipped = there.x != site.point.x + probe.step
-    step = jnp.where(is_clipped, there.x - site.point.x, probe.step) - pair.s_of_basis
+    is_clipped = there.x != checked.point.x + probe.step
+    step = (
+        jnp.where(is_clipped, there.x - checked.point.x, probe.step) - pair.s_of_basis
+    )
     return jnp.where(pair.is_finite & jnp.any(step != 0), step, probe.step)
 
 
@@ -258,12 +272,12 @@ def _takes_secants(objective: Objective, basis: Basis) -> bool:
     return objective.prox is None and kept >= entries
 
 
-def _secant(site: Site, pair: _Pair, there: Point) -> Array:
+def _secant(checked: CheckedPoint, pair: _Pair, there: Point) -> Array:
     """As `Reading` has it. The step's parts along the basis are taken out."""
-    here = site.point
+    here = checked.point
     beyond_tangent = there.value - here.value - dot(here.gradient, there.x - here.x)
-    rise = beyond_tangent + dot(site.slope, pair.s) - pair.explained / 2
-    return (jnp.abs(rise) + rounding(site.merit)) / (epsilon(pair.s) * pair.length)
+    rise = beyond_tangent + dot(checked.slope, pair.s) - pair.explained / 2
+    return (jnp.abs(rise) + rounding(checked.merit)) / (epsilon(pair.s) * pair.length)
 
 
 def _rescaled(probe: Probe, factor: Array, is_short: Array, is_long: Array) -> Probe:
@@ -280,18 +294,18 @@ def _rescaled(probe: Probe, factor: Array, is_short: Array, is_long: Array) -> P
     )
 
 
-def _needed(site: Site, length: Array) -> Array:
+def _needed(checked: CheckedPoint, length: Array) -> Array:
     """The least ⟨s, y⟩ that stands out of the rounding of the gradient and of x."""
     factor, tiny = margin(length), float(jnp.finfo(length.dtype).tiny)
-    of_gradient = epsilon(length) * jnp.sqrt(site.term_size) * length
-    of_x = site.rounding + (epsilon(length) * length) ** 2
+    of_gradient = epsilon(length) * jnp.sqrt(checked.term_size) * length
+    of_x = checked.rounding + (epsilon(length) * length) ** 2
     return factor * of_gradient + factor**2 * (of_x / _AIM**2 + tiny)
 
 
-def _farthest(site: Site, reach: float) -> Array:
+def _farthest(checked: CheckedPoint, reach: float) -> Array:
     """The length at which a direction that still shows no curvature is flat.
 
     A `reach` of 1 / margin resolves the least relative curvature that `verdict` accepts.
     """
-    of_gradient = jnp.sqrt(site.term_size) * reach
-    return 2 * (of_gradient + jnp.sqrt(site.rounding)) / epsilon(site.merit)
+    of_gradient = jnp.sqrt(checked.term_size) * reach
+    return 2 * (of_gradient + jnp.sqrt(checked.rounding)) / epsilon(checked.merit)

@@ -173,7 +173,7 @@ def _direction(
     objective: Objective, point: Point, pairs: lbfgs.Pairs, k: Array, count: Array
 ) -> Array:
     steepest, free = objective.steepest(point.x, point.gradient)
-    return lbfgs.two_loop_recursion(pairs, k, steepest, free, count)
+    return lbfgs.direction(pairs, k, steepest, free, count)
 
 
 def _rate(objective: Objective, point: Point, pairs: lbfgs.Pairs) -> Rated:

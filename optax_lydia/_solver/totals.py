@@ -7,13 +7,13 @@ from jax import Array
 
 from optax_lydia._base.precision import product
 from optax_lydia._solver import noise
-from optax_lydia._solver.noise import Site
+from optax_lydia._solver.noise import CheckedPoint
 from optax_lydia._solver.probe import Reading
 from optax_lydia._solver.vectors import dot, norm
 
 
 class Totals(NamedTuple):
-    """`verdict.Measurements` explains all but the last."""
+    """`verdict.Measurements` explains all but the last two."""
 
     gain: Array
     gain_beyond_noise: Array
@@ -25,6 +25,7 @@ class Totals(NamedTuple):
     flat_slope: Array
     flat_noise: Array
     flat_gain: Array
+    is_flat_entry: Array  # a flat direction or a curved valley moves it
     explained: Array  # of the slope and of each nudge's change, so far
 
     @classmethod
@@ -42,38 +43,41 @@ class Totals(NamedTuple):
             flat_slope=zero,
             flat_noise=zero,
             flat_gain=zero,
+            is_flat_entry=jnp.zeros_like(x, bool),
             explained=jnp.zeros((1 + noise.NUDGES, x.size), x.dtype),
         )
 
-    def slopes_left(self, site: Site) -> Array:
+    def slopes_left(self, checked: CheckedPoint) -> Array:
         """The slope and each nudge's change of it, less what the directions explain."""
-        return jnp.concatenate([site.slope[None], site.changes]) - self.explained
+        return jnp.concatenate([checked.slope[None], checked.changes]) - self.explained
 
     def with_curved(
-        self, site: Site, reading: Reading, root_diagonal: Array
+        self, checked: CheckedPoint, reading: Reading, root_diagonal: Array
     ) -> "Totals":
         """After a direction whose curvature is resolved."""
-        along = product(self.slopes_left(site), reading.s)
+        along = product(self.slopes_left(checked), reading.s)
         of_rounding = noise.FACTOR * jnp.max(jnp.abs(along[1 : 1 + noise.SMALL_NUDGES]))
         beyond_noise = jnp.maximum(jnp.abs(along[0]) - of_rounding, 0)
         relative_curvature = 1 / norm(reading.s * root_diagonal)
         return self._replace(
             gain=self.gain + along[0] ** 2 / 2,
             gain_beyond_noise=self.gain_beyond_noise + beyond_noise**2 / 2,
-            size=self.size + dot(reading.y, site.point.x) ** 2 / 2,
+            size=self.size + dot(reading.y, checked.point.x) ** 2 / 2,
             least_curvature=jnp.minimum(self.least_curvature, relative_curvature),
             has_curved_valley=self.has_curved_valley | reading.is_in_valley,
+            is_flat_entry=self.is_flat_entry
+            | (reading.is_in_valley & (reading.s != 0)),
             explained=self.explained + along[:, None] * reading.y,
         )
 
     def with_flat(
-        self, site: Site, reading: Reading, root_diagonal: Array, step: Array
+        self, checked: CheckedPoint, reading: Reading, root_diagonal: Array, step: Array
     ) -> "Totals":
         """After one whose curvature is not. A slope out of the domain counts as infinite."""
-        along = product(self.slopes_left(site), reading.s)
+        along = product(self.slopes_left(checked), reading.s)
         # The direction and what is explained both have errors, which add to the slope.
-        least = jnp.minimum(jnp.abs(along[0]), jnp.abs(dot(site.slope, reading.s)))
-        blocked = jnp.where(dot(site.slope, step) != 0, jnp.inf, 0)
+        least = jnp.minimum(jnp.abs(along[0]), jnp.abs(dot(checked.slope, reading.s)))
+        blocked = jnp.where(dot(checked.slope, step) != 0, jnp.inf, 0)
         slope = jnp.where(reading.is_finite, least, blocked)
         of_noise = jnp.where(reading.is_finite, jnp.max(jnp.abs(along[1:])), 0)
         # An entry that the loss does not depend on says nothing about the others' rank.
@@ -87,4 +91,5 @@ class Totals(NamedTuple):
             ),
             flat_noise=jnp.hypot(self.flat_noise, of_noise),
             flat_gain=self.flat_gain + slope**2 / 2,
+            is_flat_entry=self.is_flat_entry | (step != 0),
         )

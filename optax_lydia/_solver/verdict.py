@@ -48,6 +48,7 @@ class Measurements(NamedTuple):
     flat_slope: Array  # the norm of the slopes along those that have no secant
     flat_noise: Array  # that of the flat directions' noise
     flat_gain: Array  # if they had the most curvature that could have gone unseen
+    runaway: Array  # by what factor the loss has stopped depending on a far entry
     is_complete: Array  # no direction has been left out
     found_lower: Array  # a probe has come to a lower point
     loss: Array  # its magnitude
@@ -107,6 +108,8 @@ def is_reliable(found: Measurements) -> Array:
     is_conditioned &= (
         is_small | (found.loss <= found.rounding) | ~found.has_flat_direction
     )
+    # A width that has grown a millionfold leaves the loss flat, but at no minimum.
+    is_level &= found.runaway <= factor
     return found.is_complete & ~found.found_lower & is_conditioned & is_level
 
 
