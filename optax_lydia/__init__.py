@@ -13,7 +13,7 @@ from optax_lydia._optimizers.scale_by_lydia import scale_by_lydia
 from optax_lydia._optimizers.state import LydiaState, eval_params
 from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
-from optax_lydia._sweep.planning.trials import Choice, Range
+from optax_lydia._sweep.sampling import Choice, Range
 from optax_lydia._sweep.sweep import sweep
 from optax_lydia.problems import Problem
 

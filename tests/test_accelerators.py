@@ -23,7 +23,7 @@ from optax_lydia import (
     prox,
     sweep,
 )
-from optax_lydia._sweep.running import program
+from optax_lydia._sweep import compiled
 from tests.helpers import bowl, inertia, kept, lydia_chain
 from tests.sweep.models import NETWORK
 
@@ -121,12 +121,12 @@ def test_sweep_kernel_lowers_without_a_host_callback(
         def whole(blocks, shared):
             starts = jax.vmap(lambda seed: shared.work.init(jax.random.key(seed)))
             starts = starts(blocks.seed) if shared.work.init else None
-            progress = program.begin_blocks(device_map, blocks, starts, shared)
-            return program.run_blocks(progress, device_map, blocks, shared, 5).curves
+            progress = compiled.begin_blocks(device_map, blocks, starts, shared)
+            return compiled.run_blocks(progress, device_map, blocks, shared, 5).curves
 
         raise InterruptedError(lowered(whole, platform, blocks, shared))
 
-    monkeypatch.setattr(program, "compiled", lower)
+    monkeypatch.setattr(compiled, "compiled", lower)
     with pytest.raises(InterruptedError, match=r"stablehlo\.while"):
         sweep(problem, [0.1, 0.2], methods=method, num_steps=5, batch_size=batch_size)
 

@@ -4,8 +4,8 @@ import os
 import stat
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-import psutil
 import pytest
 
 from optax_lydia import SweepResult, problems
@@ -68,7 +68,9 @@ def test_cgroups_limit_the_memory_and_the_cores(
     monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
     memory = limits.host_memory.__wrapped__
-    assert (memory(), limits.cores()) == (psutil.virtual_memory().total, 16)
+    assert memory() > 2**27 and limits.cores() == 16
+    if (info := Path("/proc/meminfo")).exists():
+        assert memory() == 1024 * int(info.read_text().split()[1])
     for name, content in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")

@@ -74,18 +74,6 @@ def test_imports_run_down_the_layers():
             assert other == owner or depth[other] > depth[owner], f"{path}: {other}"
 
 
-def test_imports_run_down_the_folders_of_the_sweep():
-    order = ["sweep.py", "running", "resuming", "planning", "kernel"]
-    root = ROOT / "optax_lydia/_sweep"
-    for path, imported in imports().items():
-        for file in imported:
-            if root in path.parents and root in file.parents:
-                owner, other = (
-                    order.index(f.relative_to(root).parts[0]) for f in (path, file)
-                )
-                assert owner <= other, f"{path}: {file}"
-
-
 def test_no_files_import_each_other_in_a_circle():
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)

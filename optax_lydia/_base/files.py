@@ -1,9 +1,11 @@
 """Writing files without losing what was there."""
 
 import contextlib
+import glob
 import os
 import secrets
 import shutil
+import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -26,6 +28,50 @@ def newer_format(path: PathLike, found: int, known: int) -> ValueError:
 
 
 @contextlib.contextmanager
+def naming_errors(what: PathLike) -> Iterator[None]:
+    """Makes the error of a write name its file, as that of a full disk does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or error.filename is not None:
+            raise
+        raise OSError(error.errno, error.strerror, str(what)) from error
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Holds a lock file, or raises `BlockingIOError`. A kill releases the lock.
+
+    The lock is SQLite's, which Python has on every system.
+    """
+    path.touch()
+    before = path.stat()
+    with contextlib.closing(sqlite3.connect(path, timeout=0)) as database:
+        try:
+            database.execute("PRAGMA journal_mode = OFF")
+            database.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            # Any other error comes from a file system without locks, which must serve too.
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise BlockingIOError(f"{path} is locked.") from error
+        # Its last holder may have deleted the file that was opened here.
+        if not (path.exists() and os.path.samestat(before, path.stat())):
+            raise BlockingIOError(f"{path} was locked.")
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # Windows keeps a file that is open.
+                path.unlink()
+
+
+def remove_leftovers(path: Path) -> None:
+    """Deletes the temporary files that a kill has left of `writing(path)`."""
+    path = Path(os.path.realpath(path))
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
+        leftover.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
 def writing(path: PathLike, overwrite: bool, text: bool = False) -> Iterator[IO[Any]]:
     """Opens a temporary file that takes the place of `path` once it is whole.
 
@@ -38,14 +84,14 @@ def writing(path: PathLike, overwrite: bool, text: bool = False) -> Iterator[IO[
     options: dict[str, Any] = {"encoding": "utf-8", "newline": ""} if text else {}
     kind = "" if text else "b"
     if path.exists() and not path.is_file():
-        with open(path, f"w{kind}", **options) as file:
+        with naming_errors(path), open(path, f"w{kind}", **options) as file:
             yield file
         return
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(temporary, f"x{kind}", **options) as file:
+        with naming_errors(path), open(temporary, f"x{kind}", **options) as file:
             if path.exists():
                 _take_over_access(path, temporary)
             yield file

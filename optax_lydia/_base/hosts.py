@@ -52,6 +52,20 @@ def from_first(array: Any) -> np.ndarray:
     return np.array(multihost_utils.broadcast_one_to_all(array), array.dtype)
 
 
+def bytes_from_first(content: bytes) -> bytes:
+    """The first host's bytes, of whatever length."""
+    if jax.process_count() == 1:
+        return content
+    # Without x64, JAX has no integer for a length over 2 GiB.
+    length = from_first(np.array([len(content)], np.int64).view(np.uint8)).view(
+        np.int64
+    )
+    if not length.item():
+        return b""
+    own = np.frombuffer(content, np.uint8) if is_first() else np.zeros(length, np.uint8)
+    return from_first(own).tobytes()
+
+
 def on_first(action: Callable[[], T]) -> T | None:
     """Runs `action` on the first host. If it fails, the others stop rather than wait."""
     result, succeeded = None, np.array(False)

@@ -1,13 +1,16 @@
 """The cores and the memory that this process may use."""
 
+import ctypes
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import jax
-import psutil
+
+from optax_lydia._base import platform
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -26,7 +29,7 @@ def cores() -> int:
 @functools.cache
 def host_memory() -> int:
     """The machine's bytes, or the tightest limit of a container or a job."""
-    limits = [psutil.virtual_memory().total]
+    limits = [_physical_memory()]
     for group in _groups("memory"):
         limits += _positive(group, "memory.max", "memory.high", "memory.limit_in_bytes")
     return min(limits)
@@ -40,14 +43,22 @@ def device_memory() -> int:
 
 def memory_per_device() -> int:
     """The bytes that each local device has while all of them work."""
-    sharing = jax.local_device_count() if jax.default_backend() == "cpu" else 1
+    sharing = 1 if platform.is_accelerator() else jax.local_device_count()
     return device_memory() // sharing
+
+
+def _physical_memory() -> int:
+    if sys.platform != "win32":
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    kilobytes = ctypes.c_ulonglong()
+    ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+    return 1024 * kilobytes.value
 
 
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of this process's cgroups and of their parents, in versions 1 and 2.
 
-    psutil does not read these, and a limit on any parent holds for its children.
+    A limit on any parent holds for its children.
     """
     for line in _text(_MEMBERSHIP).splitlines():
         _, controllers, own = line.split(":", 2)

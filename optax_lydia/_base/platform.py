@@ -22,3 +22,8 @@ def versions() -> dict[str, str]:
 def device() -> str:
     """The number and kind of JAX's devices, such as '2 x cpu'."""
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def is_accelerator() -> bool:
+    """Whether JAX computes on a GPU or a TPU, say, and not on the host's CPU."""
+    return jax.default_backend() != "cpu"

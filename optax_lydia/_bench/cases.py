@@ -18,9 +18,7 @@ from optax_lydia._optimizers.auto.optimizer import lydia_auto
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_adam import lydia_adam
 from optax_lydia._optimizers.lydia_free import lydia_free
-from optax_lydia._sweep.planning.options import Options
-from optax_lydia._sweep.planning.plan import make_plan
-from optax_lydia._sweep.running import whole_plan
+from optax_lydia._sweep.sweep import sweep
 
 # The first of each is the baseline.
 _OPTIMIZERS: dict[str, Any] = {
@@ -117,12 +115,14 @@ def _sweeps(runs: int, repeats: int) -> Iterator[Row]:
     methods |= {("tuned", name): name for name in _TUNED}
 
     def job(method: Any) -> Any:
-        """The arguments are checked and traced beforehand, outside the timing."""
         sizes = np.geomspace(1e-4, 1e-2, runs)
-        options = Options(methods=[method], num_steps=steps, record=2, tol=0.0)
-        return functools.partial(
-            whole_plan.run, make_plan(_SWEEP_PROBLEM, sizes, options)
-        )
+        options: Any = {
+            "methods": [method],
+            "num_steps": steps,
+            "record": 2,
+            "tol": 0.0,
+        }
+        return functools.partial(sweep, _SWEEP_PROBLEM, sizes, **options)
 
     timings = timing.race(
         {key: job(method) for key, method in methods.items()}, repeats

@@ -1,6 +1,8 @@
 """The `optax-lydia` command. Each verb has a module with `add_flags` and `run`."""
 
 import argparse
+import contextlib
+import errno
 import os
 import re
 import signal
@@ -14,6 +16,7 @@ from optax_lydia._base import platform
 from optax_lydia._cli import bench, listing, paper, plot, sweep
 
 _VERBS = {"sweep": sweep, "list": listing, "plot": plot, "paper": paper, "bench": bench}
+_MISTAKES = (ImportError, MemoryError, OSError, OverflowError, TypeError, ValueError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,15 +37,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         [re.sub(r"^(?=-(\.?\d|inf))", " ", word) for word in words]
     )
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.ExitStack() as options.at_exit:
             warnings.showwarning = _show_warning
             _VERBS[options.verb].run(options)
-    except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+    except _MISTAKES as error:
         if os.environ.get("OPTAX_LYDIA_TRACEBACK"):
             raise
-        print(f"optax-lydia: error: {error}", file=sys.stderr)
+        print(f"optax-lydia: error: {_in_words(error, options)}", file=sys.stderr)
         return 2
     return 0
+
+
+def _in_words(error: Exception, options: argparse.Namespace) -> str:
+    if not (isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)):
+        return str(error)
+    again = "add --resume to do the rest" if hasattr(options, "resume") else "try again"
+    return (
+        f"Cannot write {error.filename or 'its output'}: {error.strerror}. Free some "
+        f"space, and then {again}."
+    )
 
 
 def _show_warning(message: Warning | str, *origin: object, **more: object) -> None:

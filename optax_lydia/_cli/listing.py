@@ -3,7 +3,7 @@
 import argparse
 
 from optax_lydia._base.text import table
-from optax_lydia._sweep.planning.methods import NAMED
+from optax_lydia._sweep.methods import NAMED
 from optax_lydia.problems._catalog import BUILDERS
 
 

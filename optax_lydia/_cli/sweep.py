@@ -11,13 +11,19 @@ from optax_lydia._base.extras import require
 from optax_lydia._cli import flags, plot, runtime, sweep_plan
 from optax_lydia._results import params
 from optax_lydia._results.result import SweepResult
-from optax_lydia._sweep.planning.plan import Plan
-from optax_lydia._sweep.resuming import fingerprint, migration
-from optax_lydia._sweep.resuming.partial_folder import PartialFolder
-from optax_lydia._sweep.running import whole_plan
+from optax_lydia._sweep import sweep
+from optax_lydia._sweep.resume import (
+    comparing,
+    identity,
+    older_fingerprints,
+    older_runs,
+)
+from optax_lydia._sweep.resume.folder import PartialFolder
+from optax_lydia._sweep.table import Table
 
 _RESULT, _TABLE, _PICTURE = "sweep.npz", "sweep.csv", "sweep.png"
-_PROFILE, _PARAMS, _PIECES = "sweep_profile.png", "best_params.npz", "sweep.partial"
+_PROFILE, _PARAMS, _PARTIAL = "sweep_profile.png", "best_params.npz", "sweep.partial"
+_WRITTEN = (_RESULT, _TABLE, _PICTURE, _PROFILE)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -117,94 +123,78 @@ def run(options: argparse.Namespace) -> None:
     runtime.use_all_cores()
     runtime.join_cluster(options)
     runtime.set_precision(options.float32)
-    pieces = PartialFolder(options.out / _PIECES)
-    saved_without = hosts.on_first(
-        lambda: _was_saved_without_lydia_auto(options, pieces)
+    folder = PartialFolder(options.out / _PARTIAL)
+    found = hosts.on_first(lambda: json.dumps(_claim(options, folder)))
+    saved = json.loads(hosts.bytes_from_first((found or "").encode()))
+    plan = sweep_plan.from_flags(options, saved)
+    table, options.keep_params = Table.of(plan), plan.options.keep_params
+    current = identity.fingerprint(plan)
+    current[identity.OLDER_TRIALS] = (
+        older_fingerprints.has_older_trials(saved or {}) or None
     )
-    plan = sweep_plan.from_flags(
-        options, not hosts.from_first(np.array(bool(saved_without)))
-    )
-    options.keep_params = plan.options.keep_params
-    current = fingerprint.fingerprint(plan)
     hosts.check_agreement(json.dumps([current, options.keep_params]))
-    finished = hosts.on_first(lambda: _prepare(options, plan, pieces, current))
+    finished = hosts.on_first(lambda: _prepare(options, table, folder, saved, current))
     if hosts.from_first(np.array(bool(finished))):
         return
-    result = whole_plan.run(plan, pieces)
+    folder.load(table)
+    result = sweep.run(table, folder)
     result.settings["fingerprint"] = current
-    hosts.on_first(lambda: _finish(options, result, pieces))
+    hosts.on_first(lambda: _finish(options, result, folder))
 
 
-def _was_saved_without_lydia_auto(
-    options: argparse.Namespace, pieces: PartialFolder
-) -> bool:
-    """Whether to resume with the default methods as they were up to format 3."""
-    if not options.resume:
-        return False
-    if pieces.has_work():
-        methods = pieces.fingerprint().get(fingerprint.METHODS, [])
-    elif (options.out / _RESULT).exists() and not options.overwrite:
-        methods = SweepResult.load(options.out / _RESULT).methods
-    else:
-        return False
-    return "lydia_auto" not in methods
-
-
-def _prepare(
-    options: argparse.Namespace,
-    plan: Plan,
-    pieces: PartialFolder,
-    current: dict[str, Any],
-) -> bool:
-    """Readies the output folder, and returns whether the sweep is there already."""
-    if options.resume and pieces.has_work():
-        _resume(plan, pieces, current)
-        return False
+def _claim(options: argparse.Namespace, folder: PartialFolder) -> dict[str, Any] | None:
+    """Locks the output folder. Returns the fingerprint of the sweep to resume, if any."""
+    flags.lock_output(options, [*_WRITTEN, _PARAMS])
+    if options.resume and folder.has_work():
+        return folder.fingerprint()
     if options.resume and not options.overwrite and (options.out / _RESULT).exists():
-        _report_complete(options, plan, current)
-        return True
-    if pieces.has_work() and not options.overwrite:
+        return SweepResult.load(options.out / _RESULT).settings.get("fingerprint", {})
+    if folder.has_work() and not options.overwrite:
         raise FileExistsError(
             f"{options.out} holds an interrupted sweep. Add --resume to finish it, or "
             "--overwrite to start anew."
         )
-    names = [_RESULT, _TABLE, _PICTURE, _PROFILE]
-    if options.keep_params:
-        names.append(_PARAMS)
-    flags.claim_output(options, names)
-    pieces.start(current)
+    flags.refuse_earlier_results(options, _WRITTEN)
+    return None
+
+
+def _prepare(
+    options: argparse.Namespace,
+    table: Table,
+    folder: PartialFolder,
+    saved: dict[str, Any] | None,
+    current: dict[str, Any],
+) -> bool:
+    """Readies the partial folder, and returns whether the sweep is there already."""
+    if saved is None:
+        flags.refuse_earlier_results(options, [_PARAMS] if options.keep_params else [])
+        folder.start(current)
+        return False
+    parts, stale = comparing.compare(saved, table.plan, current)
+    if not folder.has_work():
+        _report_complete(options, stale)
+        return True
+    for label in stale:
+        checks.warn(f"The method {label!r} has changed since its runs. They run again.")
+        folder.forget(list(table.plan.methods).index(label))
+    folder.describe(parts)
+    older_runs.convert(folder, table)
     return False
 
 
-def _resume(plan: Plan, pieces: PartialFolder, current: dict[str, Any]) -> None:
-    saved, stale = migration.of_fingerprint(pieces.fingerprint(), plan, current)
-    fingerprint.check_same(saved, current)
-    for label in stale:
-        checks.warn(f"The method {label!r} has changed since its runs. They run again.")
-        pieces.forget(list(plan.methods).index(label))
-    fingerprint.warn_of_callbacks(plan)
-    pieces.describe(saved)
-
-
-def _report_complete(
-    options: argparse.Namespace, plan: Plan, current: dict[str, Any]
-) -> None:
-    result = SweepResult.load(options.out / _RESULT)
-    stored = result.settings.get("fingerprint", {})
-    saved, stale = migration.of_fingerprint(stored, plan, current)
-    fingerprint.check_same(saved, current)
+def _report_complete(options: argparse.Namespace, stale: list[str]) -> None:
     for label in stale:
         checks.warn(
             f"The method {label!r} has changed since. --overwrite runs it anew."
         )
-    fingerprint.warn_of_callbacks(plan)
     if options.keep_params and not (options.out / _PARAMS).exists():
         checks.warn(f"That sweep kept no {_PARAMS}. Add --overwrite to run it anew.")
+    result = SweepResult.load(options.out / _RESULT)
     print(f"{result}\n\nNothing was left to do: {options.out / _RESULT} is complete.")
 
 
 def _finish(
-    options: argparse.Namespace, result: SweepResult, pieces: PartialFolder
+    options: argparse.Namespace, result: SweepResult, folder: PartialFolder
 ) -> None:
     out, written = options.out, [_RESULT, _TABLE]
     result.save(out / _RESULT, overwrite=True)
@@ -220,5 +210,5 @@ def _finish(
         (out / _PICTURE).unlink(missing_ok=True)
     else:
         written += [path.name for path in plot.draw(result, out / _PICTURE)]
-    pieces.remove()
+    folder.remove()
     print(f"{result}\n\nWrote {', '.join(str(out / name) for name in written)}")

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import math
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from optax_lydia._base.checks import check_number
 from optax_lydia._cli import flags
 from optax_lydia._cli.names import Finder
-from optax_lydia._sweep.planning.options import Options
-from optax_lydia._sweep.planning.plan import Plan, make_plan
-from optax_lydia._sweep.planning.trials import Range
+from optax_lydia._sweep import sampling
+from optax_lydia._sweep.options import Options
+from optax_lydia._sweep.plan import Plan, make_plan
+from optax_lydia._sweep.resume import identity, older_fingerprints
+from optax_lydia._sweep.sampling import Range
 from optax_lydia.problems import Problem
 
 METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"
@@ -21,8 +24,12 @@ _SIZES_PER_DECADE = 6
 _MODEL_SIZES = np.logspace(-4, -1, 10)
 
 
-def from_flags(given: argparse.Namespace, with_lydia_auto: bool) -> Plan:
-    """Runs the user's files, and checks everything."""
+def from_flags(given: argparse.Namespace, saved: dict[str, Any] | None) -> Plan:
+    """Runs the user's files, and checks everything.
+
+    `saved` is the fingerprint of the sweep to resume, which keeps the defaults and the
+    trials of the release that began it.
+    """
     sizes, grid = _given_step_sizes(given.step_sizes), _grid(given.grid)
     finder = Finder()
     problems = [finder.problem(word) for word in given.problems]
@@ -32,11 +39,14 @@ def from_flags(given: argparse.Namespace, with_lydia_auto: bool) -> Plan:
     if given.methods:
         methods = _methods(finder, given.methods)
     else:
+        with_lydia_auto = saved is None or "lydia_auto" in saved.get(
+            identity.METHODS, ()
+        )
         methods = _default_methods(finder, problems, with_lydia_auto)
     # Each flag has the name of its option. These are the ones that need more than that.
     converted: dict[str, Any] = {
         "methods": methods,
-        "grid": grid,
+        "grid": None,  # until its size has been checked
         "schedule": None if given.schedule is None else finder.schedule(given.schedule),
         "watch": flags.split(given.watch),
         "keep_params": given.keep_params or any(map(is_model, problems)),
@@ -44,7 +54,14 @@ def from_flags(given: argparse.Namespace, with_lydia_auto: bool) -> Plan:
     plain = {
         field.name: getattr(given, field.name) for field in dataclasses.fields(Options)
     }
-    return make_plan(problems, sizes, Options(**plain | converted))
+    options = Options(**plain | converted)
+    lists = [values for values in grid.values() if isinstance(values, flags.Values)]
+    count = options.trials or (len(sizes) if isinstance(sizes, Sized) else 1)
+    options.check_result_size(count * math.prod(map(len, lists)), problems)
+    sizes = sizes.numbers() if isinstance(sizes, flags.Values) else sizes
+    is_older = older_fingerprints.has_older_trials(saved or {})
+    draw = older_fingerprints.draw if is_older else sampling.draw
+    return make_plan(problems, sizes, dataclasses.replace(options, grid=grid), draw)
 
 
 def is_model(problem: Problem) -> bool:
@@ -63,7 +80,7 @@ def _grid(words: list[str]) -> dict[str, Any]:
                 "as weight_decay=0,1e-3."
             )
         flag = f"--grid {name}"
-        grid[name] = flags.as_distribution(flag, [values]) or flags.values(
+        grid[name] = flags.as_distribution(flag, [values]) or flags.Values(
             flag, [values]
         )
     return grid
@@ -73,7 +90,7 @@ def _given_step_sizes(words: list[str] | None) -> Any:
     if words is None or [word.lower() for word in words] == ["none"]:
         return None
     flag = "--step-sizes"
-    return flags.as_distribution(flag, words) or flags.numbers(flag, words)
+    return flags.as_distribution(flag, words) or flags.Values(flag, words)
 
 
 def _methods(finder: Finder, words: list[str]) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Judging runs from their curves: the best settings, and the rate."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +24,108 @@ class Best(NamedTuple):
 
     where: tuple[int, ...]  # the problem, method, step size and grid values, as indices
     settings: dict[str, Any]  # any step size, and the further values that its runs take
+    labels: dict[str, Any]  # the same as numbers, booleans or text
     steps: float  # to the tolerance, or infinity; the median over the seeds
     seed: int  # the index of the seed that did best with them
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Candidates:
+    """Runs that are ranked against each other, in a finished sweep or at a rung.
+
+    The arrays have axes for the settings, and then one for the seeds. Indices of
+    settings are into those axes when flattened.
+    """
+
+    curves: dict[str, np.ndarray]  # with a further axis for the records
+    lasts: dict[str, np.ndarray]  # the same quantities after all steps
+    steps: np.ndarray  # those of the records, and then the last
+    status: np.ndarray
+    first_loss: np.ndarray
+    f_min: float | None  # None if it is unknown, or has been shown to be false
+    tol: float
+    criterion: tuple[str, int]  # a curve's name, and -1 if higher is better, or 1
+    early_stopping: bool
+    favourite: int | None = None  # the setting that wins every tie of the criterion
+
+    @functools.cached_property
+    def judged(self) -> dict[str, np.ndarray]:
+        """The "step" at which each run is judged, and each of `lasts` there.
+
+        That is its best record under early stopping, where ties go by the loss, and else
+        its last that is finite.
+        """
+        is_pruned = self.status == Status.PRUNED
+        if not (self.early_stopping or is_pruned.any()):
+            return self.lasts | {"step": np.full(is_pruned.shape, self.steps[-1])}
+        series = {name: self._series(name) for name in self.lasts}
+        if self.early_stopping:
+            name, sign = self.criterion
+            scores = sign * series["loss" if name == "gap" else name]
+            scores = np.where(np.isnan(scores), np.inf, scores)
+            index = np.lexsort([series["loss"], scores], axis=-1)[..., 0]
+        else:
+            index = np.where(is_pruned, np.isfinite(series["loss"]).sum(axis=-1), 0) - 1
+        return {
+            name: np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
+            for name, values in series.items()
+        } | {"step": self.steps[index]}
+
+    @functools.cached_property
+    def steps_to_tol(self) -> np.ndarray:
+        """The recorded step from which each run stays under the tolerance, or infinity."""
+        if self.f_min is None:
+            return np.full(self.status.shape, np.inf)
+        rounded = float(self.lasts["gap"].dtype.type(self.f_min))
+        target = self.tol * np.maximum(self.first_loss - rounded, 0)
+        under = self._series("gap") <= target[..., None]
+        stays = np.logical_and.accumulate(under[..., ::-1], axis=-1).sum(axis=-1)
+        return np.r_[self.steps, np.inf][-1 - stays]
+
+    @functools.cached_property
+    def keys(self) -> np.ndarray:
+        """What sorts each run. As `np.lexsort` wants it, the last key counts most."""
+        name, sign = self.criterion
+        score = sign * self.judged[name]
+        if name == "gap":
+            return np.array([score, self.steps_to_tol])
+        return np.array([self.judged["loss"], score])
+
+    def ranked(self) -> np.ndarray:
+        """The settings that can win, best first."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            medians = np.median(self.keys, axis=-1).reshape(2, -1)
+        has_diverged = self.status == Status.DIVERGED
+        if self.early_stopping:
+            # Otherwise it would have been stopped in time.
+            has_diverged &= self.judged["step"] == 0
+        is_out = (has_diverged | (self.status == Status.PRUNED)).any(axis=-1).ravel()
+        usable = np.flatnonzero(~is_out & ~np.isnan(medians).any(axis=0))
+        second, first = medians[:, usable]
+        return usable[np.lexsort([second, usable != self.favourite, first])]
+
+    def order(self) -> np.ndarray:
+        """All settings, best first.
+
+        Those that cannot win, as for a metric that is NaN, come last and go by their loss.
+        """
+        ranked, losses = self.ranked(), self._medians("loss")
+        others = np.setdiff1d(np.arange(len(losses)), ranked)
+        return np.r_[ranked, others[np.argsort(losses[others], kind="stable")]]
+
+    def scores(self) -> np.ndarray:
+        """The criterion of each setting, or NaN for those that cannot win."""
+        medians = self._medians(self.criterion[0])
+        return np.where(
+            np.isin(np.arange(len(medians)), self.ranked()), medians, np.nan
+        )
+
+    def _medians(self, name: str) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.median(self.judged[name], axis=-1).ravel()
+
+    def _series(self, name: str) -> np.ndarray:
+        return np.concatenate([self.curves[name], self.lasts[name][..., None]], axis=-1)
 
 
 def knows_minimum(result: Runs, problem: int) -> bool:
@@ -41,114 +143,63 @@ def criterion(result: Runs, problem: int) -> tuple[str, int]:
     return "gap" if knows_minimum(result, problem) else "loss", 1
 
 
-def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
-    """The "step" at which each run is judged, and each of `last_values` there.
-
-    That is its best record under early stopping, where ties go by the loss, and else
-    its last that is finite. The arrays are step size x grid x seed.
-    """
+def candidates(result: Runs, problem: int, method: int) -> Candidates:
+    """One method's runs on one problem, as step size x grid x seed."""
 
     def own(values: np.ndarray) -> np.ndarray:
         return by_seed(result, values)[problem, method]
 
-    lasts = {name: own(values) for name, values in last_values(result).items()}
-    steps = np.r_[result.steps, result.settings["num_steps"]]
-    is_early = result.settings.get("early_stopping")
-    is_pruned = own(result.status) == Status.PRUNED
-    if not (is_early or is_pruned.any()):
-        return lasts | {"step": np.full(is_pruned.shape, steps[-1])}
-    series = {
-        name: np.concatenate([own(curves(result)[name]), last[..., None]], axis=-1)
-        for name, last in lasts.items()
-    }
-    if is_early:
-        name, sign = criterion(result, problem)
-        scores = sign * series["loss" if name == "gap" else name]
-        scores = np.where(np.isnan(scores), np.inf, scores)
-        index = np.lexsort([series["loss"], scores], axis=-1)[..., 0]
-    else:
-        index = np.where(is_pruned, np.isfinite(series["loss"]).sum(axis=-1), 0) - 1
-    return {
-        name: np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
-        for name, values in series.items()
-    } | {"step": steps[index]}
+    lasts, is_known = last_values(result), knows_minimum(result, problem)
+    return Candidates(
+        curves={name: own(curves(result)[name]) for name in lasts},
+        lasts={name: own(values) for name, values in lasts.items()},
+        steps=np.r_[result.steps, result.settings["num_steps"]],
+        status=own(result.status),
+        first_loss=own(result.first_loss),
+        f_min=float(result.f_min[problem]) if is_known else None,
+        tol=result.settings["tol"],
+        criterion=criterion(result, problem),
+        early_stopping=bool(result.settings.get("early_stopping")),
+        favourite=result.settings.get("best_trial"),
+    )
 
 
-def order(result: Runs, problem: int, method: int) -> np.ndarray:
-    """All settings, best first, as indices into the flattened axes.
-
-    Those that cannot win, as for a metric that is NaN, come last and go by their loss.
-    """
-    ranked = _ranked(result, problem, method)[0]
-    losses = np.median(judged(result, problem, method)["loss"], axis=-1).ravel()
-    others = np.setdiff1d(np.arange(len(losses)), ranked)
-    return np.r_[ranked, others[np.argsort(losses[others], kind="stable")]]
+def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
+    """`Candidates.judged` of one method on one problem."""
+    return candidates(result, problem, method).judged
 
 
-def scores(result: Runs, problem: int, method: int) -> np.ndarray:
-    """The `criterion` of the flattened settings, or NaN for those that cannot win."""
-    name, ranked = criterion(result, problem)[0], _ranked(result, problem, method)[0]
-    medians = np.median(judged(result, problem, method)[name], axis=-1).ravel()
-    return np.where(np.isin(np.arange(len(medians)), ranked), medians, np.nan)
+def steps_to_tol(result: Runs, problem: int, method: int) -> np.ndarray:
+    """`Candidates.steps_to_tol`, likewise."""
+    return candidates(result, problem, method).steps_to_tol
 
 
 def best(result: Runs, problem: int, method: int) -> Best | None:
     """The best settings, or None if each was pruned, diverged or scored NaN."""
-    ranked, keys, arrival = _ranked(result, problem, method)
-    if not len(ranked):
+    runs = candidates(result, problem, method)
+    if not len(ranked := runs.ranked()):
         return None
     size, *others = index = tuple(
-        map(int, np.unravel_index(ranked[0], keys.shape[1:-1]))
+        map(int, np.unravel_index(ranked[0], runs.status.shape[:-1]))
     )
     places = dict.fromkeys(result.sampled, size) | dict(
         zip(result.grid, others, strict=True)
     )
-    settings = {}
+    settings, labels = {}, {}
     if has_step_size(result, method):
-        settings["step_size"] = float(result.step_sizes[size])
+        settings["step_size"] = labels["step_size"] = float(result.step_sizes[size])
     for name in arguments_taken(result, problem, method):
         settings[name] = given_values(result, name)[places[name]]
-    steps, seed = np.median(arrival[index]), np.lexsort(keys[:, *index])[0]
+        labels[name] = (result.sampled | result.grid)[name][places[name]].item()
     return Best(
         where=(problem, method, *index),
         settings=settings,
-        steps=float(steps),
-        seed=int(seed),
+        labels=labels,
+        steps=float(np.median(runs.steps_to_tol[index])),
+        seed=int(
+            np.lexsort(runs.keys.reshape(2, -1, runs.status.shape[-1])[:, ranked[0]])[0]
+        ),
     )
-
-
-def _ranked(result: Runs, problem: int, method: int) -> tuple[Any, Any, Any]:
-    """The settings that can win, best first, each run's keys, and `steps_to_tol`.
-
-    As `np.lexsort` wants it, the last key counts most.
-    """
-    (name, sign), at = criterion(result, problem), judged(result, problem, method)
-    score, arrival = sign * at[name], steps_to_tol(result, problem, method)
-    keys: Any = np.array([score, arrival] if name == "gap" else [at["loss"], score])
-    with np.errstate(invalid="ignore", over="ignore"):
-        medians = np.median(keys, axis=-1)
-    status = by_seed(result, result.status)[problem, method]
-    has_diverged = status == Status.DIVERGED
-    if result.settings.get("early_stopping"):
-        has_diverged &= at["step"] == 0  # Otherwise it would have been stopped in time.
-    usable = ~(has_diverged | (status == Status.PRUNED)).any(axis=-1)
-    usable &= ~np.isnan(medians).any(axis=0)
-    return np.flatnonzero(usable)[np.lexsort(medians[:, usable])], keys, arrival
-
-
-def steps_to_tol(result: Runs, problem: int, method: int) -> np.ndarray:
-    """The recorded step from which each run stays under the tolerance, or infinity."""
-    gap, last, first = (
-        by_seed(result, values)[problem, method]
-        for values in (result.gap, result.last_gap, result.first_loss)
-    )
-    if not knows_minimum(result, problem):
-        return np.full(last.shape, np.inf)
-    rounded = float(last.dtype.type(result.f_min[problem]))
-    target = result.settings["tol"] * np.maximum(first - rounded, 0)
-    under = np.concatenate([gap, last[..., None]], axis=-1) <= target[..., None]
-    stays = np.logical_and.accumulate(under[..., ::-1], axis=-1).sum(axis=-1)
-    return np.r_[result.steps, result.settings["num_steps"], np.inf][-1 - stays]
 
 
 def rates(result: Runs, values: np.ndarray, decades: float) -> np.ndarray:

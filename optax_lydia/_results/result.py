@@ -62,7 +62,8 @@ class SweepResult(Runs):
             `varied` has the grid arguments that each method takes, and `hyperparameters`
             those that each problem takes. `without_step_size` has the methods that
             take none. `under_f_min` has the lowest loss of each problem that fell under
-            its `f_min`.
+            its `f_min`. `best_trial` is the index of a study's best trial, if this call
+            ran it. It wins a tie.
         versions: The versions of Python and the packages that ran the sweep.
         device: The devices that ran it.
     """

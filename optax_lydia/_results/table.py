@@ -10,7 +10,9 @@ from optax_lydia._results import ranking, status
 from optax_lydia._results.runs import (
     Runs,
     by_seed,
+    curves,
     has_step_size,
+    last_values,
     metric_curves,
     sampled_arguments,
 )
@@ -97,11 +99,11 @@ def _caption(result: Runs) -> str:
 def _cells(result: Runs, best: ranking.Best, columns: list[str]) -> list[str]:
     cells, ends, ranges = [], _ends(result, best), result.settings.get("ranges", {})
     for name in ("step_size", *_arguments(result)):
-        value = best.settings.get(name, "-")
+        value = best.settings.get(name)
         cell = (
             f"{value:.3g}"
             if isinstance(value, float)
-            else str(getattr(value, "__name__", value))
+            else str(best.labels.get(name, "-"))
         )
         if name in ends:
             cell += f" (end of {'range' if name in ranges else 'grid'})"
@@ -159,12 +161,36 @@ def _findings(result: Runs, i: int, j: int, best: ranking.Best | None) -> list[s
         if is_diverged.all():
             return ["no step size is free of divergence. Try smaller ones."]
         if (is_diverged | is_pruned).all():
-            return ["all that was not pruned has diverged. Try smaller step sizes."]
+            when = _when_nan(result, i, j, "loss", ~is_pruned)
+            return [
+                f"all that was not pruned has diverged{when}. Try smaller step sizes."
+            ]
         name = ranking.criterion(result, i)[0]
-        return [f"{name} ends as NaN at every step size. Check how it is computed."]
+        when = _when_nan(result, i, j, name, ~(is_pruned | is_diverged))
+        which = "has not diverged" if is_diverged.any() else "was tried"
+        which = "was not pruned" if is_pruned.any() else which
+        if is_pruned.any() and is_diverged.any():
+            which = "was not pruned and has not diverged"
+        return [
+            f"{name} has no last value in all that {which}{when}. Check how it is computed."
+        ]
     return [
         f"the best {'step size' if name == 'step_size' else name} is at the "
         f"{'upper' if is_upper else 'lower'} end of the range. "
         f"Try {'larger' if is_upper else 'smaller'} ones."
         for name, is_upper in _ends(result, best).items()
     ]
+
+
+def _when_nan(result: Runs, i: int, j: int, name: str, chosen: np.ndarray) -> str:
+    """Words on the records from which a curve stays NaN, in the chosen settings' runs."""
+    values = by_seed(result, curves(result)[name])[i, j][chosen]
+    last = by_seed(result, last_values(result)[name])[i, j][chosen]
+    is_nan = np.isnan(np.concatenate([values, last[..., None]], axis=-1))
+    stays = np.logical_and.accumulate(is_nan[..., ::-1], axis=-1).sum(axis=-1)
+    if not stays.any():
+        return ""
+    steps = np.r_[result.steps, result.settings["num_steps"]][-stays[stays > 0]]
+    if steps.min() == steps.max():
+        return f" (NaN from step {steps.min():,} on)"
+    return f" (NaN from a step between {steps.min():,} and {steps.max():,} on)"

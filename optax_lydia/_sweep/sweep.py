@@ -1,16 +1,29 @@
 """`sweep`, as users call it."""
 
+import contextlib
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from optax_lydia._base import checks, hosts
+from optax_lydia._results import ranking, status
 from optax_lydia._results.result import SweepResult
-from optax_lydia._sweep.planning.options import Options
-from optax_lydia._sweep.planning.plan import Methods, Problems, make_plan
-from optax_lydia._sweep.planning.trials import Choice, Range
-from optax_lydia._sweep.running import waves, whole_plan
+from optax_lydia._sweep import outcome, progress_bar
+from optax_lydia._sweep.driver import drive
+from optax_lydia._sweep.halving import Halving
+from optax_lydia._sweep.options import Options
+from optax_lydia._sweep.plan import Methods, Problems, make_plan
+from optax_lydia._sweep.programs import Programs
+from optax_lydia._sweep.resume.folder import PartialFolder
+from optax_lydia._sweep.sampling import Choice, Range
+from optax_lydia._sweep.space import Space
+from optax_lydia._sweep.study import StudyJudge
+from optax_lydia._sweep.table import Table
 
 if TYPE_CHECKING:
     import optuna
@@ -77,14 +90,16 @@ def sweep(
         keep_params: Return the parameters of each method's best run, as `best_params`.
         trials: How many points to sample from all ranges and choices together, by a
             Sobol sequence with a fixed seed. They lie along the axis of the step sizes.
-            A list of step sizes is gone through in turn.
+            A list of step sizes counts as a choice. Where all are discrete, no point
+            comes twice while another is untried.
         prune: After 10%, 20% and 40% of the steps, stop the worse half of each method's
             active settings. Those runs are `PRUNED`, and cost no more time.
         early_stopping: Judge each run by its best record, and not by its last.
             `best_params` is from that record.
         study: An Optuna study, for one problem and one method. Its sampler chooses the
-            trials, in eight waves, and under `prune` its pruner stops them. Lists count
-            as choices. It is told the `lowest` or `highest` metric, or else the loss.
+            trials, a few at a time. Under `prune`, its pruner is asked after each tenth
+            of the steps. Lists count as choices. It is told the `lowest` or `highest`
+            metric, or else the loss.
         watch: Names of scalars in the optimizers' states, as `optax.tree.get` finds
             them. Each is recorded as a metric, which is NaN for a method without it.
 
@@ -120,6 +135,50 @@ def sweep(
         keep_params=keep_params,
         watch=watch,
     )
-    if study is not None:
-        return waves.run(problems, step_sizes, options, study)
-    return whole_plan.run(make_plan(problems, step_sizes, options))
+    if study is None:
+        return run(Table.of(make_plan(problems, step_sizes, options)))
+    judge = StudyJudge(study, problems, step_sizes, options)
+    table, programs = judge.table, Programs(judge.table, judge.demand)
+    with contextlib.closing(table.states):
+        with progress_bar.for_table(table, progress) as bar, judge:
+            drive(table, programs, judge, bar)
+        return _result(table, programs, *judge.finished_trials())
+
+
+def run(table: Table, folder: PartialFolder | None = None) -> SweepResult:
+    """Runs what the table lacks, and saves its progress in the folder."""
+    programs = Programs(table)
+    with contextlib.closing(table.states):
+        with progress_bar.for_table(table, table.plan.options.progress) as bar:
+            drive(table, programs, Halving(table), bar, folder)
+        return _result(table, programs, table.plan.space, outcome.rows_of_grid(table))
+
+
+def _result(
+    table: Table, programs: Programs, space: Space, rows: np.ndarray
+) -> SweepResult:
+    result = outcome.result(table, space, rows)
+    for label, lowest in result.settings["under_f_min"].items():
+        if hosts.is_first():
+            f_min = result.f_min[result.problems.index(label)]
+            checks.warn(f"{label}: {status.under_f_min(lowest, f_min)}")
+    if not table.plan.options.keep_params:
+        return result
+    best_params: dict[str, dict[str, Any]] = {label: {} for label in result.problems}
+    for i, j in table.plan.pairs:
+        params = None
+        if (best := ranking.best(result, i, j)) is not None:
+            params = _params(table, programs, rows[*best.where, best.seed])
+        best_params[result.problems[i]][result.methods[j]] = params
+    return dataclasses.replace(result, best_params=best_params)
+
+
+@jax.debug_nans(False)
+@jax.debug_infs(False)
+def _params(table: Table, programs: Programs, row: int) -> Any:
+    """A finished run's parameters. If they were not kept, as after a resume, it runs again."""
+    (call,) = programs.calls(table, np.array([row]))
+    last = table.plan.options.num_steps
+    while call.step < last:
+        call.advance(call.first_stride, last)
+    return call.params()

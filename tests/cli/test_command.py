@@ -1,4 +1,8 @@
+import errno
+import os
 import sys
+import tempfile
+import tracemalloc
 
 import jax
 import numpy as np
@@ -7,8 +11,9 @@ import pytest
 
 from optax_lydia import SweepResult, problems
 from optax_lydia._cli import main, names, runtime
-from tests.helpers import ROOT
+from tests.helpers import DATA, ROOT
 from tests.sweep import models
+from tests.sweep.interruption import before_each_call
 
 USERS_FILE = """
 import argparse, functools
@@ -152,6 +157,79 @@ def test_earlier_results_need_a_flag(command, tmp_path):
     assert SweepResult.load(path).steps[-1] == 30
 
 
+def test_a_folder_that_is_in_use_is_refused(command, tmp_path):
+    line, refusals = f"sweep quartic {QUICK} --no-plot", []
+
+    def second_command(*_):
+        refusals.append(command(f"{line} --overwrite"))
+        refusals.append(command(f"plot {DATA}/sweep-v4.npz --out results"))
+
+    with before_each_call(second_command):
+        assert command(line)[0] == 0
+    assert len(refusals) == 2
+    assert all(
+        status == 2 and "Another optax-lydia" in err for status, _, err in refusals
+    )
+    assert sorted(os.listdir(tmp_path / "results")) == ["sweep.csv", "sweep.npz"]
+
+
+@pytest.mark.parametrize(
+    "line", ["sweep broken.py:mine", "paper", "bench", f"plot {DATA}/sweep-v4.npz"]
+)
+def test_a_read_only_folder_is_found_before_the_work(line, command, monkeypatch):
+    def refuse(**_):  # No mode keeps root from writing.
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    status, _, err = command(f"{line} --out .")
+    assert (status, err.count("\n")) == (2, 1) and "Read-only" in err and "--out" in err
+
+
+@pytest.mark.parametrize("name", [".runs", "sweep.npz", "sweep.csv"])
+def test_a_full_disk_is_reported_with_the_file_and_loses_nothing(
+    name, command, tmp_path
+):
+    def fsync(descriptor):
+        if any(tmp_path.rglob(f".*{name}.*.tmp")):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    line = f"sweep quartic {QUICK} --no-plot"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        status, _, err = command(line)
+    assert status == 2 and f"{name}: No space left" in err and "--resume" in err
+    assert command(f"{line} --resume")[0] == 0
+    assert sorted(os.listdir(tmp_path / "results")) == ["sweep.csv", "sweep.npz"]
+
+
+def test_what_a_kill_has_left_of_a_file_is_removed(command, tmp_path):
+    (out := tmp_path / "results").mkdir()
+    for name in (".sweep.csv.0a1b2c3d.tmp", ".sweep.csv.mine.tmp"):
+        (out / name).write_text("problem,")
+    assert command(f"sweep quartic {QUICK} --no-plot")[0] == 0
+    assert sorted(os.listdir(out)) == [".sweep.csv.mine.tmp", "sweep.csv", "sweep.npz"]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--grid weight_decay=1e-3:1:30000000",
+        "--step-sizes 1e-3:1:30000000",
+        "--grid weight_decay=1e-3:1:3000000 momentum=0.1:0.9:3000000",
+        "--grid weight_decay=choice:1e-3:1:30000000 --trials 4",
+    ],
+)
+def test_a_huge_list_is_refused_before_it_is_made(flags, command, tmp_path):
+    tracemalloc.start()
+    try:
+        status, _, err = command(f"sweep flat {flags} --no-plot")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert (status, err.count("\n")) == (2, 1) and peak < 2**23
+    assert not (tmp_path / "results").exists()
+
+
 def test_list_names_everything(command):
     status, out, _ = command("list")
     assert status == 0
@@ -179,6 +257,9 @@ def test_list_names_everything(command):
         ("sweep flat --step-sizes 0:1:4", "LOW:HIGH:COUNT"),
         ("sweep flat --step-sizes 1e-3:1:1e15", "The limit is"),
         ("sweep flat --steps -5", "at least 1"),
+        ("sweep flat --lowest=", "Unknown metric ''"),
+        pytest.param(f"sweep flat --max-memory {400 * '9'}", "finite", id="400 digits"),
+        pytest.param(f"sweep flat --seeds {400 * '9'}", "limit is", id="as many seeds"),
         ("sweep flat --grid weight_decay", "NAME=VALUES"),
         ("sweep flat --out own.py", "Choose another --out"),
         ("sweep flat --num-processes 2", "--coordinator"),

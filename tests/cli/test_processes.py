@@ -13,8 +13,8 @@ import pytest
 
 from optax_lydia import SweepResult
 from optax_lydia._cli import main
-from optax_lydia._sweep.resuming.partial_folder import PartialFolder
 from tests.helpers import COMMAND, environment, run_process
+from tests.sweep.interruption import before_each_call, interrupted
 
 pytestmark = pytest.mark.slow
 
@@ -40,9 +40,9 @@ def folder(tmp_path, monkeypatch):
 
 @contextlib.contextmanager
 def started(*words, **variables):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(
-        [*COMMAND, *words], env=environment(**variables), **pipes
+        [*COMMAND, *words], env=environment(**variables), text=True, **pipes
     ) as process:
         try:
             yield process
@@ -105,14 +105,37 @@ def test_two_hosts_give_the_result_of_one_and_only_one_writes(folder):
     assert "--overwrite" in first[1] and "Process 0" in second[1]
 
 
+def test_two_hosts_resume_a_pruned_sweep_from_the_first_ones_folder(folder):
+    interrupted([*SWEEP, "--prune", "--out", "host0"], at_step=70)
+    first, second = on_two_hosts("--prune", "--resume")
+    assert (first[2], second[2]) == (0, 0), first[1] + second[1]
+    assert main([*SWEEP, "--prune", "--out", "alone"]) == 0
+    assert_same("alone", "host0")
+
+
+def test_a_second_command_is_refused_while_the_first_prepares(folder, capsys):
+    waiting = "import sys; print('ready', flush=True); sys.stdin.read()"
+    (folder / "waiting.py").write_text(PROBLEM + waiting)
+    with started("sweep", "waiting.py:fit", *SWEEP[2:]) as first:
+        assert first.stdout.readline() == "ready\n"
+        for words in (
+            [*SWEEP, "--overwrite"],
+            [*SWEEP, "--resume"],
+            ["paper"],
+            ["bench"],
+        ):
+            assert main([*words, "--out", "results"]) == 2
+            assert "Another optax-lydia command" in capsys.readouterr().err
+    # The kill has released the lock.
+    assert main(SWEEP) == 0
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_resume_does_only_the_rest_and_gives_the_same_result(
-    folder, stop, monkeypatch, capsys
-):
+def test_resume_does_only_the_rest_and_gives_the_same_result(folder, stop, capsys):
     words = [*SWEEP, "--methods", "lydia,gd,nag,adam", "--max-memory", "200K"]
     with started(*words, JAX_NUM_CPU_DEVICES="2") as process:
         deadline = time.monotonic() + 200
-        while len(list(folder.glob("results/*/*.piece"))) < 3:
+        while len(list(folder.glob("results/*/*.runs"))) < 3:
             assert process.poll() is None and time.monotonic() < deadline
             time.sleep(0.005)
         os.kill(process.pid, stop)
@@ -137,23 +160,21 @@ def test_resume_does_only_the_rest_and_gives_the_same_result(
     assert "the function of problem 'fit' has changed" in refusal("--resume")
     (folder / "own.py").write_text(PROBLEM)
 
-    damaged = min(folder.glob("results/*/*.piece"))
+    damaged = min(folder.glob("results/*/*.runs"))
     damaged.write_bytes(damaged.read_bytes()[:100])
-    saved = sum(
-        piece.runs.size
-        for m in range(4)
-        for piece, _ in PartialFolder(damaged.parent).load((0, m), None)
-    )
-    runs, save = [], PartialFolder.save
-    monkeypatch.setattr(
-        PartialFolder,
-        "save",
-        lambda *args: (runs.append(args[2].runs.size), save(*args)),
-    )
-    assert main([*words, "--resume"]) == 0
-    resumed = sum(runs)
+    saved, runs = 0, []
+    for path in set(damaged.parent.glob("*.runs")) - {damaged}:
+        with np.load(path) as file:
+            saved += len(file["rows"])
+
+    def count(program, blocks, step, until):
+        runs.append(blocks.wanted.sum() if until == 300 else 0)
+
+    with before_each_call(count):
+        assert main([*words, "--resume"]) == 0
+    # Each of the four winners may have to run again, for its parameters.
+    assert saved > 0 and 0 <= sum(runs) - (4 * 83 - saved) <= 4
     assert main([*words, "--out", "unbroken"]) == 0
-    assert 0 < saved == (sum(runs) - resumed) - resumed
     assert not damaged.parent.exists()
     assert_same("results", "unbroken")
 

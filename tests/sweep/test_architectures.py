@@ -9,8 +9,6 @@ import optax
 import pytest
 
 from optax_lydia import Choice, Problem, Range, Status, SweepResult, sweep
-from optax_lydia._sweep.planning.options import Options
-from optax_lydia._sweep.planning.plan import trace_plan
 from tests.helpers import bowl, compilations
 from tests.sweep.models import SHAPED
 
@@ -68,13 +66,13 @@ def test_the_file_the_frame_and_the_picture_have_the_choices(pruned, tmp_path):
 @pytest.mark.parametrize("log", [False, True])
 def test_an_integer_range_draws_all_its_numbers_and_no_other(log):
     grid = {"a": Range(3, 6, log=log, integer=True)}
-    options = Options(methods="nag", num_steps=1, grid=grid, trials=32)
-    drawn = trace_plan(Problem(bowl, np.ones(3)), 0.1, options).space.sampled["a"]
-    assert set(drawn.values) == {3, 4, 5, 6} and drawn.labels.dtype.kind == "i"
+    options = {"methods": "nag", "num_steps": 1, "grid": grid, "trials": 32}
+    drawn = sweep(Problem(bowl, np.ones(3)), Range(0.01, 0.1), **options).sampled["a"]
+    assert set(drawn) == {3, 4, 5, 6} and drawn.dtype.kind == "i"
 
 
 def test_dozens_of_programs_are_announced_before_any_is_compiled(monkeypatch):
-    monkeypatch.delattr("optax_lydia._sweep.kernel.compiling.for_few_calls")
+    monkeypatch.delattr("optax_lydia._sweep.compiling.for_few_calls")
     problem = Problem(lambda x, n: bowl(x) * n, np.ones(3), static={"n": 1})
     with pytest.warns(UserWarning, match="30 programs"), pytest.raises(AttributeError):
         sweep(problem, 0.1, num_steps=1, grid={"n": range(1, 31)})

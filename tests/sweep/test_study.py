@@ -1,15 +1,22 @@
 """Trials from an Optuna study."""
 
+import copy
 import dataclasses
+import itertools
+import pickle
+import signal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optuna
 import pytest
+import sqlalchemy
 from optuna.trial import TrialState
 
-from optax_lydia import Choice, Problem, Range, Status, sweep
-from optax_lydia._sweep.running.program import Program
+from optax_lydia import Choice, Problem, Range, Status, SweepResult, sweep
 from tests.helpers import CURVATURES, bowl, compilations
+from tests.sweep.interruption import before_each_call
 
 BOWL = Problem(bowl, np.ones(3), metrics=lambda x: {"nearness": -bowl(x)})
 
@@ -57,13 +64,37 @@ def test_the_sampler_learns_to_avoid_where_runs_diverge(prune):
     np.testing.assert_array_equal(marked, result.status[0, 0] == Status.DIVERGED)
 
 
-def test_a_sampler_that_has_tried_all_its_points_ends_the_search():
-    points = {"step_size": [0.01, 0.1], "momentum": [0.0, 0.5]}
-    study = optuna.create_study(sampler=optuna.samplers.GridSampler(points, seed=0))
-    result = search(study)
-    assert [trial.state for trial in study.trials] == 4 * [TrialState.COMPLETE]
-    assert sorted(result.step_sizes) == [0.01, 0.01, 0.1, 0.1]
+POINTS = [0.01, 0.02, 0.03, 0.04, 0.05]
+
+
+def exhaustive(kind):
+    if kind == "grid":
+        return optuna.samplers.GridSampler({"step_size": POINTS}, seed=0)
+    return optuna.samplers.BruteForceSampler(seed=0)
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+@pytest.mark.parametrize("kind", ["grid", "brute force"])
+def test_a_sampler_with_five_points_runs_five_trials(kind):
+    study = optuna.create_study(sampler=exhaustive(kind))
+    result = search(study, POINTS, grid=None, trials=32)
+    assert [trial.state for trial in study.trials] == 5 * [TrialState.COMPLETE]
+    assert sorted(result.step_sizes) == POINTS
     assert study.best_value == result.last_loss.min()
+
+
+def press_ctrl_c(*_):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+@pytest.mark.parametrize("kind", ["grid", "brute force"])
+def test_its_interrupted_points_are_tried_by_the_next_call(kind):
+    study = optuna.create_study(sampler=exhaustive(kind))
+    with before_each_call(press_ctrl_c), pytest.raises(KeyboardInterrupt):
+        search(study, POINTS, grid=None, trials=32)
+    assert {trial.state for trial in study.trials} == {TrialState.FAIL}
+    assert sorted(search(study, POINTS, grid=None, trials=32).step_sizes) == POINTS
 
 
 def test_the_studys_own_pruner_decides_at_each_rung():
@@ -83,20 +114,222 @@ def test_the_studys_own_pruner_decides_at_each_rung():
     assert np.isnan(result.loss[0, 0, stops, 5:]).all()
 
 
-def test_ctrl_c_leaves_no_trial_running_and_keeps_the_finished_waves(monkeypatch):
-    study, advance = new_study(), Program.advance
+def test_a_patient_pruner_stops_a_trial_that_overfits():
+    # The metric falls until x[0] = 0.5, and rises from there on.
+    problem = dataclasses.replace(BOWL, metrics=lambda x: {"error": abs(x[0] - 0.5)})
+    with pytest.warns(optuna.exceptions.ExperimentalWarning):
+        study = new_study(pruner=optuna.pruners.PatientPruner(None, patience=3))
+    for size in (0.003, 0.03):
+        study.enqueue_trial({"step_size": size})
+    options = {"problems": problem, "methods": "gd", "grid": None, "lowest": "error"}
+    result = search(study, num_steps=100, trials=2, prune=True, **options)
+    assert result.status.ravel().tolist() == [Status.MAX_STEPS, Status.PRUNED]
+    assert study.trials[1].last_step == 60  # Its best report is that of step 20.
 
-    def interrupted(*arguments):
+
+def test_a_call_is_refilled_as_its_trials_are_pruned():
+    pruner, shares = optuna.pruners.SuccessiveHalvingPruner(2, reduction_factor=2), []
+    with before_each_call(
+        lambda _, blocks, step, until: shares.append(blocks.wanted.mean())
+    ):
+        result = search(new_study(pruner=pruner), trials=32, prune=True)
+    assert (result.status == Status.PRUNED).sum() > 12
+    # Only the last trials find no others to run with: once from each rung at the most.
+    assert set(shares[:-10]) == {1}
+
+
+def late_failure(x, steps):
+    """It is best at step sizes that make it NaN after twelve steps."""
+    return jnp.where((steps >= 12) & (bowl(x) < 0.1), jnp.nan, bowl(x)), steps + 1
+
+
+@pytest.mark.parametrize("prune", [False, True])
+def test_a_trial_that_diverges_late_keeps_no_good_score(prune):
+    problem = Problem(late_failure, (np.ones(3), 0), has_state=True)
+    study = new_study(pruner=optuna.pruners.NopPruner())
+    options = {"problems": problem, "methods": "gd", "grid": None, "prune": prune}
+    result = search(study, Range(0.01, 0.15), **options)
+    has_diverged = result.status[0, 0] == Status.DIVERGED
+    assert 0 < has_diverged.sum() < 8
+    for trial in itertools.compress(study.trials, has_diverged):
+        # A sampler would rank a trial that was pruned so late above the others.
+        outcome = (TrialState.FAIL, None) if prune else (TrialState.COMPLETE, np.inf)
+        assert (trial.state, trial.value) == outcome and trial.user_attrs["diverged"]
+    assert study.best_params["step_size"] == result.best().item()
+
+
+def storage_of(kind, folder):
+    if kind == "sqlite":
+        return optuna.storages.RDBStorage(f"sqlite:///{folder}/study.db")
+    if kind == "journal":
+        file = optuna.storages.journal.JournalFileBackend(str(folder / "study.log"))
+        return optuna.storages.JournalStorage(file)
+    return optuna.storages.InMemoryStorage()
+
+
+STORAGES = pytest.mark.parametrize("kind", ["memory", "sqlite", "journal"])
+
+
+def after_each_write(storage, action):
+    """Calls `action` inside the storage's transaction, or under its lock."""
+    if isinstance(storage, optuna.storages.RDBStorage):
+
+        def after(connection, cursor, statement, *_):
+            if not statement.startswith("SELECT"):
+                action()
+
+        sqlalchemy.event.listen(storage.engine, "after_cursor_execute", after)
+    else:
+        append = storage._backend.append_logs
+        storage._backend.append_logs = lambda logs: (append(logs), action())
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "journal"])
+@pytest.mark.parametrize(
+    "first", [4, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 60, 7))]
+)
+def test_ctrl_c_inside_the_storage_fails_every_open_trial(kind, first, tmp_path):
+    storage, writes = storage_of(kind, tmp_path), itertools.count()
+    study = new_study(storage=storage)
+
+    def press():
+        if next(writes) >= first:  # From then on it is pressed again at every write.
+            signal.raise_signal(signal.SIGINT)
+
+    after_each_write(storage, press)
+    with pytest.raises(KeyboardInterrupt):
+        search(study, prune=True)
+    states = {trial.state for trial in study.trials}
+    assert states and TrialState.RUNNING not in states
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_in_a_run_keeps_the_finished_trials():
+    study = new_study()
+
+    def press(*_):
         if len(study.trials) > 4:
             raise KeyboardInterrupt
-        return advance(*arguments)
 
-    monkeypatch.setattr(Program, "advance", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        search(study)
-    assert [trial.state.name for trial in study.trials] == 4 * ["COMPLETE"] + 2 * [
-        "FAIL"
+    with before_each_call(press), pytest.raises(KeyboardInterrupt):
+        search(study, trials=16)
+    states = [trial.state.name for trial in study.trials]
+    assert states == 4 * ["COMPLETE"] + 2 * ["FAIL"]
+
+
+@pytest.mark.parametrize("sizes", [[2, 3], [3, 2], [1, 2, 3]])
+def test_an_architecture_that_raises_fails_its_own_trials(sizes):
+    problem = Problem(
+        lambda x, size: bowl(x.reshape(size)), np.ones(3), static={"size": 3}
+    )
+    study, options = new_study(), {"problems": problem, "grid": {"size": sizes}}
+    with pytest.warns(UserWarning, match="has failed, and the others go on.*reshape"):
+        result = search(study, **options)
+    for trial in study.trials:
+        assert (trial.state == TrialState.COMPLETE) == (trial.params["size"] == 3)
+        assert trial.value or "reshape" in trial.user_attrs["fail_reason"]
+    complete = [trial.value for trial in study.trials if trial.value]
+    assert 0 < len(complete) < len(study.trials) == 8
+    assert result.last_loss.ravel().tolist() == complete
+
+
+def test_so_does_one_that_only_fails_when_it_runs():
+    problem = Problem(lambda x, n: n * bowl(x), np.ones(3), static={"n": 1})
+    study, programs = new_study(), []
+    for n in (1, 1, 2, 2):
+        study.enqueue_trial({"n": n})
+
+    def first_fails(program, *_):
+        programs.append(program.following)
+        if program.following is programs[0]:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+
+    with before_each_call(first_fails), pytest.warns(UserWarning, match="EXHAUSTED"):
+        result = search(study, problems=problem, grid={"n": [1, 2]}, trials=4)
+    assert [trial.state.name for trial in study.trials] == 2 * ["FAIL"] + 2 * [
+        "COMPLETE"
     ]
+    assert result.sampled["n"].tolist() == [2, 2]
+
+
+def of_length(x, shape):
+    return bowl(x) * (len(shape) if isinstance(shape, tuple) else 1 + (shape is False))
+
+
+OF_LENGTH = Problem(of_length, np.ones(3), static={"shape": ()})
+
+
+@STORAGES
+def test_a_queued_tuple_runs(kind, tmp_path):
+    study = new_study(storage=storage_of(kind, tmp_path))
+    for shape in ((1, 2, 3), "(1,)", (1,)):
+        study.enqueue_trial({"shape": shape})
+    grid = {"shape": Choice([(1,), (1, 2, 3)])}
+    result = search(study, problems=OF_LENGTH, grid=grid, trials=4)
+    assert result.choices["shape"][:3] == [(1, 2, 3), (1,), (1,)]
+    assert study.trials[0].params["shape"] == "(1, 2, 3)"
+    assert b"optax_lydia._" not in pickle.dumps(copy.deepcopy(study.trials))
+
+
+def test_a_study_tells_zero_from_false():
+    study, grid = new_study(), {"shape": Choice([0, False])}
+    result = search(study, problems=OF_LENGTH, grid=grid)
+    told = [trial.params["shape"] for trial in study.trials]
+    assert set(told) == {"0", "False"} and told == list(
+        map(str, result.choices["shape"])
+    )
+    np.testing.assert_allclose(
+        result.first_loss.ravel(), [7 * (1 + (t == "False")) for t in told]
+    )
+
+
+def test_a_study_of_an_earlier_release_keeps_its_labels():
+    study = new_study()
+    trial = study.ask()
+    trial.suggest_categorical("shape", ["<lambda>", "<lambda> (2)"])
+    study.tell(trial, 1.0)
+    grid = {"shape": Choice([lambda: 1, lambda: 2])}
+    search(study, problems=OF_LENGTH, grid=grid, trials=2)
+    assert [trial.state for trial in study.trials] == 3 * [TrialState.COMPLETE]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"lowest": "nearness"}, "loss of 'bowl', and these score nearness of 'bowl'"),
+        ({"problems": {"cup": BOWL}}, "loss of 'bowl', and these score loss of 'cup'"),
+        ({"problems": Problem(jnp.sum, np.ones(3), None, "bowl")}, "other code"),
+    ],
+)
+def test_a_study_of_something_else_is_warned_of(change, words):
+    study = new_study()
+    search(study, trials=2)
+    with pytest.warns(UserWarning, match=words):
+        search(study, trials=2, **change)
+
+
+@STORAGES
+def test_in_a_tie_the_study_and_the_sweep_have_the_same_best_trial(kind, tmp_path):
+    problem = dataclasses.replace(BOWL, metrics=lambda x: {"passed": bowl(x) < 3})
+    study = new_study(storage=storage_of(kind, tmp_path), direction="maximize")
+    for size in (1e-3, 0.01, 0.05, 0.02):
+        study.enqueue_trial({"step_size": size})
+    options = {
+        "problems": problem,
+        "grid": None,
+        "highest": "passed",
+        "keep_params": True,
+    }
+    result = search(study, methods="gd", trials=4, **options)
+    assert result.last_metrics["passed"].ravel().tolist() == [0, 1, 1, 1]
+    best = study.best_trial.number
+    result.save(tmp_path / "sweep.npz")
+    assert (
+        SweepResult.load(tmp_path / "sweep.npz").best().item()
+        == result.step_sizes[best]
+    )
+    winner = result.best_params["bowl"]["gd"]
+    np.testing.assert_allclose(bowl(winner), result.last_loss[0, 0, best])
 
 
 def test_lists_and_objects_become_choices_of_the_study():
@@ -115,7 +348,7 @@ def test_lists_and_objects_become_choices_of_the_study():
     assert result.status.shape == (1, 1, 12)
 
 
-def test_waves_share_a_trace_but_each_trial_has_its_own_settings():
+def test_trials_share_a_trace_but_each_has_its_own_settings():
     traces = []
 
     def loss(x, copies, scale):

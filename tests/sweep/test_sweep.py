@@ -16,7 +16,7 @@ from optax_lydia import (
     lydia_soap,
     sweep,
 )
-from optax_lydia._sweep.kernel import batches
+from optax_lydia._sweep import batches
 from tests.helpers import CURVATURES, bowl, compilations, train
 
 RANDOM = np.random.default_rng(0)

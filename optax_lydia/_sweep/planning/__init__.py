@@ -1,1 +1,1 @@
-"""What to run: the axes and trials, and the checked problems and methods."""
+"""Only for pickles, which name the module that a class was defined in."""

@@ -1,0 +1,286 @@
+"""What a block of vmapped runs computes: its start, and its way on to some step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optax_lydia._base import trees
+from optax_lydia._optimizers import formulas
+from optax_lydia._sweep import batches
+from optax_lydia._sweep.steppers import Run, Stepper
+from optax_lydia._sweep.workload import Context, Workload
+
+
+class Block(NamedTuple):
+    """Runs that are vmapped. They share a seed, and so their start and their batches."""
+
+    runs: Run
+    seed: Any
+    first_loss: Any  # of each run
+    wanted: Any  # for each run; false for padding, which takes no steps
+
+
+class Records(NamedTuple):
+    """The steps at which runs are measured, in order."""
+
+    steps: Any
+    counts: Any  # false for one that only pruning looks at
+    since: Any  # the last step before it that counts
+
+    @classmethod
+    def of(cls, measured: np.ndarray, shown: np.ndarray) -> "Records":
+        """The last step counts, whether it is shown or not."""
+        counts = np.isin(measured, [*shown, measured[-1]])
+        since = np.maximum.accumulate(np.r_[0, measured * counts])[:-1]
+        return cls(measured, counts, since.astype(np.int32))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Criterion:
+    """Which curve tells a run's best record, and -1 if higher is better, or 1."""
+
+    curve: int
+    sign: int
+
+    def scores(self, curves: Array) -> Array:
+        """Lower is better, and NaN is worst."""
+        scores = self.sign * curves[self.curve]
+        return jnp.where(jnp.isnan(scores), jnp.inf, scores)
+
+
+class Shared(NamedTuple):
+    """The inputs that all blocks have in common."""
+
+    work: Workload
+    stepper: Stepper
+    records: Records
+    criterion: Criterion | None  # only if the best record's point is to be kept
+
+
+class Loop(NamedTuple):
+    """What every step changes."""
+
+    carry: Any  # the stepper's, for each run
+    order: Array | None  # of the rows in this epoch
+    total: Array | None  # of each run's losses since the last record
+    state: Any  # the problem's, for each run
+
+
+class Best(NamedTuple):
+    """A run's best record so far."""
+
+    score: Array  # lower is better
+    loss: Array
+    x: Any
+    state: Any
+
+
+class RunState(NamedTuple):
+    """All that a run needs to go on, in any block."""
+
+    alive: Array
+    carry: Any
+    total: Array | None
+    state: Any
+    best: Best | None
+
+
+class Progress(NamedTuple):
+    """Where a block stands."""
+
+    step: Array
+    record: Array  # the index of the next one
+    alive: Array  # for each run
+    frozen: Any
+    loop: Loop
+    # (gap, energy, loss, *metrics, *the stepper's scalars) x run x record
+    curves: Array
+    best: Best | None  # for each run, under a criterion
+
+    def of_runs(self) -> RunState:
+        """The part that differs between its runs, without their records."""
+        return RunState(
+            alive=self.alive,
+            carry=self.loop.carry,
+            total=self.loop.total,
+            state=self.loop.state,
+            best=self.best,
+        )
+
+    def with_runs(self, runs: RunState) -> "Progress":
+        """The same block with other runs."""
+        loop = self.loop._replace(carry=runs.carry, total=runs.total, state=runs.state)
+        return self._replace(alive=runs.alive, loop=loop, best=runs.best)
+
+
+def begin(block: Block, start: Any, shared: Shared) -> Progress:
+    """The block before its first step."""
+    work, sizes = shared.work, block.runs.step_size
+    x0, frozen, state = start
+    context = work.full_context(block.seed, 0, frozen)
+
+    def of_run(run: Run) -> Any:
+        carry = shared.stepper.init(run, x0, context.of(state, run.hyperparameters))
+        worst = jnp.full_like(run.step_size, jnp.inf)
+        best = Best(score=worst, loss=worst, x=x0, state=state)
+        return carry, state, best if shared.criterion else None
+
+    carry, states, best = jax.vmap(of_run)(block.runs)
+    loop = Loop(
+        carry=carry,
+        order=batches.first_order(work.data) if work.batch_size else None,
+        total=jnp.zeros_like(sizes) if work.averaged else None,
+        state=states,
+    )
+    count = 3 + (len(work.metrics.returns) if work.metrics else 0)
+    count += len(jax.vmap(shared.stepper.scalars)(carry))
+    shape = (count, len(sizes), len(shared.records.steps))
+    zero = jnp.zeros((), jnp.int32)
+    curves = jnp.full(shape, jnp.nan, sizes.dtype)
+    return Progress(
+        step=zero,
+        record=zero,
+        alive=jnp.asarray(block.wanted),
+        frozen=frozen,
+        loop=loop,
+        curves=curves,
+        best=best,
+    )
+
+
+def advance(
+    block: Block, progress: Progress, shared: Shared, until: Array, unroll: int
+) -> Progress:
+    """The block at step `until`, or where its last run stopped being finite."""
+    work, stepper, records, _ = shared
+
+    def step(k: Array, loop: Loop) -> Loop:
+        batch, order = work.data, loop.order
+        if order is not None and work.batch_size:
+            batch, order = batches.draw(batch, work.batch_size, block.seed, k, order)
+        context = work.context(block.seed, k, progress.frozen, batch)
+
+        def of_run(run: Run, carry: Any, state: Any) -> Any:
+            return stepper.step(run, carry, context.of(state, run.hyperparameters))
+
+        carry, (value, state) = jax.vmap(of_run)(block.runs, loop.carry, loop.state)
+        total = jax.tree.map(
+            lambda total: total + value.astype(total.dtype), loop.total
+        )
+        return Loop(carry=carry, order=order, total=total, state=state)
+
+    # Writing the history at every step is slow, so the inner loop runs between records.
+    def segment(old: Progress) -> Progress:
+        due = records.steps[old.record]
+        stop, before = jnp.minimum(due, until), None
+        if not stepper.knows_previous:
+            # The step before a record is a segment of its own, which starts at x_{k-1}.
+            stop = jnp.where(old.step < due - 1, jnp.minimum(stop, due - 1), stop)
+            before = jax.vmap(stepper.read)(old.loop.carry)[0]
+        new = old._replace(
+            step=stop, loop=_loop(old.step, stop, step, old.loop, unroll)
+        )
+        is_due = stop == due
+        point = jax.lax.cond(
+            is_due,
+            lambda: jnp.where(old.alive, _measure(block, new, shared, before), jnp.nan),
+            lambda: jnp.full_like(old.curves[..., 0], jnp.nan),
+        )
+        counts = is_due & records.counts[old.record]
+        total = jax.tree.map(lambda total: jnp.where(counts, 0, total), new.loop.total)
+        return new._replace(
+            record=old.record + is_due.astype(jnp.int32),
+            alive=jnp.where(is_due, ~jnp.isnan(point[0]), old.alive),
+            loop=new.loop._replace(total=total),
+            curves=old.curves.at[..., old.record].set(point),
+            best=_best(new, shared, jnp.where(counts, point, jnp.nan)),
+        )
+
+    def unfinished(progress: Progress) -> Array:
+        return (progress.step < until) & jnp.any(progress.alive)
+
+    return jax.lax.while_loop(unfinished, segment, progress)
+
+
+def points(block: Block, progress: Progress, shared: Shared) -> tuple[Any, Any, Any]:
+    """x_k of each run, the frozen leaves, and each run's state: the best, or else the last."""
+    if progress.best is not None:
+        return progress.best.x, progress.frozen, progress.best.state
+    x = jax.vmap(shared.stepper.read)(progress.loop.carry)[0]
+    return x, progress.frozen, progress.loop.state
+
+
+def _best(at: Progress, shared: Shared, point: Array) -> Best | None:
+    """`at.best` after a new record. Ties go by the loss."""
+    if shared.criterion is None or at.best is None:
+        return None
+    score, loss = shared.criterion.scores(point), point[2]
+    is_better = (score < at.best.score) | (
+        (score == at.best.score) & (loss < at.best.loss)
+    )
+    x = jax.vmap(shared.stepper.read)(at.loop.carry)[0]
+    new = Best(score=score, loss=loss, x=x, state=at.loop.state)
+
+    def of_run(is_better: Array, new: Best, old: Best) -> Best:
+        return jax.tree.map(lambda a, b: jax.lax.select(is_better, a, b), new, old)
+
+    return jax.vmap(of_run)(is_better, new, at.best)
+
+
+def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
+    """One record of all curves x run. It is NaN for a run that has diverged."""
+    work, sizes = shared.work, block.runs.step_size
+    x, previous = jax.vmap(shared.stepper.read)(at.loop.carry)
+    context = work.full_context(block.seed, at.step, at.frozen)
+    value = _loss(block, at, shared.records, context, x)
+    gap = formulas.gap(value, work.f_min).astype(sizes.dtype)
+    velocity = trees.add_scaled(
+        trees.widen(x), -1.0, previous if before is None else before
+    )
+    mass = formulas.mass(context.scheduled(sizes, jnp.maximum(at.step - 1, 0)))
+    energy = formulas.energy(gap, jax.vmap(trees.squared_norm)(velocity), mass)
+    metrics = []
+    if work.metrics:
+        each = jax.vmap(work.metrics.__call__, (0, None, 0))
+        metrics = each(x, at.frozen, at.loop.state)
+    scalars = jax.vmap(shared.stepper.scalars)(at.loop.carry)
+    rows = [gap, energy, value, *metrics, *scalars]
+    point = jnp.stack([row.astype(sizes.dtype) for row in rows])
+    dims = chex.Dimensions(Q=len(at.curves), R=len(sizes))
+    chex.assert_shape(point, dims["QR"])
+    return jnp.where(jnp.isfinite(point[2]) & jnp.isfinite(energy), point, jnp.nan)
+
+
+def _loss(
+    block: Block, at: Progress, records: Records, context: Context, x: Any
+) -> Array:
+    if at.loop.total is None:
+        each = jax.vmap(lambda x, *own: context.of(*own).value(x))
+        return each(x, at.loop.state, block.runs.hyperparameters)
+    taken = at.step - records.since[at.record]
+    mean = at.loop.total / jnp.maximum(taken, 1).astype(at.loop.total.dtype)
+    return jnp.where(taken == 0, block.first_loss, mean)
+
+
+def _loop(
+    start: Array, stop: Array, step: Callable[..., Any], state: Any, unroll: int
+) -> Any:
+    """`fori_loop`, which cannot unroll between traced bounds by itself."""
+    if unroll > 1:
+
+        def several(k: Array, state: Any) -> Any:
+            for offset in range(unroll):
+                state = step(start + k * unroll + offset, state)
+            return state
+
+        count = (stop - start) // unroll
+        state = jax.lax.fori_loop(jnp.zeros_like(count), count, several, state)
+        start += count * unroll
+    return jax.lax.fori_loop(start, stop, step, state)

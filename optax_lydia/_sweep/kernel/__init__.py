@@ -1,1 +1,0 @@
-"""What a run computes: its batches, its steps and its records."""

@@ -1,0 +1,224 @@
+"""How many runs go into a block, and how many blocks into one call of the program."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from optax_lydia._base import checks, jaxprs, limits, meshes, platform, trees
+from optax_lydia._sweep.architecture import Architecture
+from optax_lydia._sweep.compiled import DeviceMap, MemoryUse, Program
+from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.steppers import General
+from optax_lydia._sweep.variants import Variant
+
+# A CPU block should touch at least this many bytes a step, or the loop's own overhead
+# dominates, and at most this many, so that it stays near the cache.
+_LEAST_BLOCK_BYTES = 2**13
+_MOST_BLOCK_BYTES = 2**22
+_CHEAP_STEP_BYTES = 2**12
+# Matrix products need this many runs to be worth batching.
+_LEAST_BLOCK_RUNS = 8
+# Several blocks a device, so that one whose runs have all diverged can stop early.
+# Up to this many devices get the same blocks, and so the same rounding.
+_CPU_BLOCKS = 16
+# Bytes that a CPU core gets through in some seconds, and an accelerator's lead on it.
+_PIECE_BYTES = 2**37
+_ACCELERATOR_SPEEDUP = 50
+_FIRST_STRIDE_BYTES = 2**33
+# A step that touches so many bytes takes an accelerator longer than its kernels' launches.
+# This is an estimate from a bandwidth of some terabytes a second, and was not measured.
+_ACCELERATOR_BLOCK_BYTES = 2**30
+# How often a step passes over the parameters. It guides speed, and not memory.
+_PASSES = 8
+
+
+class Demand(NamedTuple):
+    """How many settings of a variant are run together, at the most and at the fewest."""
+
+    most: int
+    fewest: int
+
+    @classmethod
+    def of_halving(cls, settings: int, rungs: int) -> "Demand":
+        """For settings that start together, and are halved so many times."""
+        return cls(int(settings), math.ceil(settings / 2**rungs))
+
+
+class Placement(NamedTuple):
+    """The shape of one call: each device takes `depth` blocks in turn."""
+
+    runs_per_block: int
+    depth: int
+    device_map: DeviceMap
+    first_stride: int  # steps that should take well under a second
+
+    @property
+    def blocks_per_host(self) -> int:
+        """The length of the stack that this host's program takes."""
+        return self.depth * max(len(self.device_map.devices), 1)
+
+    def assign(
+        self, step_sizes: np.ndarray, seeds: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each call, as block x run: which run goes there, and false for padding.
+
+        A block has one seed. Its runs have neighbouring step sizes, so that those that
+        diverge share blocks. The blocks go round the devices, so that each gets as many
+        of those.
+        """
+        order, size = np.lexsort([step_sizes, seeds]), self.runs_per_block
+        _, firsts, counts = np.unique(
+            seeds[order], return_index=True, return_counts=True
+        )
+        block, seed = np.nonzero(np.arange(0, counts.max(), size)[:, None] < counts)
+        places = block[:, None] * size + np.arange(size)
+        wanted = places < counts[seed, None]
+        runs = order[firsts[seed, None] + np.minimum(places, counts[seed, None] - 1)]
+        count = self.blocks_per_host * jax.process_count()
+        slots = np.arange(count).reshape(self.depth, -1).T.ravel()
+        for start in range(0, len(runs), count):
+            chosen = np.minimum(start + slots, len(runs) - 1)
+            yield runs[chosen], wanted[chosen] & (start + slots < len(runs))[:, None]
+
+
+def settings_that_fill(plan: Plan, problem: Architecture) -> int:
+    """How many settings keep all devices busy. More at once would be no faster."""
+    least = (
+        _ACCELERATOR_BLOCK_BYTES if platform.is_accelerator() else _LEAST_BLOCK_BYTES
+    )
+    runs = max(least // _step_bytes(problem), 1) * jax.device_count()
+    return math.ceil(runs / len(plan.seeds))
+
+
+def fit(
+    plan: Plan,
+    variant: Variant,
+    demand: Demand,
+    compile_for: Callable[[Placement], Program],
+) -> tuple[Placement, Program]:
+    """The fastest placement whose program stays within the memory."""
+    budget = plan.options.max_memory or limits.memory_per_device() // 2
+    place = functools.partial(_placement, plan, variant, demand)
+    chosen = place()
+    while True:
+        size, depth = chosen.runs_per_block, chosen.depth
+        try:
+            program = compile_for(chosen)
+        except jax.errors.JaxRuntimeError as error:
+            # An accelerator's compiler refuses what is over the device's memory.
+            if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
+                raise
+            chosen = place(size // 2, 1)
+            continue
+        memory = program.memory()
+        if memory is None or sum(memory) <= budget:
+            return chosen, program
+        if size == depth == 1:
+            checks.warn(
+                f"One run of {variant.problem.label!r} needs {sum(memory):,} bytes, which is "
+                f"over the limit of {budget:,}. The runs go one at a time. Raise "
+                "max_memory, or lower batch_size or record."
+            )
+            return chosen, program
+        chosen = place(*_within(budget, memory, size, depth))
+
+
+def _placement(
+    plan: Plan,
+    variant: Variant,
+    demand: Demand,
+    most_runs: float = math.inf,
+    most_depth: float = math.inf,
+) -> Placement:
+    """Splits runs x seeds by the size of their work."""
+    step_bytes, seeds = _step_bytes(variant.problem), len(plan.seeds)
+    # Calls that suit the fewest runs serve at every rung, and so compile once.
+    runs, fewest = demand
+    if platform.is_accelerator():
+        # Unless those would leave the device idle. Then padding costs nothing.
+        fewest = min(max(fewest, settings_that_fill(plan, variant.problem)), runs)
+        size = math.ceil(fewest * seeds / jax.device_count())
+    elif _could_hang(variant):
+        size = 1
+    else:
+        run_bytes = _traffic(variant.problem)[0]
+        size = _runs_in_cpu_block(fewest * seeds, run_bytes, step_bytes)
+    size = math.ceil(runs / math.ceil(runs / min(size, most_runs)))
+
+    def blocks_per_host(runs: int) -> int:
+        return math.ceil(math.ceil(runs / size) * seeds / jax.process_count())
+
+    leaves = jax.tree.leaves(variant.problem.work)
+    is_bound = meshes.active() or any(map(meshes.is_on_mesh, leaves))
+    devices = () if is_bound else tuple(jax.local_devices()[: blocks_per_host(runs)])
+    speed = _ACCELERATOR_SPEEDUP if platform.is_accelerator() else 1
+    work = speed * _PIECE_BYTES
+    deepest = min(work // (size * step_bytes * plan.options.num_steps), most_depth)
+    depth = math.ceil(blocks_per_host(fewest) / max(len(devices), 1))
+    depth = math.ceil(depth / math.ceil(depth / max(1, deepest)))
+    # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at
+    # once also spread the loop's overhead, which only a cheap function notices.
+    unroll = 1
+    if variant.stepper.unrolls:
+        unroll = 4 if step_bytes < _CHEAP_STEP_BYTES else 2
+    block_bytes = max(size * step_bytes, _LEAST_BLOCK_BYTES)
+    stride = max(speed * _FIRST_STRIDE_BYTES // (depth * block_bytes), 1)
+    return Placement(
+        runs_per_block=size,
+        depth=depth,
+        device_map=DeviceMap(devices, unroll),
+        first_stride=stride,
+    )
+
+
+def _runs_in_cpu_block(total: int, run_bytes: int, step_bytes: int) -> int:
+    parts = _CPU_BLOCKS * math.ceil(jax.device_count() / _CPU_BLOCKS)
+    least = max(_LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2), 1)
+    # By halves, so that the blocks go evenly round the usual counts of devices.
+    while parts > 1 and total < parts * least:
+        parts //= 2
+    most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
+    return min(math.ceil(total / parts), most)
+
+
+def _could_hang(variant: Variant) -> bool:
+    """Before JAX 0.12, a batch of LAPACK calls can hang a CPU.
+
+    Such a call holds a thread of the pool that it waits for. Those under a batching
+    rule are left to it, as are those of our own optimizers.
+    """
+    work, stepper = variant.problem.work, variant.stepper
+    steps = (stepper.first, stepper.following) if isinstance(stepper, General) else ()
+    return jax.__version_info__ < (0, 12) and any(
+        jaxprs.uses(function.program.jaxpr, jaxprs.LAPACK, jaxprs.BATCHING_RULES)
+        for function in filter(None, (work.loss, work.metrics, *steps))
+    )
+
+
+def _within(budget: int, memory: MemoryUse, size: int, depth: int) -> tuple[int, int]:
+    """A smaller size and depth, which should fit."""
+    room = budget - memory.shared
+    held, scratch = memory.held / (size * depth), memory.scratch / size
+    if depth > 1 and size * (held + scratch) <= room:
+        return size, min(int((room / size - scratch) / held), depth - 1)
+    return max(min(int(room / (held + scratch)), size - 1), 1), 1
+
+
+def _step_bytes(problem: Architecture) -> int:
+    """Every run reads all the data, but a matrix product does so cheaply."""
+    run_bytes, data_bytes = _traffic(problem)
+    return run_bytes + data_bytes // 4
+
+
+def _traffic(problem: Architecture) -> tuple[int, int]:
+    """Rough counts of the bytes that one run's step writes, and of the data it reads."""
+    loss = problem.work.loss
+    first = len(loss.captured)
+    parameters = slice(first, first + len(jax.tree.leaves(problem.x)))
+    forward = jaxprs.written_from(loss.program.jaxpr, parameters)
+    held, read = trees.nbytes(problem.x), jaxprs.bytes_read(loss.program.jaxpr)
+    return max(_PASSES * held + 2 * forward, 1), read - held

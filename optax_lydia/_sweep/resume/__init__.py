@@ -1,0 +1,1 @@
+"""An unfinished sweep: its folder, what identifies it, and their older formats."""

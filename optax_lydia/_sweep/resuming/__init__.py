@@ -1,1 +1,0 @@
-"""An unfinished sweep: its fingerprint, its folder, and their older versions."""

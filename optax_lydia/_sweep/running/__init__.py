@@ -1,1 +1,0 @@
-"""When and where runs are made: blocks, devices, progress and pruning."""

@@ -1,0 +1,153 @@
+"""The table of runs, which is all that changes while a sweep runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optax_lydia._base import limits, trees
+from optax_lydia._sweep import requirements
+from optax_lydia._sweep.first_loss import check_start
+from optax_lydia._sweep.plan import Pair, Plan
+from optax_lydia._sweep.space import Axis, Settings, groups
+from optax_lydia._sweep.states import States
+
+# The states of waiting runs may take one part in so many of the host's memory.
+_STATES_SHARE = 8
+
+
+def record_name(metric: str) -> str:
+    """The key of a metric or a watched value among the records, where it may be "gap"."""
+    return f"metric {metric}"
+
+
+class Table:
+    """One row for each run, in NumPy columns.
+
+    The rows of one method on one problem lie together, and so do the seeds of a setting.
+    A row waits to be run while its `step` is short of its `target`. Only a judge moves
+    the target.
+    """
+
+    def __init__(self, plan: Plan, most_settings: int) -> None:
+        self.plan, self.size = plan, 0
+        rows = most_settings * len(plan.seeds)
+
+        # What a run is.
+        self.spans: dict[Pair, range] = {}  # the rows of each problem and method
+        arguments = {
+            name: Axis(np.empty(rows, object), np.empty(rows, axis.labels.dtype))
+            for name, axis in plan.space.arguments.items()
+        }
+        self.settings = Settings(np.empty(rows), arguments)
+        self.seed = np.arange(rows) % len(plan.seeds)  # an index into the plan's
+        self.variant = np.zeros(rows, np.int32)
+        self.first_loss = np.empty(rows)
+
+        # How far it is.
+        self.step = np.zeros(rows, np.int32)
+        self.target = np.zeros(rows, np.int32)
+        self.stopped = np.zeros(rows, bool)  # by a judge, before its last step
+        self.pruned = np.zeros(rows, bool)
+        # A row of the setting that wins every tie for the best score.
+        self.favourite: int | None = None
+
+        # What it holds. The records are row x measured step.
+        names = ["gap", "energy", "loss", "evaluations"]
+        names += map(record_name, plan.metric_names)
+        dtype = trees.scalar_dtype([problem.first.x for problem in plan.problems])
+        shape = (rows, len(plan.measured_steps))
+        self.records = {name: np.full(shape, np.nan, dtype) for name in names}
+        room = limits.host_memory() // _STATES_SHARE
+        if plan.options.max_memory is not None:
+            room = min(room, plan.options.max_memory // 4)
+        self.states = States(rows, room)
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Table":
+        """With all runs of the plan's space. It traces all of them before it compiles."""
+        each = {pair: plan.space.settings(plan.varied(pair)) for pair in plan.pairs}
+        numbers = {pair: plan.assign(pair, settings) for pair, settings in each.items()}
+        requirements.check_watch(plan.options.watch, plan.variants.all)
+        if len(plan.variants.all) > len(plan.pairs):
+            requirements.warn_of_programs(len(plan.variants.all))
+        table = cls(plan, sum(map(len, each.values())))
+        for pair, settings in each.items():
+            losses = plan.first_loss(pair, settings, numbers[pair])
+            check_start(plan.problems[pair[0]].first, losses)
+            table.add(pair, settings, numbers[pair], losses)
+        return table
+
+    def add(
+        self,
+        pair: Pair,
+        settings: Settings,
+        variants: np.ndarray,
+        first_loss: np.ndarray,
+    ) -> np.ndarray:
+        """Appends a run for each setting and seed, and returns their rows."""
+        seeds = len(self.plan.seeds)
+        start, self.size = self.size, self.size + len(settings) * seeds
+        new = slice(start, self.size)
+        self.spans[pair] = range(self.spans.get(pair, new).start, self.size)
+        self.settings.step_size[new] = settings.step_size.repeat(seeds)
+        for name, column in self.settings.arguments.items():
+            column.values[new] = settings.arguments[name].values.repeat(seeds)
+            column.labels[new] = settings.arguments[name].labels.repeat(seeds)
+        self.variant[new] = variants.repeat(seeds)
+        self.first_loss[new] = first_loss.ravel()
+        self.target[new] = self.plan.options.num_steps
+        if self.plan.rungs:
+            self.target[new] = self.plan.rungs[0]
+        return np.arange(start, self.size)
+
+    def pair_of(self, row: int) -> Pair:
+        """The problem and the method of a row."""
+        return next(pair for pair, span in self.spans.items() if int(row) in span)
+
+    def rows_of(self, pair: Pair) -> np.ndarray:
+        """The rows of one method on one problem, as setting x seed."""
+        span = self.spans[pair]
+        return np.arange(span.start, span.stop).reshape(-1, len(self.plan.seeds))
+
+    def waiting(self) -> list[np.ndarray]:
+        """Groups of rows that share a program, a step to go on from, and a target.
+
+        They are those of the first problem and method that has any.
+        """
+        rows = np.flatnonzero(self.step < self.target)
+        if not len(rows):
+            return []
+        rows = rows[rows < self.spans[self.pair_of(rows[0])].stop]
+        columns = [self.variant[rows], self.states.step[rows], self.target[rows]]
+        return [rows[places] for places in groups(len(rows), columns)]
+
+    def measured(self, step: Any) -> int:
+        """How many records a run has once it has taken so many steps."""
+        return (
+            int(np.searchsorted(self.plan.measured_steps, step, "right")) if step else 0
+        )
+
+    def write(
+        self, rows: np.ndarray, step: int, records: Mapping[str, np.ndarray]
+    ) -> None:
+        """Moves rows on to `step`, with their latest records, as row x record."""
+        stop = self.measured(step)
+        for name, values in records.items():
+            self.records[name][rows, stop - values.shape[1] : stop] = values
+        self.step[rows] = np.maximum(self.step[rows], step)
+
+    def promote(self, rows: np.ndarray, rung: int) -> None:
+        """Lets rows that have passed a rung go on to the next."""
+        later = (step for step in self.plan.rungs if step > rung)
+        self.target[rows] = next(later, self.plan.options.num_steps)
+
+    def stop(self, rows: np.ndarray, step: int) -> None:
+        """Ends rows at `step`. Those that were finite there count as pruned."""
+        count = self.measured(step)
+        self.stopped[rows] = True
+        self.pruned[rows] = np.isfinite(self.records["loss"][rows, count - 1])
+        self.step[rows] = self.target[rows] = step
+        for values in self.records.values():
+            values[rows, count:] = np.nan  # A resumed sweep may have had more.
+        self.states.release(rows)
