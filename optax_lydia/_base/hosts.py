@@ -33,16 +33,16 @@ def gather(share: jax.Array) -> Any:
     return np.asarray(multihost_utils.process_allgather(local, tiled=True))
 
 
-def gather_blocks(share: jax.Array) -> list[np.ndarray]:
-    """`list(gather(share))`, without the copy that joins one host's devices."""
+def gather_parts(share: jax.Array) -> list[np.ndarray]:
+    """`gather(share)` in parts, without the copy that joins one host's devices."""
     if jax.process_count() > 1 or any(
         shard.data.shape[1:] != share.shape[1:] for shard in share.addressable_shards
     ):
-        return list(gather(share))
+        return [gather(share)]
     parts = {
         shard.index[0].start or 0: shard.data for shard in share.addressable_shards
     }
-    return [block for start in sorted(parts) for block in np.asarray(parts[start])]
+    return [np.asarray(parts[start]) for start in sorted(parts)]
 
 
 def from_first(array: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A sweep's result as a picture: its layout, its legend, and the best runs' curves."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from optax_lydia._results.scales import name_panel, scale_for, shown_run
 
 _BEST_RECORD: Any = {"marker": "*", "markersize": 10, "linestyle": ""}
 _LABELS = {"gap": "gap, f(x) - f_min"}
+# Fitting the margins to the labels takes twice as long as drawing a row does.
+_MOST_FITTED_ROWS = 4
 
 
 def plot(result: Runs, path: PathLike | None, overwrite: bool) -> Any:
@@ -34,13 +37,17 @@ def plot(result: Runs, path: PathLike | None, overwrite: bool) -> Any:
             score_panels.draw(result, i, argument, axis, best)
         for axis in (*row[len(names) : first], *row[first + len(arguments) :]):
             axis.remove()
-    _draw_legend(result, figure, axes)
+    is_long = len(axes) > _MOST_FITTED_ROWS
+    legend_rows = _draw_legend(result, figure, axes, is_long)
+    if is_long:
+        drawing.fix_layout(figure, axes.shape, legend_rows)
     if path is not None:
         drawing.save(figure, path, overwrite)
     return figure
 
 
-def _draw_legend(result: Runs, figure: Any, axes: Any) -> None:
+def _draw_legend(result: Runs, figure: Any, axes: Any, is_long: bool) -> int:
+    """Returns the number of its rows."""
     entries = [(name, drawing.line_style(j)) for j, name in enumerate(result.methods)]
     entries.append(("diverged", score_panels.DIVERGED))
     if any(score_panels.shows_steps(result, i) for i in range(len(result.problems))):
@@ -57,7 +64,9 @@ def _draw_legend(result: Runs, figure: Any, axes: Any) -> None:
         axes[0, 0].plot([], [], **{"color": "k"} | style)[0] for _, style in entries
     ]
     columns = min(len(labels), 8, 3 * axes.shape[1] - 1)
-    drawing.legend(figure, handles, labels, loc="outside upper center", ncols=columns)
+    place = "upper center" if is_long else "outside upper center"
+    drawing.legend(figure, handles, labels, loc=place, ncols=columns)
+    return math.ceil(len(labels) / columns)
 
 
 def _curves_of(result: Runs, i: int) -> list[str]:

@@ -172,7 +172,7 @@ def _findings(result: Runs, i: int, j: int, best: ranking.Best | None) -> list[s
         if is_pruned.any() and is_diverged.any():
             which = "was not pruned and has not diverged"
         return [
-            f"{name} has no last value in all that {which}{when}. Check how it is computed."
+            f"{name} ends as NaN in all that {which}{when}. Check how it is computed."
         ]
     return [
         f"the best {'step size' if name == 'step_size' else name} is at the "

@@ -1,5 +1,7 @@
-"""Minibatches drawn inside the compiled loop: shuffled epochs, without the last rows."""
+"""Minibatches: shuffled epochs, without the last rows."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -7,8 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# In the place of the rows' order, it makes the next step shuffle them.
-NO_ORDER = -1
+from optax_lydia._sweep import compiling
+
+# A block holds the order of about so many rows, or of one epoch if that has more.
+_ORDER_ROWS = 2**16
+# Shuffling takes about as long as writing so many bytes for each row.
+_SHUFFLE_BYTES = 256
+_REMEMBERED_ORDERS = 16
 
 
 def check_rows(label: str, args: Any, batch_size: int) -> None:
@@ -50,26 +57,56 @@ def sample(args: Any, batch_size: int, most: int) -> np.ndarray:
     return (np.arange(count) * rows // count).reshape(batch_size, -1).T.astype(np.int32)
 
 
-def first_order(args: Any) -> Array:
-    """A placeholder for the order of the rows, which the next step replaces."""
-    return jnp.full(count_rows(args), NO_ORDER, jnp.int32)
-
-
-def draw(
-    args: Any, batch_size: int, seed: Array, step: Array, order: Array
-) -> tuple[Any, Array]:
-    """The data for one step, and the order of the rows in its epoch."""
-    epoch, position = jnp.divmod(step, len(order) // batch_size)
-
-    def shuffle() -> Array:
-        key = jax.random.fold_in(jax.random.key(seed), epoch)
-        return jax.random.permutation(key, jnp.arange(len(order), dtype=jnp.int32))
-
-    order = jax.lax.cond(
-        (position == 0) | (order[0] == NO_ORDER), shuffle, lambda: order
+def draw(args: Any, batch_size: int, order: Array, step: Array) -> Any:
+    """The data for one step, from the `Shuffles.order` that covers it."""
+    position = step % (len(order) // batch_size)
+    return take(
+        args, jax.lax.dynamic_slice_in_dim(order, position * batch_size, batch_size)
     )
-    rows = jax.lax.dynamic_slice_in_dim(order, position * batch_size, batch_size)
-    return take(args, rows), order
+
+
+class Shuffles:
+    """The order of the rows, for some epochs at a time.
+
+    It is a program of its own, which all blocks and rungs share. Inside the loop, it
+    would take as long to compile as a small model does.
+    """
+
+    def __init__(self, args: Any, batch_size: int, num_steps: int) -> None:
+        self._rows, self._batch_size = count_rows(args), batch_size
+        per_epoch = self._rows // batch_size
+        needed = math.ceil(num_steps / per_epoch)
+        # A power of two, so that a similar number of steps compiles nothing.
+        self._epochs = min(
+            2 ** math.ceil(math.log2(needed)), max(_ORDER_ROWS // self._rows, 1)
+        )
+        self._cost = _SHUFFLE_BYTES * self._rows * needed
+        self.steps = self._epochs * per_epoch  # that one order covers
+        self._order = functools.lru_cache(_REMEMBERED_ORDERS)(self._shuffle)
+
+    def order(self, seeds: np.ndarray, step: int) -> np.ndarray:
+        """Seed x row: all batches from a multiple of `steps` to the next, around `step`."""
+        each = {
+            seed: self._order(seed, step // self.steps) for seed in np.unique(seeds)
+        }
+        return np.stack([each[seed] for seed in seeds])
+
+    def _shuffle(self, seed: np.int32, span: int) -> np.ndarray:
+        epochs = np.arange(self._epochs, dtype=np.int32) + np.int32(span * self._epochs)
+        arguments = (seed, epochs, np.arange(self._rows, dtype=np.int32))
+        orders = compiling.for_few_calls(_permute, self._cost, *arguments)(*arguments)
+        return np.asarray(orders)[
+            :, : self._rows - self._rows % self._batch_size
+        ].ravel()
+
+
+def _permute(seed: Array, epochs: Array, rows: Array) -> Array:
+    def of_epoch(epoch: Array) -> Array:
+        return jax.random.permutation(
+            jax.random.fold_in(jax.random.key(seed), epoch), rows
+        )
+
+    return jax.vmap(of_epoch)(epochs)
 
 
 def _lengths(args: Any) -> set[int]:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optax_lydia._base import tracing, trees
-from optax_lydia._sweep import batches, compiling
+from optax_lydia._sweep import compiling
 from optax_lydia._sweep.kernel import (
     Block,
     Progress,
@@ -98,22 +98,16 @@ class Program(NamedTuple):
         """The blocks at `step`, from their runs' states on the host."""
         types: Progress = self.first.out_info
         frozen = types.frozen
-        order: Any = types.loop.order
         if jax.tree.leaves(frozen):
             frozen = _for_each_block(blocks, lambda seed: start_of(seed)[1])
-        if order is not None:
-            order = np.full(order.shape, batches.NO_ORDER, order.dtype)
         on_host: Any = {
             "step": np.full(len(blocks.seed), step, np.int32),
             "record": np.full(len(blocks.seed), record, np.int32),
             "frozen": frozen,
-            "loop": types.loop._replace(order=order),
             "curves": np.full(types.curves.shape, np.nan, types.curves.dtype),
         }
-        runs = runs._replace(alive=runs.alive & blocks.wanted)
-        arrays = jax.tree.map(
-            _with_keys, types._replace(**on_host).with_runs(runs), types
-        )
+        on_host |= runs._replace(alive=runs.alive & blocks.wanted)._asdict()
+        arrays = jax.tree.map(_with_keys, Progress(**on_host), types)
         shardings = jax.tree.map(lambda leaf: leaf.sharding, types)
         return jax.device_put(arrays, shardings, may_alias=False)
 
@@ -147,7 +141,7 @@ def compiled(device_map: DeviceMap, blocks: Block, shared: Shared) -> Program:
     point = shared.work.x0 if shared.work.init is None else shared.work.init.returns
     cost = _BEGIN_COST * blocks.first_loss.size * trees.nbytes(point)
     first = compiling.for_few_calls(
-        begin_blocks, cost, device_map, blocks, starts, shared
+        begin_blocks, cost, device_map, blocks._replace(order=None), starts, shared
     )
     following = compiling.for_the_steps(
         run_blocks, first.out_info, device_map, blocks, shared, np.int32(0)

@@ -22,6 +22,7 @@ class Block(NamedTuple):
 
     runs: Run
     seed: Any
+    order: Any  # of the data's rows in the next steps, or None without minibatches
     first_loss: Any  # of each run
     wanted: Any  # for each run; false for padding, which takes no steps
 
@@ -68,7 +69,6 @@ class Loop(NamedTuple):
     """What every step changes."""
 
     carry: Any  # the stepper's, for each run
-    order: Array | None  # of the rows in this epoch
     total: Array | None  # of each run's losses since the last record
     state: Any  # the problem's, for each run
 
@@ -86,10 +86,8 @@ class RunState(NamedTuple):
     """All that a run needs to go on, in any block."""
 
     alive: Array
-    carry: Any
-    total: Array | None
-    state: Any
-    best: Best | None
+    loop: Loop
+    best: Best | None  # under a criterion
 
 
 class Progress(NamedTuple):
@@ -106,18 +104,7 @@ class Progress(NamedTuple):
 
     def of_runs(self) -> RunState:
         """The part that differs between its runs, without their records."""
-        return RunState(
-            alive=self.alive,
-            carry=self.loop.carry,
-            total=self.loop.total,
-            state=self.loop.state,
-            best=self.best,
-        )
-
-    def with_runs(self, runs: RunState) -> "Progress":
-        """The same block with other runs."""
-        loop = self.loop._replace(carry=runs.carry, total=runs.total, state=runs.state)
-        return self._replace(alive=runs.alive, loop=loop, best=runs.best)
+        return RunState(self.alive, self.loop, self.best)
 
 
 def begin(block: Block, start: Any, shared: Shared) -> Progress:
@@ -135,7 +122,6 @@ def begin(block: Block, start: Any, shared: Shared) -> Progress:
     carry, states, best = jax.vmap(of_run)(block.runs)
     loop = Loop(
         carry=carry,
-        order=batches.first_order(work.data) if work.batch_size else None,
         total=jnp.zeros_like(sizes) if work.averaged else None,
         state=states,
     )
@@ -162,9 +148,9 @@ def advance(
     work, stepper, records, _ = shared
 
     def step(k: Array, loop: Loop) -> Loop:
-        batch, order = work.data, loop.order
-        if order is not None and work.batch_size:
-            batch, order = batches.draw(batch, work.batch_size, block.seed, k, order)
+        batch = work.data
+        if work.batch_size:
+            batch = batches.draw(batch, work.batch_size, block.order, k)
         context = work.context(block.seed, k, progress.frozen, batch)
 
         def of_run(run: Run, carry: Any, state: Any) -> Any:
@@ -174,7 +160,7 @@ def advance(
         total = jax.tree.map(
             lambda total: total + value.astype(total.dtype), loop.total
         )
-        return Loop(carry=carry, order=order, total=total, state=state)
+        return Loop(carry=carry, total=total, state=state)
 
     # Writing the history at every step is slow, so the inner loop runs between records.
     def segment(old: Progress) -> Progress:

@@ -22,6 +22,11 @@ _MOST_BLOCK_BYTES = 2**22
 _CHEAP_STEP_BYTES = 2**12
 # Matrix products need this many runs to be worth batching.
 _LEAST_BLOCK_RUNS = 8
+# With a few numbers for each run, this many stay in the nearest caches.
+_MOST_BLOCK_RUNS = 1024
+# A CPU's call writes at most so many bytes of records. The allocator reuses buffers of that
+# size, where it would get fresh pages from the system for larger ones.
+_MOST_RECORD_BYTES = 2**24
 # Several blocks a device, so that one whose runs have all diverged can stop early.
 # Up to this many devices get the same blocks, and so the same rounding.
 _CPU_BLOCKS = 16
@@ -145,8 +150,7 @@ def _placement(
     elif _could_hang(variant):
         size = 1
     else:
-        run_bytes = _traffic(variant.problem)[0]
-        size = _runs_in_cpu_block(fewest * seeds, run_bytes, step_bytes)
+        size = _runs_in_cpu_block(fewest * seeds, variant.problem)
     size = math.ceil(runs / math.ceil(runs / min(size, most_runs)))
 
     def blocks_per_host(runs: int) -> int:
@@ -158,6 +162,12 @@ def _placement(
     speed = _ACCELERATOR_SPEEDUP if platform.is_accelerator() else 1
     work = speed * _PIECE_BYTES
     deepest = min(work // (size * step_bytes * plan.options.num_steps), most_depth)
+    if not platform.is_accelerator():
+        curves = 3 + len(variant.problem.metric_names)
+        record_bytes = (
+            size * curves * len(plan.measured_steps) * variant.problem.dtype.itemsize
+        )
+        deepest = min(deepest, _MOST_RECORD_BYTES // record_bytes)
     depth = math.ceil(blocks_per_host(fewest) / max(len(devices), 1))
     depth = math.ceil(depth / math.ceil(depth / max(1, deepest)))
     # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at
@@ -175,13 +185,16 @@ def _placement(
     )
 
 
-def _runs_in_cpu_block(total: int, run_bytes: int, step_bytes: int) -> int:
+def _runs_in_cpu_block(total: int, problem: Architecture) -> int:
+    (run_bytes, data_bytes), step_bytes = _traffic(problem), _step_bytes(problem)
     parts = _CPU_BLOCKS * math.ceil(jax.device_count() / _CPU_BLOCKS)
     least = max(_LEAST_BLOCK_BYTES // step_bytes, min(_LEAST_BLOCK_RUNS, total // 2), 1)
     # By halves, so that the blocks go evenly round the usual counts of devices.
     while parts > 1 and total < parts * least:
         parts //= 2
-    most = max(_MOST_BLOCK_BYTES // run_bytes, _LEAST_BLOCK_RUNS)
+    # Runs that outgrow the cache are still worth batching if they share much data.
+    sharing = min(max(data_bytes // run_bytes, 2), _LEAST_BLOCK_RUNS)
+    most = min(max(_MOST_BLOCK_BYTES // run_bytes, sharing), _MOST_BLOCK_RUNS)
     return min(math.ceil(total / parts), most)
 
 

@@ -11,6 +11,7 @@ import optax
 
 from optax_lydia._base import hosts
 from optax_lydia._sweep import compiled, placement
+from optax_lydia._sweep.batches import Shuffles
 from optax_lydia._sweep.compiled import DeviceMap, Program
 from optax_lydia._sweep.kernel import (
     Block,
@@ -35,6 +36,7 @@ class Programs:
         self._rows = np.bincount(table.variant[: table.size])
         self._problem: str | None = None
         self._fitted: dict[int, tuple[Placement, Program]] = {}
+        self._shuffles: dict[int, Shuffles] = {}
         self._placed: dict[tuple[int, Any], tuple[Any, Any]] = {}
 
     def calls(self, table: Table, rows: np.ndarray) -> Iterator["Call"]:
@@ -50,6 +52,7 @@ class Programs:
                 plan=table.plan,
                 variant=variant,
                 program=program,
+                shuffles=self._shuffles_of(table.plan, variant),
                 first_stride=placed.first_stride,
                 slots=rows[places],
                 wanted=wanted,
@@ -67,11 +70,14 @@ class Programs:
         variant = plan.variants[number]
         if variant.problem.label != self._problem:
             # Only one problem's data is on the devices at a time.
-            self._problem, self._fitted, self._placed = variant.problem.label, {}, {}
+            self._problem = variant.problem.label
+            self._fitted, self._placed, self._shuffles = {}, {}, {}
 
         def compile_for(placed: Placement) -> Program:
             rows = np.full((placed.blocks_per_host, placed.runs_per_block), row)
             blocks = _blocks(table, rows, np.zeros(rows.shape, bool))
+            if shuffles := self._shuffles_of(plan, variant):
+                blocks = blocks._replace(order=shuffles.order(blocks.seed, 0))
             on_devices = self._place(placed.device_map, _shared(plan, variant))
             return compiled.compiled(placed.device_map, blocks, on_devices)
 
@@ -83,6 +89,14 @@ class Programs:
             hosts.check_agreement(f"{placed.runs_per_block} {placed.blocks_per_host}")
             self._fitted[number] = placed, program
         return self._fitted[number]
+
+    def _shuffles_of(self, plan: Plan, variant: Variant) -> Shuffles | None:
+        data, size = variant.problem.work.data, variant.problem.work.batch_size
+        if size is None:
+            return None
+        if size not in self._shuffles:
+            self._shuffles[size] = Shuffles(data, size, plan.options.num_steps)
+        return self._shuffles[size]
 
     def _place(self, device_map: DeviceMap, shared: Shared) -> Shared:
         """All variants of a problem share one copy of each array on the devices."""
@@ -104,6 +118,7 @@ class Call:
     plan: Plan
     variant: Variant
     program: Program
+    shuffles: Shuffles | None
     first_stride: int
     slots: np.ndarray  # block x run of all hosts: the row in each place
     wanted: np.ndarray  # likewise; false for padding, which repeats a row
@@ -121,18 +136,25 @@ class Call:
         """Takes about so many steps, but none past `target`."""
         measured, unroll = self.plan.measured_steps, self.program.device_map.unroll
         until = min(_aligned(self.step + steps, measured, unroll), target)
-        self.progress = self.program.advance(self.blocks, self.progress, until)
+        blocks = self.blocks
+        if self.shuffles:
+            span = self.shuffles.steps
+            until = min(until, (self.step // span + 1) * span)
+            blocks = blocks._replace(order=self.shuffles.order(blocks.seed, self.step))
+        self.progress = self.program.advance(blocks, self.progress, until)
         before, after = np.searchsorted(measured, [self.step, until], "right")
         self._records, self.step = slice(before if self.step else 0, after), until
 
     def new_records(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        """For each block: its rows, and by name their records of the last stride."""
-        curves = hosts.gather_blocks(self.progress.curves)
-        steps = self.plan.measured_steps[self._records]
-        for rows, wanted, block in zip(self.slots, self.wanted, curves, strict=True):
-            if count := wanted.sum():
-                own = block[:, :count, self._records]
-                yield rows[:count], named_records(self.plan, self.variant, own, steps)
+        """For each device: its rows, and by name their records of the last stride."""
+        steps, start = self.plan.measured_steps[self._records], 0
+        for part in hosts.gather_parts(self.progress.curves):
+            own, start = slice(start, start + len(part)), start + len(part)
+            rows, wanted = self.slots[own], self.wanted[own]
+            curves = part[..., self._records].swapaxes(0, 1)
+            if not wanted.all():
+                rows, curves = rows[wanted], curves[:, wanted]
+            yield rows, named_records(self.plan, self.variant, curves, steps)
 
     def states(self) -> RunState:
         """Those of `rows`, on the host, with random keys as their data."""
@@ -151,7 +173,7 @@ class Call:
 def named_records(
     plan: Plan, variant: Variant, curves: np.ndarray, steps: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """From the kernel's curve x run x record at these steps, the records that apply."""
+    """From the kernel's curve x runs x record at these steps, the records that apply."""
     metrics = map(record_name, (*variant.problem.metric_names, *plan.options.watch))
     names = ["gap", "energy", "loss", *metrics, "evaluations"]
     # The kernel only counts the evaluations if their number varies between steps.
@@ -197,6 +219,7 @@ def _blocks(table: Table, rows: np.ndarray, wanted: np.ndarray) -> Block:
     return Block(
         runs=jax.tree.map(lambda column: column.reshape(rows.shape), runs),
         seed=table.plan.seeds[table.seed[rows[:, 0]]],
+        order=None,
         first_loss=table.first_loss[rows].astype(variant.problem.dtype),
         wanted=wanted,
     )

@@ -131,10 +131,10 @@ class Table:
     def write(
         self, rows: np.ndarray, step: int, records: Mapping[str, np.ndarray]
     ) -> None:
-        """Moves rows on to `step`, with their latest records, as row x record."""
+        """Moves rows on to `step`, with their latest records, along a further axis."""
         stop = self.measured(step)
         for name, values in records.items():
-            self.records[name][rows, stop - values.shape[1] : stop] = values
+            self.records[name][rows, stop - values.shape[-1] : stop] = values
         self.step[rows] = np.maximum(self.step[rows], step)
 
     def promote(self, rows: np.ndarray, rung: int) -> None:

@@ -4,7 +4,11 @@ import sys
 
 import numpy as np
 import optax
+import itertools
+import jax.numpy as jnp
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from optax_lydia import Problem, sweep
 
 from optax_lydia import Problem, Status, SweepResult, sweep
 from tests.helpers import DATA, bowl
@@ -207,3 +211,13 @@ def test_a_missing_extra_gives_the_install_command(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[xarray\]"'):
         result.to_xarray()
+
+
+def test_a_long_picture_has_room_for_its_labels_and_shows_them_as_typed():
+    problems = {f"${i}^$": Problem(lambda x: jnp.sum(x**2), np.ones(2)) for i in range(5)}
+    figure = sweep(problems, [0.01, 0.1], methods="gd", num_steps=30).plot()
+    FigureCanvasAgg(figure).draw()
+    boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
+    assert len(boxes) == 16 and figure.axes[0].get_title() == "$0^$: best runs"
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)

@@ -16,8 +16,10 @@ from optax_lydia import (
     lydia_soap,
     sweep,
 )
+from optax_lydia._base import jaxprs
 from optax_lydia._sweep import batches
 from tests.helpers import CURVATURES, bowl, compilations, train
+from tests.sweep.interruption import before_each_call
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(12, 3)), RANDOM.normal(size=12)
@@ -177,16 +179,20 @@ def test_the_same_seed_gives_the_same_run():
     np.testing.assert_allclose(run(None, 12), sweep(OWN, [0.1, 0.3], num_steps=30).gap)
 
 
-def test_an_epoch_shows_each_row_once_and_keeps_arrays_in_step():
-    args = (jnp.arange(12), {"double": 2 * jnp.arange(12)}, 0.5)
-    order, seen = batches.first_order(args), []
-    for step in range(6):
-        (rows, other, scalar), order = batches.draw(args, 4, 0, jnp.int32(step), order)
-        np.testing.assert_array_equal(other["double"], 2 * rows)
-        assert scalar == 0.5
-        seen += rows.tolist()
-    assert sorted(seen[:12]) == sorted(seen[12:]) == list(range(12))
-    assert seen[:12] != seen[12:]
+@pytest.mark.parametrize("order_rows", [2**16, 30, 1])
+def test_batches_follow_the_documented_shuffle(order_rows, monkeypatch):
+    def loss(x, rows, other, scalar):
+        return 0 * x + scalar * jnp.sum(rows + other["double"])
+
+    monkeypatch.setattr(batches, "_ORDER_ROWS", order_rows)
+    rows = 2.0 ** np.arange(13)  # A sum of these tells which were in the batch.
+    args = (rows, {"double": 2 * rows}, 1 / 3)
+    problem = Problem(loss, 0.0, None, args=args, metrics=lambda x: {"x": x})
+    options = {"num_steps": 15, "record": range(1, 16), "batch_size": 4, "seeds": [7]}
+    found = sweep(problem, 0.1, methods="gd", **options).loss.reshape(5, 3)
+    for epoch, sums in enumerate(found):
+        order = jax.random.permutation(jax.random.fold_in(jax.random.key(7), epoch), 13)
+        np.testing.assert_allclose(sums, rows[order[:12]].reshape(3, 4).sum(axis=1))
 
 
 def test_unhashable_functions_repeated_labels_and_progress(capsys):
@@ -210,3 +216,19 @@ def test_a_start_that_is_committed_to_one_device(runs):
     sizes = np.geomspace(1e-3, 0.1, runs)
     found, expected = (sweep(p, sizes, num_steps=9).gap for p in (pinned, BOWL))
     np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("batch_size", "chosen", "expected"),
+    [(None, None, "HIGHEST"), (4, None, None), (None, "tensorfloat32", "HIGH")],
+)
+def test_a_loss_without_noise_gets_the_highest_precision(batch_size, chosen, expected):
+    def products(program, *_):
+        equations = jaxprs.equations(program.shared.stepper.following.program.jaxpr)
+        stated = (e.params["precision"] for e in equations if "precision" in e.params)
+        seen.update(precision and precision[0].name for precision in stated)
+
+    seen = set()
+    with jax.default_matmul_precision(chosen), before_each_call(products):
+        sweep(OWN, 0.1, methods="gd", num_steps=1, record=2, batch_size=batch_size)
+    assert seen == {expected}

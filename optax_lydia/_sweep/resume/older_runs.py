@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_lydia._sweep import programs
+from optax_lydia._sweep import batches, programs
 from optax_lydia._sweep.halving import Halving
-from optax_lydia._sweep.kernel import Best, Records, RunState
+from optax_lydia._sweep.kernel import Best, Loop, Records, RunState
 from optax_lydia._sweep.resume.folder import DAMAGE, PartialFolder, Saved
 from optax_lydia._sweep.table import Table
 
@@ -139,7 +139,12 @@ def _as_before(table: Table, rows: np.ndarray) -> tuple[Any, ...]:
     best = (
         None if runs.best is None else (runs.best.score, runs.best.x, runs.best.state)
     )
-    loop = (runs.carry, now.loop.order, runs.total, runs.state)
+    work, order = table.plan.variants[table.variant[rows[0, 0]]].problem.work, None
+    if work.batch_size:
+        order = jax.ShapeDtypeStruct(
+            (len(rows), batches.count_rows(work.data)), np.int32
+        )
+    loop = (runs.loop.carry, order, runs.loop.total, runs.loop.state)
     return now.step, now.record, runs.alive, now.frozen, *loop, curves, best
 
 
@@ -166,7 +171,7 @@ def _saved(
         is_tied = (scores == best[0][:, None]) & counts & ~np.isnan(curves[2])
         loss = np.where(is_tied, curves[2], np.inf).min(axis=-1)
         best = Best(score=best[0], loss=loss, x=best[1], state=best[2])
-    runs = RunState(alive=alive, carry=carry, total=total, state=state, best=best)
+    runs = RunState(alive, Loop(carry, total, state), best)
     return Saved(distinct, step, records, jax.tree.leaves(runs))
 
 
