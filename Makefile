@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: run test test-slow lint benchmarks
+.PHONY: run test test-slow test-device lint benchmarks
 
 run: $(VENV)/.all
 	$(BIN)/optax-lydia sweep breast_cancer_logistic --methods lydia,lydia_free,nag,gd,adam \
@@ -15,7 +15,11 @@ test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not rounding"
+	$(PYTEST) -m rounding --optimized
+
+test-device: $(VENV)/.dev
+	$(BIN)/python -m pytest -m device --device
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -23,8 +27,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.bench
-	for name in training conditions wall_time compiling tuning units false_claims \
-		evaluations solver steps update traffic sweeps rounding; do \
+	for name in training training.conditions speed.wall_time speed.lowering speed.update \
+		sweeps.tuning sweeps.speed fitting.units fitting.false_claims fitting.evaluations \
+		fitting.paths convex.steps; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

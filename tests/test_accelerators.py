@@ -1,6 +1,9 @@
 """All that can be checked about GPUs and TPUs without having one."""
 
+import contextlib
 import functools
+import json
+import os
 import re
 
 import jax
@@ -12,6 +15,7 @@ from jax.extend import core
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from sklearn.datasets import load_diabetes
 
+from benchmarks.speed.lowering import operations
 from optax_lydia import (
     Status,
     lydia,
@@ -24,7 +28,7 @@ from optax_lydia import (
     sweep,
 )
 from optax_lydia._sweep import compiled
-from tests.helpers import bowl, inertia, kept, lydia_chain
+from tests.helpers import OPTIMIZERS, bowl, inertia, kept, lydia_chain
 from tests.sweep.models import NETWORK
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -48,9 +52,7 @@ def lowered(fn, platform, *args):
     )
     text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
     text = text.partition("\nmodule")[2].partition("\n#loc")[0]  # without source names
-    assert not any(
-        word in text for word in ("callback", "outfeed", "stablehlo.send", "xf64>")
-    )
+    assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send"))
     return text
 
 
@@ -89,6 +91,33 @@ def test_the_step_of_lydia_auto_calls_no_library_of_linear_algebra(platform):
     text = lowered(stepper(optimizer), platform, params, optimizer.init(params), params)
     assert "dot_general" in text
     assert set(re.findall(r"custom_call @(\w+)", text)) <= {"Sharding"}
+
+
+@pytest.mark.parametrize("make", OPTIMIZERS)
+def test_no_array_of_a_float32_model_is_widened_where_float64_is_on(make):
+    optimizer = make(None if make is lydia_auto else 0.1, weight_decay=0.1)
+    params = [np.ones((40, 24), "float32"), np.ones(24, "float32")]
+    with jax.enable_x64():
+        state = jax.jit(optimizer.init)(params)
+        text = lowered(stepper(optimizer), "cuda", params, state, params)
+    assert "x24xf32>" in text and not re.search(r"(24|40)xf64>", text)
+
+
+def test_the_products_of_lydia_auto_do_not_grow_with_the_depth():
+    block = [(256, 768), (768,), (256, 256), (256,)]
+    shallow, deep = (operations(lydia_auto(), depth * block) for depth in (2, 6))
+    assert shallow["dot_general"] == deep["dot_general"] > 0
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_only_a_cpu_loops_over_the_pairs_of_the_solver(platform):
+    def fit(x):
+        return minimize(bowl, x, tol=1e-3).params
+
+    text = lowered(fit, platform, jnp.ones(3))
+    assert ("triangular_solve" in text) == (platform == "cuda")
+    # The others are the iterations, the first evaluation, and two that mend a NaN.
+    assert platform == "cpu" or text.count("stablehlo.while") <= 4
 
 
 @platforms
@@ -207,3 +236,27 @@ def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_
         for prev in (kept(state)[name], kept(new)[name]):
             assert prev.sharding.is_equivalent_to(sharding, prev.ndim)
     np.testing.assert_allclose(inertia(new).energy, inertia(expected).energy, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit, None])
+@pytest.mark.parametrize("width", [256, 200])
+def test_lydia_auto_is_sharded_without_a_warning_and_whole_blocks_stay_put(
+    width, kind, capfd
+):
+    mesh = jax.make_mesh((2,), ("data",), (kind or AxisType.Auto,))
+    shapes = 2 * [(width, 3 * width), (width,), (width, width)]
+    sharding = NamedSharding(mesh, PartitionSpec("data"))
+    params = [jax.device_put(np.ones(shape, "float32"), sharding) for shape in shapes]
+    optimizer = lydia_auto()
+    with jax.set_mesh(mesh) if kind else contextlib.nullcontext():
+        step = jax.jit(stepper(optimizer)).lower(params, optimizer.init(params), params)
+        # Without this option the result would come from the cache, and nothing would warn.
+        text = step.compile({"xla_dump_max_hlo_modules": os.getpid()}).as_text()
+    assert "Involuntary" not in capfd.readouterr().err
+    # The branch is that of the steps whose gradient goes into the bases.
+    every_step = [line for line in text.split("\n") if "cond/branch_1" not in line]
+    exchange = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)\("
+    results = " ".join(re.findall(exchange, "\n".join(every_step)))
+    sizes = [np.prod(json.loads(shape)) for shape in re.findall(r"\[[\d,]*\]", results)]
+    assert sizes and (max(sizes) < 100 or width % 256)

@@ -98,10 +98,15 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, float32):
     code = "\n".join(
         re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     )
-    printed = []
-    exec(code, {"print": lambda *values: printed.append(" ".join(map(str, values)))})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
-    assert promised and set(promised) <= set(printed)
+    printed = {}
+
+    def record(*values):
+        printed[sys._getframe(1).f_lineno] = " ".join(map(str, values))
+
+    exec(code, {"print": record})
+    promises = (re.fullmatch(r"print\(.*\)  # (.*)", line) for line in code.split("\n"))
+    promised = {number: found[1] for number, found in enumerate(promises, 1) if found}
+    assert promised and {number: printed.get(number) for number in promised} == promised
 
 
 @pytest.fixture

@@ -1,67 +1,57 @@
 """One update of a large model, beside Optax's: python -m benchmarks.speed.update"""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import optax
 
 from benchmarks.common import print_table, start
 from optax_lydia import lydia, lydia_adam, lydia_auto, lydia_free
-from optax_lydia._bench.jobs import Shapes, Update
-from optax_lydia._bench.timing import race
+from optax_lydia._bench.jobs import Learner
+from optax_lydia._bench.timing import race_steadily
 
-REPEATS, DECAY = 41, 0.01
-_BLOCK: Shapes = [*4 * [(384, 384), (384,)], (384, 768), (768, 384), (384,), (384,)]
-MODELS: dict[str, tuple[Shapes, str]] = {
-    "transformer, 204 leaves": (17 * list(_BLOCK), "float32"),
-    "transformer, bfloat16": (17 * list(_BLOCK), "bfloat16"),
+REPEATS, DECAY = 5, 0.01
+BLOCK = [*4 * [(384, 384), (384,)], (384, 768), (768, 384), (384,), (384,)]
+SHAPES = 17 * BLOCK  # 204 leaves with 20 million numbers
+OPTIMIZERS: dict[str, Any] = {
+    # SGD is spared the decay, with which XLA copies its arrays.
+    "SGD": optax.sgd(1e-3, momentum=0.9, nesterov=True),
+    "AdamW": optax.adamw(1e-3, weight_decay=DECAY),
+    "lydia": lydia(1e-3, weight_decay=DECAY),
+    "lydia_free": lydia_free(1e-3, weight_decay=DECAY),
+    "lydia_adam": lydia_adam(1e-3, weight_decay=DECAY),
+    "rotate=False": lydia_auto(rotate=False, weight_decay=DECAY),
+    "lydia_auto": lydia_auto(weight_decay=DECAY),
 }
 
 
-def sgd(rate: float, weight_decay: float) -> optax.GradientTransformation:
-    """Nesterov's momentum. It is spared the decay, with which XLA copies its arrays."""
-    return optax.sgd(rate, momentum=0.9, nesterov=True)
-
-
-def auto(rate: float, weight_decay: float) -> optax.GradientTransformation:
-    """It finds its own rate."""
-    return lydia_auto(weight_decay=weight_decay)
-
-
-def auto_unrotated(rate: float, weight_decay: float) -> optax.GradientTransformation:
-    """So does this."""
-    return lydia_auto(rotate=False, weight_decay=weight_decay)
-
-
-# Ours, and the peer that does the same job.
-PAIRS: list[tuple[Any, Any]] = [
-    (auto_unrotated, optax.adamw),
-    (lydia_adam, optax.adamw),
-    (lydia_free, sgd),
-    (lydia, sgd),
-    (auto, optax.adamw),
-]
-
-
-def update_rows() -> Iterator[list[str]]:
-    """`lydia` gets `value=` alone. The last two are timed on the first model only."""
-    for i, (model, (shapes, dtype)) in enumerate(MODELS.items()):
-        for pair in PAIRS[: 3 if i else None]:
-            jobs = [
-                Update(make(1e-3, weight_decay=DECAY), shapes, dtype) for make in pair
-            ]
-            ours, peer = race(dict(enumerate(jobs)), REPEATS).values()
-            yield [
-                model,
-                " to ".join(make.__name__ for make in pair),
-                f"{1e3 * peer.median:.1f} ± {peer.spread:.0%}",
-                f"{ours.median / peer.median:.2f}",
-                f"{ours.compile / peer.compile:.1f} ({ours.compile:.1f} s)",
-                f"{jobs[0].temporaries():.2f}",
-            ]
+def rows() -> Iterator[list[str]]:
+    """In float32, at the steps of a long run. `lydia` gets `value=` alone."""
+    params = [jax.random.normal(jax.random.key(0), shape) for shape in SHAPES]
+    value = jnp.float32(optax.tree.size(params))
+    learners = {name: Learner(own, params) for name, own in OPTIMIZERS.items()}
+    jobs, periods = {}, {}
+    for name, learner in learners.items():
+        learner.skip_first_steps()
+        jobs[name] = functools.partial(learner.update, value, params)
+        periods[name] = learner.period
+    timings = race_steadily(jobs, REPEATS, periods)
+    for name, times in timings.items():
+        ratios = (times.median / timings[peer].median for peer in ("SGD", "AdamW"))
+        peak = learners[name].peak_bytes(value, params) or 0
+        yield [
+            name,
+            f"{1e3 * times.median:.0f}",
+            *(f"{ratio:.1f}" for ratio in ratios),
+            f"{peak / (4 * value):.1f}",
+        ]
 
 
 if __name__ == "__main__":
     start(float32=True)
-    header = ["parameters", "optimizers", "the peer's ms", "time", "compile time"]
-    print_table([*header, "temporaries"], update_rows())
+    print_table(
+        ["one update", "ms", "to SGD", "to AdamW", "peak memory, in models"], rows()
+    )

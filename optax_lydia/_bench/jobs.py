@@ -1,93 +1,98 @@
-"""Work to time. Each call of a job takes one step, with its arrays donated."""
+"""Work to time. A job keeps its arrays on the device and donates them, as training does."""
 
-import math
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import DTypeLike
+from jax import Array
 
+from optax_lydia._base import trees
 from optax_lydia._bench.transformer import Transformer
+from optax_lydia._optimizers.metrics import blocks
+from optax_lydia._optimizers.state import BlockState, find_states
 
-Shapes = Sequence[tuple[int, ...]]
-
-
-class _Job:
-    def __init__(self, step: Callable[..., Any], carry: Any, *inputs: Any) -> None:
-        self._step = jax.jit(step, donate_argnums=0)
-        self._carry, self._inputs = carry, inputs
-
-    def __call__(self) -> Any:
-        self._carry = self._step(self._carry, *self._inputs)
-        return self._carry
+MICROBATCH_TOKENS = 8192  # A larger step accumulates, as it would in real training.
 
 
-class Stream(_Job):
+def peak_bytes(jitted: Any, *arguments: Any) -> int | None:
+    """The arguments, results and temporaries of a program, if its compiler says."""
+    memory = jitted.lower(*arguments).compile().memory_analysis()
+    if memory is None:
+        return None
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return held - memory.alias_size_in_bytes + memory.temp_size_in_bytes
+
+
+class Stream:
     """a += b, which reads two arrays of float32 and writes one."""
 
     def __init__(self, size: int) -> None:
-        a, b = (jnp.full(size, value, jnp.float32) for value in (0, 1))
-        super().__init__(lambda a, b: a + b, a, b)
+        self._a, self._b = (jnp.full(size, value, jnp.float32) for value in (0, 1))
+        self._add = jax.jit(jnp.add, donate_argnums=0)
+
+    def __call__(self) -> Array:
+        self._a = self._add(self._a, self._b)
+        return self._a
 
 
-class Update(_Job):
-    """`update` and `apply_updates`, for a given gradient and loss."""
+class Learner:
+    """Parameters, and the state of the optimizer that updates them."""
 
-    def __init__(
-        self, optimizer: optax.GradientTransformation, shapes: Shapes, dtype: DTypeLike
-    ) -> None:
-        key = jax.random.key(0)
-        params = [jax.random.normal(key, shape, dtype) for shape in shapes]
-        loss = jnp.asarray(sum(leaf.size for leaf in params), jnp.float32)
-        carry = (params, optimizer.init(params))
-        self._bytes = sum(leaf.nbytes for leaf in params)
-        carried = sum(leaf.nbytes for leaf in jax.tree.leaves(carry))
-        # The least traffic: read the gradient, and read and write everything else.
-        self.bytes_moved = self._bytes + 2 * carried
-        super().__init__(
-            _updater(optimizer), carry, loss, [leaf / 8 for leaf in params]
-        )
+    def __init__(self, optimizer: optax.GradientTransformation, params: Any) -> None:
+        self.params = jax.tree.map(jnp.copy, params)
+        self.state = jax.jit(optimizer.init)(params)
+        self._update = _compiled_update(optimizer)
 
-    def temporaries(self) -> float | None:
-        """XLA's scratch memory as a share of the parameters, if the device says."""
-        analysis = (
-            self._step.lower(self._carry, *self._inputs).compile().memory_analysis()
-        )
-        return analysis.temp_size_in_bytes / self._bytes if analysis else None
+    def update(self, value: Array, grads: Any) -> Any:
+        """`update` and `apply_updates`, which it does not wait for."""
+        self.params, self.state = self._update(self.params, self.state, value, grads)
+        return self.params
 
+    @property
+    def period(self) -> int:
+        """After how many steps of a long run the optimizer's work repeats."""
+        return blocks.MOST_GAP if find_states(self.state, BlockState) else 1
 
-class TrainingStep(_Job):
-    """The gradient of a transformer on random tokens, and the update."""
+    def skip_first_steps(self) -> None:
+        """Moves on to where `lydia_auto` renews its bases as seldom as it ever will."""
+        if self.period > 1:
+            self.state = optax.tree.set(self.state, age=jnp.int32(blocks.STEADY_AGE))
 
-    def __init__(
-        self,
-        optimizer: optax.GradientTransformation,
-        model: Transformer,
-        batch_size: int,
-        dtype: DTypeLike,
-    ) -> None:
-        key, update = jax.random.key(0), _updater(optimizer)
+    @property
+    def least_traffic(self) -> int:
+        """The bytes of reading a gradient, and reading and writing everything else."""
+        return 3 * trees.nbytes(self.params) + 2 * trees.nbytes(self.state)
 
-        def step(carry: Any, text: jax.Array) -> Any:
-            return update(carry, *jax.value_and_grad(model.loss)(carry[0], text))
-
-        params = jax.jit(lambda: optax.tree.cast(model.init(key), dtype))()
-        text = jax.random.randint(
-            key, (batch_size, model.length + 1), 0, model.vocabulary
-        )
-        self.shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
-        self.parameters = sum(map(math.prod, self.shapes))
-        super().__init__(step, (params, optimizer.init(params)), text)
+    def peak_bytes(self, value: Array, grads: Any) -> int | None:
+        """Of the update's program."""
+        return peak_bytes(self._update, self.params, self.state, value, grads)
 
 
-def _updater(optimizer: optax.GradientTransformation) -> Callable[..., Any]:
-    def update(carry: Any, value: jax.Array, grads: Any) -> Any:
-        params, state = carry
+@functools.cache  # Cases that differ only in their batch share it.
+def _compiled_update(optimizer: optax.GradientTransformation) -> Any:
+    def update(params: Any, state: Any, value: Array, grads: Any) -> Any:
         updates, state = optax.with_extra_args_support(optimizer).update(
             grads, state, params, value=value
         )
         return optax.apply_updates(params, updates), state
 
-    return update
+    return jax.jit(update, donate_argnums=(0, 1))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def loss_and_gradient(
+    model: Transformer, params: Any, text: Array
+) -> tuple[Array, Any]:
+    """The means over the microbatches, which lie along the first axis of `text`."""
+    of_one: Callable[..., Any] = jax.value_and_grad(model.loss)
+    if len(text) == 1:
+        return of_one(params, text[0])
+
+    def add(total: Any, microbatch: Array) -> tuple[Any, None]:
+        return trees.add_scaled(total, 1 / len(text), of_one(params, microbatch)), None
+
+    zeros = (jnp.zeros((), jnp.float32), optax.tree.zeros_like(params))
+    return jax.lax.scan(add, zeros, text)[0]

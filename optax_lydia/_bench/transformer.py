@@ -23,6 +23,13 @@ class Transformer(NamedTuple):
         return cls(max(8 * round((parameters / 24) ** 0.5 / 8), 8), depth=2, length=64)
 
     @property
+    def parameters(self) -> int:
+        """How many numbers `init` gives."""
+        block = 12 * self.width**2 + 11 * self.width
+        ends = (2 * self.vocabulary + self.length) * self.width + self.vocabulary
+        return self.depth * block + ends
+
+    @property
     def activation_bytes(self) -> int:
         """Roughly what the gradient keeps for one row of tokens, in float32."""
         # For each token, a block has some twenty vectors and its attention's weights.

@@ -1,12 +1,14 @@
-"""Time sweeps, updates and training steps on this device, or compare two reports."""
+"""Check and time this device, or compare two reports."""
 
 import argparse
+import math
 from pathlib import Path
 
-from optax_lydia._base.checks import check_count
+from optax_lydia._base.checks import check_count, unknown_name
 from optax_lydia._base.extras import require
-from optax_lydia._bench import cases, picture, report
+from optax_lydia._bench import picture, presets, report, runner, tables
 from optax_lydia._cli import flags, runtime
+from optax_lydia._sweep.options import check_result_size
 
 _REPORT, _PICTURE = "bench.json", "bench.png"
 
@@ -14,27 +16,15 @@ _REPORT, _PICTURE = "bench.json", "bench.png"
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Declares the verb's arguments."""
     add = parser.add_argument
-    add("--runs", nargs="+", default=["16,256,4096"], help="default: 16,256,4096")
     add(
-        "--sizes",
-        nargs="+",
-        help="parameters in a model (default: those of 65536,1048576,16777216 that fit)",
+        "--preset",
+        choices=presets.PRESETS,
+        default="quick",
+        help="sizes for this device (default: quick)",
     )
-    add(
-        "--dtypes",
-        nargs="+",
-        default=["float32", "bfloat16"],
-        choices=["float64", "float32", "float16", "bfloat16"],
-        help="of the models (default: float32 bfloat16)",
-    )
-    add(
-        "--batch-size",
-        type=int,
-        default=8,
-        metavar="N",
-        help="rows of 64 tokens in a training step (default: 8)",
-    )
-    add("--repeats", type=int, default=9, metavar="N", help="default: 9")
+    kinds = ",".join(runner.KINDS)
+    add("--only", nargs="+", default=[kinds], metavar="KIND", help=f"some of {kinds}")
+    add("--resume", action="store_true", help="do the cases that the report lacks")
     flags.add_precision(parser)
     flags.add_output(parser, "results/bench")
     add(
@@ -44,32 +34,83 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar=("OLD", "NEW"),
         help="two bench.json files",
     )
-
-
-def _counts(flag: str, words: list[str]) -> list[int]:
-    numbers = flags.numbers(flag, words)
-    if not len(numbers):
-        raise ValueError(
-            f"{flag} is empty. Give at least one number, or drop the flag."
-        )
-    return [check_count(flag, round(n) if n < 1e18 else n) for n in numbers]
+    add = parser.add_argument_group("in the place of the preset's values").add_argument
+    add("--runs", nargs="+", help="in a sweep")
+    add("--sizes", nargs="+", help="parameters in a model")
+    add(
+        "--dtypes",
+        nargs="+",
+        choices=["float64", "float32", "float16", "bfloat16"],
+        help="of the models",
+    )
+    add("--batch-size", type=int, metavar="N", help="rows of tokens in a training step")
+    add("--repeats", type=int, metavar="N", help="samples of each time")
 
 
 def run(options: argparse.Namespace) -> None:
     """Measures and writes a report, or prints the comparison."""
     if options.compare:
-        print(report.compare(*map(report.load, options.compare)))
+        print(tables.compare(*map(_load, options.compare)))
         return
     require("plot", "Drawing the report")
-    runs = _counts("--runs", options.runs)
-    sizes = None if options.sizes is None else _counts("--sizes", options.sizes)
-    batch_size = check_count("--batch-size", options.batch_size)
-    repeats = check_count("--repeats", options.repeats, least=2)
+    kinds, runs = _kinds(options.only), _counts("--runs", options.runs)
+    _check_runs(max(runs or [0]))
+    given = (
+        runs,
+        _counts("--sizes", options.sizes),
+        _count("--batch-size", options.batch_size),
+        options.dtypes,
+        _count("--repeats", options.repeats, least=2),
+    )
     flags.claim_output(options, (_REPORT, _PICTURE))
+    path = options.out / _REPORT
+    goes_on = options.resume and not options.overwrite and path.exists()
+    earlier = _load(path) if goes_on else None
+
     runtime.use_all_cores()
     runtime.set_precision(options.float32)
-    measured = cases.measure(runs, sizes, options.dtypes, repeats, batch_size)
-    report.save(measured, options.out / _REPORT)
+    settings = presets.preset(options.preset).overridden(*given)
+    measured = runner.measure(settings, kinds, path, earlier)
     picture.draw(measured, options.out / _PICTURE)
-    print(report.summary(measured))
-    print(f"\nWrote {options.out / _REPORT}, {options.out / _PICTURE}")
+    print(tables.summary(measured))
+    print(f"\nWrote {path}, {options.out / _PICTURE}")
+    if wrong := {f"{r.kind} {r.method}" for r in measured.rows if r.agrees is False}:
+        raise ValueError(
+            f"The device disagrees with the host's CPU on: {', '.join(sorted(wrong))}. Do "
+            "not rely on it. Check its driver, the version of JAX and XLA_FLAGS."
+        )
+
+
+def _check_runs(runs: int) -> None:
+    try:
+        check_result_size(runs, records=2)
+    except ValueError:
+        raise ValueError(
+            f"The host has no memory for the result of {runs:,} runs. Lower --runs."
+        ) from None
+
+
+def _load(path: Path) -> report.Report:
+    return report.load(path, check=tables.summary)
+
+
+def _kinds(words: list[str]) -> list[str]:
+    for word in (named := flags.split(words)) or [""]:
+        if word not in runner.KINDS:
+            raise unknown_name("kind for --only", word, runner.KINDS)
+    return [kind for kind in runner.KINDS if kind in named]
+
+
+def _count(flag: str, value: float | None, least: int = 1) -> int | None:
+    return None if value is None else check_count(flag, value, least)
+
+
+def _counts(flag: str, words: list[str] | None) -> list[int] | None:
+    if words is None:
+        return None
+    numbers = flags.numbers(flag, words).tolist()
+    if not numbers:
+        raise ValueError(
+            f"{flag} is empty. Give at least one number, or drop the flag."
+        )
+    return [check_count(flag, round(n) if math.isfinite(n) else n) for n in numbers]

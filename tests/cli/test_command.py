@@ -268,9 +268,7 @@ def test_list_names_everything(command):
         ("sweep flat --trials 2000000000", "The limit is"),
         ("sweep flat --step-sizes none --methods gd", "without a step size"),
         ("bench --runs ,", "--runs is empty"),
-        ("bench --batch-size 1000000000", "Lower --batch-size"),
         ("bench --repeats 1", "--repeats"),
-        ("bench --sizes 2e9 --dtypes float64", "Lower --sizes"),
         ("bench --compare own.py own.py", "damaged"),
     ],
 )

@@ -302,6 +302,7 @@ def test_the_state_on_a_tree_like_gpt_2(float32):
         assert size(state) <= most * size(params) + 300
 
 
+@pytest.mark.rounding
 def test_the_average_of_bfloat16_weights_does_not_get_stuck(float32):
     optimizer, w = unrotated(0.0), jnp.ones(2, "bfloat16")
     state = optax.tree.set(last(train(optimizer, jnp.sum, w, 1).state), seen=10**4)

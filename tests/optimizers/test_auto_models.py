@@ -227,6 +227,7 @@ def test_a_value_that_is_not_measured_from_0_trains_as_well(offset):
     assert excess[0] < 2 * excess[1] < 0.02
 
 
+@pytest.mark.rounding
 def test_a_step_that_is_lost_in_rounding_counts_as_short():
     start = np.full(3, 1e7, "float32")
     run = train(lydia_auto(), lambda w: jnp.sum((w - 1.001e7) ** 2), start, 1000)

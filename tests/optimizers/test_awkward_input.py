@@ -141,6 +141,8 @@ def test_a_tree_without_leaves_only_counts(make):
     assert updates == {} and optax.tree.get(state, "count", 1) == 1
 
 
+@pytest.mark.device
+@pytest.mark.rounding
 @both
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 def test_sums_of_half_precision_leaves_do_not_overflow(make, dtype, float32):
@@ -151,6 +153,7 @@ def test_sums_of_half_precision_leaves_do_not_overflow(make, dtype, float32):
     chex.assert_tree_all_finite(updates)
 
 
+@pytest.mark.rounding
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 def test_half_precision_runs_can_be_differentiated_and_batched(dtype, float32):
@@ -164,12 +167,14 @@ def test_half_precision_runs_can_be_differentiated_and_batched(dtype, float32):
     np.testing.assert_allclose(slopes(dtype), slopes("float32"), rtol=0.05)
 
 
+@pytest.mark.rounding
 def test_a_wide_loss_keeps_its_digits_beside_narrow_parameters():
     x, optimizer = jnp.ones(1, "float32"), lydia(0.1, f_min=1e9)
     state = optimizer.update(x, optimizer.init(x), x, value=jnp.float64(1e9 + 0.5))[1]
     assert (state.E0, state.E0.dtype) == (0.5, jnp.float32)
 
 
+@pytest.mark.device
 @every_form
 def test_params_and_state_can_be_donated_together(make):
     optimizer, x = make(0.05), jnp.array(X0)

@@ -38,6 +38,7 @@ def two_bowls(params):
     return bowl(params["a"]) + bowl(params["b"])
 
 
+@pytest.mark.device
 @every_optimizer
 def test_converges_on_rosenbrock_in_float32(make, float32):
     run = train(make(1e-3), rosenbrock, jnp.zeros(2), 20_000)
@@ -57,6 +58,7 @@ def test_state_keeps_its_types_and_updates_have_the_parameters_dtype(make, dtype
     assert inertia(new).energy.dtype == jnp.promote_types(dtype, "float32")
 
 
+@pytest.mark.device
 @every_optimizer
 def test_second_step_does_not_recompile_from_a_weak_start(make):
     optimizer = make(0.1)
@@ -123,6 +125,7 @@ def test_a_b2_that_is_injected_and_rounds_to_1_still_trains(make, dtype, float32
     assert bowl(last(run.x)) < 0.01 * bowl(X0)
 
 
+@pytest.mark.device
 @every_optimizer
 def test_converges_after_clipping(make):
     optimizer = optax.chain(
@@ -143,6 +146,7 @@ def test_accumulating_equal_gradients_is_one_step(make):
     np.testing.assert_array_equal(slow.params[1], x0)
 
 
+@pytest.mark.device
 @pytest.mark.slow
 @every_optimizer
 def test_partition_beside_adam_trains_both_parts(make):

@@ -17,6 +17,7 @@ FUNCTIONS = {
 X0, C = np.array([1.0, -2.0, 0.5]), np.array(CURVATURES)
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_agrees_with_the_authors_code(case):
     fn, x0 = FUNCTIONS[case["name"].split("_")[0]], jnp.array(case["x0"])
@@ -30,6 +31,8 @@ def test_agrees_with_the_authors_code(case):
     if case["nesterov"]:
         energy = np.r_[run.state.E0[0], energy]
     k, close = np.array(case["k"]), {"rtol": 1e-9, "atol": 1e-14}
+    if x0.dtype == "float32":
+        close = {"rtol": 2e-3, "atol": 1e-7}
     np.testing.assert_allclose(jax.vmap(fn)(x[k]), case["f_at_k"], **close)
     np.testing.assert_allclose(energy[k], case["E_at_k"], **close)
     np.testing.assert_allclose(x[-1], case["x_final"], **close)
@@ -147,6 +150,7 @@ def test_eval_params_says_when_it_has_the_wrong_state():
         eval_params(optax.adam(0.1).init(jnp.ones(2)), jnp.ones(2))
 
 
+@pytest.mark.rounding
 def test_a_wider_state_adds_up_steps_that_bfloat16_parameters_round_away():
     def fn(x):
         return jnp.sum((x.astype("float32") - 1.0) ** 2) / 2

@@ -17,6 +17,7 @@ from benchmarks.fitting.hard_fits import (
 )
 from optax_lydia import Status, minimize
 
+pytestmark = pytest.mark.rounding
 SEEDS = st.integers(0, 2**32 - 1)
 CONSTANTS = st.sampled_from(hard_fits.CONSTANTS)
 WELL_CONDITIONED = ["standardized", "units from 1e-6 to 1e6", "redundant categories"]

@@ -71,6 +71,7 @@ def test_a_box_of_prefix_trees_and_an_empty_one_in_a_batch():
     chex.assert_trees_all_close(first, {"a": (np.ones(2), 1.0), "b": 2.0})
 
 
+@pytest.mark.rounding
 @pytest.mark.slow
 @pytest.mark.parametrize("term", ["none", "l1", "own"])
 def test_float32_converges_at_the_defaults_and_is_right(term):
@@ -108,6 +109,7 @@ def test_a_stall_that_is_not_rounding_is_not_converged(float32):
     assert found.status == Status.MAX_STEPS
 
 
+@pytest.mark.rounding
 @pytest.mark.slow
 @pytest.mark.parametrize("offset", [0.0, 1e7])
 def test_a_constant_in_the_loss_costs_no_digits(offset, float32):

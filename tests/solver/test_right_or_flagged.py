@@ -108,6 +108,7 @@ def test_a_solution_that_is_not_unique_has_the_derivatives_that_are():
     np.testing.assert_allclose(slopes, [1, np.nan], rtol=1e-5)
 
 
+@pytest.mark.rounding
 @pytest.mark.slow
 @pytest.mark.parametrize("other", ["bfloat16", "float32"])
 @pytest.mark.parametrize("make", [prox.l1, prox.group_lasso])

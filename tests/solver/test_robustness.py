@@ -57,6 +57,7 @@ def test_a_linear_function_diverges_long_before_max_steps():
     assert solution.steps < 1000
 
 
+@pytest.mark.rounding
 @pytest.mark.slow
 @pytest.mark.parametrize("strength", [None, 0.5])
 def test_float32_does_not_claim_a_tolerance_that_it_cannot_reach(strength, float32):

@@ -25,8 +25,9 @@ from optax_lydia._optimizers.state import BlockState, Eigenbasis
 
 # Early gradients turn fast, and stale bases and means then cost much of SOAP's lead. So
 # the bases are renewed `_RENEWALS` times while the step count doubles, until they are
-# `_MOST_GAP` steps apart, and the second moments look back over a `_RECENT`th of the run.
-_RENEWALS, _MOST_GAP, _RECENT = 4, 32, 16
+# `MOST_GAP` steps apart, and the second moments look back over a `_RECENT`th of the run.
+_RENEWALS, MOST_GAP, _RECENT = 4, 32, 16
+STEADY_AGE = _RENEWALS * MOST_GAP
 _SAMPLES = 8  # The most gradients between two renewals that go into G Gᵀ.
 _LAST_AGE = 2**16  # From here on the timetable repeats.
 
@@ -109,7 +110,7 @@ def _update(
     g = rotated(bases.into, grads)
     means = recent.learn(g, state.rms)
     u = rotated(bases.out_of, rms.apply(g, means))
-    age = jnp.where(state.age < _LAST_AGE, state.age, state.age - _MOST_GAP) + 1
+    age = jnp.where(state.age < _LAST_AGE, state.age, state.age - MOST_GAP) + 1
     return u, state._replace(age=age, rms=means)
 
 
@@ -153,7 +154,7 @@ def _next_eigenbases(
 
 def _gap_between_renewals(age: Array) -> Array:
     doublings = 31 - jax.lax.clz(jnp.maximum(age // _RENEWALS, 1))
-    return jnp.minimum(1 << doublings, _MOST_GAP)
+    return jnp.minimum(1 << doublings, MOST_GAP)
 
 
 def _renew(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:

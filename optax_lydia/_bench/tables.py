@@ -1,0 +1,117 @@
+"""A bench report in words: the tables that the command prints."""
+
+from optax_lydia._base import text
+from optax_lydia._bench.report import Report, Row
+
+_CASE = ["work", "size", "dtype", "method", "kernel"]
+_NOTES = {
+    "sweep": (
+        "A sweep's steps/s counts all its runs. Any optimizer can run in the general\n"
+        "kernel, and only LYDIA in the tuned one, so compare methods within a kernel."
+    ),
+    "update": (
+        "GB/s counts one read of the gradient, and one read and write of the parameters\n"
+        "and the state. A leaf that fits the cache can pass the memory's bandwidth."
+    ),
+    "train": (
+        'These are the steps of a long run, and "first" is for steps 2 to 8. The\n'
+        "optimizer's share is the time of its update alone over that of the whole step."
+    ),
+    "fit": "Solved is the share of fits whose gradient meets the tolerance.",
+}
+
+
+def summary(report: Report) -> str:
+    """A table for each kind of work, and the cases that were left out."""
+    baseline = {row.case[:3]: row for row in reversed(report.rows)}
+    parts = [report.machine]
+    if report.bandwidth:
+        parts[0] += f"\nMemory bandwidth: {report.bandwidth / 1e9:.1f} GB/s"
+    for kind in dict.fromkeys(row.kind for row in report.rows):
+        rows = [row for row in report.rows if row.kind == kind]
+        cells = [_cells(row, baseline[row.case[:3]], report.bandwidth) for row in rows]
+        table = text.table(list(cells[0]), [list(row.values()) for row in cells])
+        parts.append(f"{table}\n{_NOTES[kind]}")
+    parts.append(
+        f"Medians of {report.repeats} repeats; the spread is their interquartile range.\n"
+        '"vs host" is the relative difference from the host\'s CPU, at a small size.'
+    )
+    if report.device.endswith("cpu"):
+        parts[-1] += "\nHere that CPU is the device itself."
+    if left_out := {name: why for name, why in (report.cases or {}).items() if why}:
+        lines = (text.printable(f"{name}. {why}") for name, why in left_out.items())
+        parts.append("\n  ".join(["These cases did not fit:", *lines]))
+    return "\n\n".join(parts)
+
+
+def _cells(row: Row, baseline: Row, bandwidth: float | None) -> dict[str, str]:
+    cells = dict(zip(_CASE, row.case, strict=True))
+    cells["work"] = row.workload
+    if row.kind != "sweep":
+        del cells["kernel"]
+    cells["fits/s" if row.kind == "fit" else "steps/s"] = f"{row.steps_per_second:.3g}"
+    ratio = baseline.steps_per_second / row.steps_per_second
+    cells[f"time vs {text.printable(baseline.method)}"] = f"{ratio:.2f}"
+    if row.first_steps_per_second and baseline.first_steps_per_second:
+        cells["first"] = (
+            f"{baseline.first_steps_per_second / row.first_steps_per_second:.2f}"
+        )
+    if row.bytes_per_second is not None:
+        cells["GB/s"] = f"{row.bytes_per_second / 1e9:.1f}"
+        if bandwidth:
+            cells["of bandwidth"] = f"{row.bytes_per_second / bandwidth:.0%}"
+    if row.tokens_per_second is not None:
+        cells["tokens/s"] = f"{row.tokens_per_second:,.0f}"
+        cells["optimizer's share"] = f"{row.optimizer_share:.0%}"
+    if row.solved_share is not None:
+        cells["solved"] = f"{row.solved_share:.0%}"
+    return cells | {
+        "spread": f"{row.spread:.0%}",
+        "compile s": f"{row.compile_seconds:.1f}",
+        "peak MB": "-" if row.peak_bytes is None else f"{row.peak_bytes / 1e6:,.1f}",
+        "vs host": _difference(row),
+    }
+
+
+def _difference(row: Row) -> str:
+    if row.agrees is None:
+        return "-"
+    size = "not finite" if row.difference is None else f"{row.difference:.1g}"
+    return size if row.agrees else f"{size} WRONG"
+
+
+def compare(old: Report, new: Report) -> str:
+    """The speed of the cases that two reports have in common, and measured alike."""
+    machines = f"old: {old.machine}\nnew: {new.machine}"
+    if (old.cases is None) != (new.cases is None):
+        return (
+            f"{machines}\n\nNo row is compared: one report is from an older release, which "
+            "timed single calls at the start of a run. Run bench again on that machine."
+        )
+    before = {row.case: row for row in old.rows}
+    pairs = [(before[row.case], row) for row in new.rows if row.case in before]
+    if not pairs:
+        raise ValueError(
+            "The reports have no case in common. Run both with the same --runs, --sizes "
+            "and --dtypes."
+        )
+    header = [*_CASE, "old steps/s", "new steps/s", "speed-up", "spreads"]
+    rows = [
+        [
+            *a.case,
+            f"{a.steps_per_second:.3g}",
+            f"{b.steps_per_second:.3g}",
+            _speed_up(a, b),
+            f"{a.spread:.0%}, {b.spread:.0%}",
+        ]
+        for a, b in pairs
+    ]
+    alone = len(old.rows) + len(new.rows) - 2 * len(pairs)
+    note = f"\n\n{alone} rows are in one report only." if alone else ""
+    return f"{machines}\n\n{text.table(header, rows)}{note}"
+
+
+def _speed_up(old: Row, new: Row) -> str:
+    if False in (old.agrees, new.agrees):
+        return "WRONG"
+    return f"{new.steps_per_second / old.steps_per_second:.2f}"
