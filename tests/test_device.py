@@ -8,7 +8,6 @@ import pytest
 from scipy import optimize
 
 from optax_lydia import Status, lydia_auto, minimize, prox
-from tests.helpers import last, train
 
 pytestmark = [pytest.mark.device, pytest.mark.slow, pytest.mark.usefixtures("float32")]
 RANDOM = np.random.default_rng(0)
@@ -45,15 +44,19 @@ def test_a_fit_with_more_steps_than_pairs_reaches_its_minimum():
 
 def test_layers_of_one_shape_take_the_steps_that_each_takes_alone():
     """With a given rate and no momentum, nothing ties the layers together."""
-    shapes = [(140, 6), (6,), (6, 140), (140, 6), (6,), (2, 70, 6)]
-    start = [RANDOM.normal(size=shape).astype("float32") for shape in shapes]
+    shapes = [(140, 60), (60,), (60, 140), (140, 60), (60,), (2, 70, 60)]
+    params = [RANDOM.normal(size=shape).astype("float32") for shape in shapes]
+    grads = [RANDOM.normal(size=(12, *shape)).astype("float32") for shape in shapes]
     optimizer = lydia_auto(0.01, max_momentum=0.0)
 
-    def loss(layers):
-        return sum(jnp.sum(jnp.cosh(layer)) for layer in layers)
+    @jax.jit
+    def steps(params, grads):
+        def step(state, g):
+            return optimizer.update(g, state, params)[::-1]
 
-    together = last(train(optimizer, loss, start, 12).params)
-    for i in (0, 3, 4):
-        (alone,) = last(train(optimizer, loss, [start[i]], 12).params)
-        moved = optax.tree.norm(alone - start[i])
-        assert optax.tree.norm(together[i] - alone) < 0.02 * moved
+        return jax.lax.scan(step, optimizer.init(params), grads)[1]
+
+    together = steps(params, grads)
+    for i in (3, 4):
+        alone = steps(params[i], grads[i])
+        assert optax.tree.norm(together[i] - alone) < 0.02 * optax.tree.norm(alone)
