@@ -1,6 +1,6 @@
 """A search beside a hand-written loop and Optuna: python -m benchmarks.sweeps.tuning
 
-Each way runs in a process of its own. It takes about a quarter of an hour.
+Each way runs in a process of its own. It takes about ten minutes.
 """
 
 import functools
@@ -139,7 +139,7 @@ def new_study(seed: int, first_rung: int) -> optuna.Study:
     """With Optuna's own sampler and its halving pruner."""
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     return optuna.create_study(
-        sampler=optuna.samplers.TPESampler(seed=seed),
+        sampler=optuna.samplers.TPESampler(seed=seed, constant_liar=True),
         pruner=optuna.pruners.SuccessiveHalvingPruner(first_rung, reduction_factor=2),
     )
 

@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 from optax_lydia._base import hosts, text
 from optax_lydia._sweep import scores
+from optax_lydia._sweep.plan import Pair
 from optax_lydia._sweep.table import Table
 
 
@@ -23,26 +24,35 @@ def for_table(table: Table, is_shown: bool) -> "ProgressBar":
 class ProgressBar(tqdm):
     """It names the problem and the method that are running, with their best score."""
 
+    _pair: Pair | None = None
+    _best = (math.inf, math.inf)  # minus the step, and the score; lower is better
+
     def show(self, table: Table, rows: np.ndarray) -> None:
         """Catches up with the table, in which these rows have just moved."""
         if self.disable:
             return
-        plan, pair = table.plan, table.pair_of(rows[0])
-        title = f"{plan.problems[pair[0]].label}, {list(plan.methods)[pair[1]]}"
-        self.set_description(text.printable(title), refresh=False)
-        name, sign = plan.options.ranked_by
-        span, shown = table.spans[pair], ""
-        records = table.records[scores.ranking_record(table)][span.start : span.stop]
-        extreme = np.fmin if sign > 0 else np.fmax
-        # Without early stopping, only the latest record that any run has reached counts.
-        for values in [records] if plan.options.early_stopping else records.T[::-1]:
-            if not math.isnan(best := extreme.reduce(values, axis=None)):
-                shown = f"best {text.printable(name)} {best:.4g}"
-                break
-        self.set_postfix_str(shown, refresh=False)
+        plan = table.plan
+        if (pair := table.pair_of(rows[0])) != self._pair:
+            self._pair, self._best = pair, (math.inf, math.inf)
+            title = f"{plan.problems[pair[0]].label}, {list(plan.methods)[pair[1]]}"
+            self.set_description(text.printable(title), refresh=False)
+        self._show_best(table, rows)
         # The steps that a stopped run has been spared count as done.
         done = np.where(table.stopped, plan.options.num_steps, table.step)
         self.update(int(done.sum(dtype=np.int64)) - self.n)
+
+    def _show_best(self, table: Table, rows: np.ndarray) -> None:
+        """Without early stopping, only the latest record that any run has reached counts."""
+        options, shown = table.plan.options, ""
+        name, sign = options.ranked_by
+        best = np.fmin.reduce(sign * table.records[scores.ranking_record(table)][rows])
+        for step, score in zip(table.plan.measured_steps, best, strict=True):
+            if not np.isnan(score):
+                lateness = 0 if options.early_stopping else int(step)
+                self._best = min(self._best, (-lateness, float(score)))
+        if math.isfinite(self._best[1]):
+            shown = f"best {text.printable(name)} {sign * self._best[1]:.4g}"
+        self.set_postfix_str(shown, refresh=False)
 
     def finish(self) -> None:
         """Counts the runs that were stopped last, and the trials that never began."""

@@ -122,8 +122,8 @@ class StudyJudge:
 
     def _ask(self) -> None:
         plan, trial = self.table.plan, self._trials.ask()
+        settings = sampling.as_settings(None, self._trials.suggest(trial))
         try:
-            settings = sampling.as_settings(None, self._trials.suggest(trial))
             requirements.check_values(settings, plan.methods, plan.problems)
             variants = plan.assign(_PAIR, settings)
             losses = plan.first_loss(_PAIR, settings, variants)

@@ -60,6 +60,7 @@ def test_sam_is_never_read_at_its_adversarial_point(opaque):
     np.testing.assert_allclose(path_of(sam), expected)
 
 
+@pytest.mark.slow
 def test_each_part_of_a_partition_is_read_in_its_own_way():
     def mixed(s):
         parts = {"a": optax.contrib.schedule_free_sgd(s), "b": lydia_free(s)}
@@ -114,6 +115,7 @@ def test_a_grid_takes_counts_none_and_text(tmp_path):
     assert ",None,2,'=rms," in (tmp_path / "table.csv").read_text()
 
 
+@pytest.mark.slow
 def test_soap_takes_its_refresh_from_a_grid():
     def loss(w):
         return bowl(w @ jnp.arange(1.0, 3)) + bowl(w[:, 0] - 1)
@@ -125,6 +127,7 @@ def test_soap_takes_its_refresh_from_a_grid():
     assert not np.allclose(found[0], found[1], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED)
 def test_every_built_in_method_trains_bfloat16(name, float32):
     problem = Problem(bowl, jnp.ones(3, "bfloat16"))

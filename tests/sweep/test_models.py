@@ -122,6 +122,7 @@ def test_any_optax_schedule_reaches_the_papers_method():
     )
 
 
+@pytest.mark.slow
 def test_an_equinox_model_comes_back_whole():
     def error(model, x, key):
         keys = jax.random.split(key, len(x))

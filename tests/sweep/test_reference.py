@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import Phase, example, given, settings
@@ -102,6 +103,7 @@ def by_interrupted_command(case, out):
                 f"--{name.replace('_', '-')}",
                 *[str(value)] * (value is not True),
             ]
+    words += [] if jax.config.jax_enable_x64 else ["--float32"]
     interrupted(words, after=case.stop_after)
     assert main([*words, "--resume"]) == 0
     result = SweepResult.load(Path(out, "sweep.npz"))
@@ -109,7 +111,7 @@ def by_interrupted_command(case, out):
         return result, {name: file.get(f"fit/{name}") for name in result.methods}
 
 
-def check(case):
+def check(case, rtol=1e-9):
     with tempfile.TemporaryDirectory() as out:
         result, best_params = (
             by_interrupted_command(case, out) if case.stop_after else by_function(case)
@@ -145,7 +147,7 @@ def check(case):
             (result.status, np.reshape(codes, shape)),
         ):
             wanted = np.broadcast_to(wanted, found[0, j].shape)
-            np.testing.assert_allclose(found[0, j], wanted, rtol=1e-9)
+            np.testing.assert_allclose(found[0, j], wanted, rtol=rtol)
         if expected.winner is None:
             assert (
                 np.isnan(result.best()[0, j]) and best_params[method.__name__] is None
@@ -155,7 +157,7 @@ def check(case):
             if name in ("step_size", *taken):
                 assert result.best(name)[0, j] == value
         np.testing.assert_allclose(
-            best_params[method.__name__], expected.best_params, rtol=1e-9
+            best_params[method.__name__], expected.best_params, rtol=rtol
         )
 
 
@@ -175,7 +177,7 @@ EVERYTHING = Case(
 PHASES = [Phase.explicit, Phase.generate]
 
 
-@settings(max_examples=3, phases=PHASES)
+@settings(max_examples=2, phases=PHASES)
 @example(EVERYTHING)
 @given(CASES)
 def test_a_few_sweeps_agree_with_a_plain_loop(case):
@@ -187,3 +189,14 @@ def test_a_few_sweeps_agree_with_a_plain_loop(case):
 @given(CASES)
 def test_many_sweeps_agree_with_a_plain_loop(case):
     check(case)
+
+
+@pytest.mark.device
+@pytest.mark.parametrize("stop_after", [None, 6], ids=["whole", "resumed"])
+def test_a_pruned_sweep_is_right_in_float32(stop_after, float32):
+    changes = {"step_sizes": Range(0.005, 0.1), "grid": {"decay": [0.2, 0.7]}}
+    with jax.default_matmul_precision("highest"):
+        check(
+            EVERYTHING._replace(methods=[momentum], stop_after=stop_after, **changes),
+            1e-3,
+        )

@@ -67,7 +67,13 @@ def equinox():
     return eqx.nn.make_with_state(make), apply
 
 
-@pytest.mark.parametrize("library", [linen, flax_nnx, equinox])
+@pytest.mark.parametrize(
+    "library",
+    [
+        linen,
+        *(pytest.param(one, marks=pytest.mark.slow) for one in (flax_nnx, equinox)),
+    ],
+)
 def test_batch_norm_trains_as_in_a_plain_loop(library, float32):
     init, apply = library()
 

@@ -184,6 +184,15 @@ def after_each_write(storage, action):
         storage._backend.append_logs = lambda logs: (append(logs), action())
 
 
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("kind", ["sqlite", "journal"])
 @pytest.mark.parametrize(
     "first", [4, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 60, 7))]
@@ -384,3 +393,11 @@ def test_bad_input_costs_the_study_no_trial(change, words):
     with pytest.raises(ValueError, match=words):
         search(study, **change)
     assert [trial.state for trial in study.trials] == [TrialState.WAITING]
+
+
+def test_choices_that_the_study_refuses_cost_it_one_trial():
+    study = new_study()
+    search(study, [0.01, 0.02], trials=2)
+    with pytest.raises(ValueError, match="dynamic value space"):
+        search(study, [0.01, 0.03])
+    assert [trial.state.name for trial in study.trials[2:]] == ["FAIL"]

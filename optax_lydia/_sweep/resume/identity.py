@@ -51,6 +51,16 @@ def fingerprint(plan: Plan) -> dict[str, Any]:
     return parts
 
 
+def exact(parts: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the factories' steps, whose rounding may differ between hosts."""
+    return {
+        name: part["code"]
+        if name.startswith("the method") and isinstance(part, dict)
+        else part
+        for name, part in parts.items()
+    }
+
+
 def of_settings(plan: Plan) -> dict[str, Any]:
     """The parts for the arguments of `sweep`, and for the software."""
     options = plan.options

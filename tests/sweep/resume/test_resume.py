@@ -79,7 +79,7 @@ def assert_same_files(*names):
 @pytest.mark.parametrize(
     "words",
     [
-        pytest.param([*SEARCH, "--float32"], id="search", marks=pytest.mark.device),
+        pytest.param([*SEARCH, "--float32"], id="search"),
         pytest.param(MODEL, id="grid", marks=pytest.mark.slow),
         pytest.param(ARCHITECTURES, id="architectures", marks=pytest.mark.slow),
     ],
@@ -91,12 +91,7 @@ def test_resumes_from_the_middle_of_a_run_to_the_same_result(words, steps, capsy
     steps.clear()
     assert main([*words, "--resume"]) == 0 and steps[0] == min(steps) == 17
     assert main([*words, "--out", "whole"]) == 0
-    if jax.default_backend() == "cpu":
-        assert_same_files("sweep.npz", "best_params.npz")
-    # A GPU may order its sums differently from one call to the next.
-    resumed, whole = map(SweepResult.load, ("results/sweep.npz", "whole/sweep.npz"))
-    np.testing.assert_array_equal(resumed.status, whole.status)
-    np.testing.assert_allclose(resumed.loss, whole.loss, rtol=1e-3)
+    assert_same_files("sweep.npz", "best_params.npz")
 
 
 @pytest.mark.slow
@@ -175,6 +170,7 @@ def test_a_stored_search_resumes_from_its_rung(steps, capsys):
         assert best["net/adam/1/steps"] == found.best("step").item()
 
 
+@pytest.mark.slow
 def test_runs_of_lydia_autos_earlier_rule_start_again_and_the_others_stay(
     steps, capsys
 ):
