@@ -61,13 +61,15 @@ class Trials:
             self.rungs[name] = self.search(name, first)
         return self.rungs.get(name, 0)
 
-    def search(self, name: str, best: int) -> int:
+    def search(self, name: str, first: int) -> int:
         """Climbs from a rung. Small tasks are noisy, and look two rungs to each side."""
         scores, margin = dict[int, float](), 1 if self.task.is_large else 2
+        best = first
         while wanted := {*range(best - margin, best + margin + 1)} - scores.keys():
             for rung in wanted:
                 scores[rung] = self.run(name, rung, TUNING_SEED).curve[-1]
-            best = min(sorted(scores), key=scores.__getitem__)
+            # A tie must end the search: Muon's rate does nothing without a matrix.
+            best = min(scores, key=lambda rung: (scores[rung], abs(rung - first)))
         return best
 
     def run(self, name: str, rung: int, seed: int) -> Outcome:

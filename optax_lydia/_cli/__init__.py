@@ -77,7 +77,8 @@ def console() -> None:
 def _exit_on_interrupt(reader: socket.socket) -> None:
     while signal.SIGINT not in reader.recv(64):
         pass
-    hint = " Add --resume to do the rest." if sys.argv[1:2] == ["sweep"] else ""
+    can_resume = sys.argv[1:2] in (["sweep"], ["bench"])
+    hint = " Add --resume to do the rest." if can_resume else ""
     print(f"\noptax-lydia: interrupted.{hint}", file=sys.stderr, flush=True)
     # Every file is written atomically, so there is nothing to wait for.
     os._exit(128 + signal.SIGINT)

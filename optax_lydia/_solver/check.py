@@ -3,6 +3,7 @@
 A small gradient proves nothing, since the loss may be flatter still. So this measures the
 curvature along directions that are conjugate to each other. Their gains, slope² / (2
 curvature), add up to that of Newton's step. Some nudges of x come first, for the noise.
+It needs no second derivative, so it shares the steps' one evaluation in the loop.
 
 `proposal` names a point, and `advance` takes in the loss and the gradient there.
 """

@@ -1,6 +1,7 @@
 """Proximal gradient steps with the momentum of `lydia_free`.
 
 They need nothing of a `prox` but its result, and they can keep to a given step size.
+They take two evaluations a step, and have one step size for all entries.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 The step is as short as rounding allows, so that the curvature is the one at the point. A
 step that shows none is made conjugate to the earlier directions again, and longer.
+
+A direction that never shows one may be redundant, or its curvature may have faded along
+the step, as a logistic loss's does. Only the loss's values tell these apart, by a secant.
 """
 
 from typing import NamedTuple

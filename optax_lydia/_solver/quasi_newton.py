@@ -1,6 +1,7 @@
 """Quasi-Newton steps on the free entries, clipped to their orthant or box.
 
-Each iteration evaluates one trial point, and accepts it or shortens the step.
+Each iteration evaluates one trial point, and accepts it or shortens the step. They are
+the default because they need far fewer evaluations than `inertial` on raw columns.
 """
 
 from typing import NamedTuple

@@ -2,7 +2,11 @@
 
 Every test compares two losses or two slopes, so none depends on the units. A constant can
 make the loss as large as it likes, so a test that uses it has a second limit that does not,
-or takes it at the level of ε². docs/solver.md has the reasons for each test.
+or takes it at the level of ε².
+
+A direction is flat if it shows no curvature at any length that was tried. It may be
+redundant, or its curvature may be too small for the dtype, and then it can hide a gain.
+After changing a test, run benchmarks/fitting/false_claims.py and units.py.
 """
 
 import enum

@@ -58,9 +58,7 @@ class StudyJudge:
         self._trials = Trials(study, plan.distributions)
         self._trials.note_subject(identity.subject(plan))
         self._open: dict[int, Any] = {}  # the trials that run, by their first rows
-        self._ended: dict[
-            int, int
-        ] = {}  # the first rows of the others, by their numbers
+        self._ended: dict[int, int] = {}  # the others' first rows, by their numbers
         self._failure: Exception | None = None
 
     def __enter__(self) -> "StudyJudge":

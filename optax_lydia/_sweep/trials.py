@@ -242,9 +242,8 @@ class Trials:
             axis, categories = self._axes[name], self._categories[name]
             try:
                 chosen = trial.suggest_categorical(name, categories)
-            except (
-                ValueError
-            ):  # It was queued as the value itself, and not as its label.
+            except ValueError:
+                # It was queued as the value itself, and not as its label.
                 categories = list(map(_Label.of, categories, axis.values))
                 chosen = trial.suggest_categorical(name, categories)
             return axis.take([categories.index(chosen)])

@@ -126,9 +126,8 @@ def _drop_spike(
 
 RMS = Rms(b2=0.99, eps=1e-8)  # as in `lydia_adam`
 MATRIX = 8  # A matrix's factor is this many times the RMS that it started with.
-SMALLEST_START = (
-    0.1  # of 1/√inputs, the usual RMS. A smaller start would learn too slowly.
-)
+# A start counts as at least this share of 1/√inputs, the usual RMS, or it would learn slowly.
+SMALLEST_START = 0.1
 # Blocks are whitened one by one, and with n of them on the shorter side their steps can
 # add up to √n times the spectral norm. Beyond one block's width the factor falls by that.
 FULL_WIDTH = 128
@@ -193,7 +192,9 @@ def _sums(
 
 
 # Rate. r is Polyak's step size: a share of the loss that is left, over mean ⟨g, u⟩. If
-# `value` does not tell what is left, the decrease F of the loss so far stands in for it.
+# `value` does not tell what is left, the decrease F of the loss so far stands in for it,
+# which needs neither the zero nor the unit of the loss. No fixed rate suits both a wide
+# network and a pretrained one. The best for each task ended up to a tenth lower.
 
 
 class Polyak(NamedTuple):
@@ -211,9 +212,8 @@ WARM_UP = 20  # steps, which is also the span of the means
 FIRST_RATE = 5e-5  # The floor of the rate from F, low enough for a pretrained model.
 LATE_START = 40  # The rate leaves that floor within so many steps, but for a saddle.
 CLIMBING = 1.01  # A rate that grows by more than this in a step is still being found.
-FAR_FROM_MINIMUM = (
-    1e-3  # of the peak of ⟨g, u⟩. Under it, a loss of 0 may be the minimum.
-)
+# Under this share of the peak of ⟨g, u⟩, a loss of 0 may be the minimum.
+FAR_FROM_MINIMUM = 1e-3
 
 
 def _next_rate(
@@ -347,5 +347,4 @@ def update(
     direction: Any, params: Any, settings: Settings, rate: Array, cooled: Array
 ) -> Any:
     """-r (c b d + λ params). The weight decay is cooled as c is, so both end together."""
-
     return trees.scaled(-rate, settings.plus_decay(direction, params, cooled))
