@@ -69,11 +69,14 @@ def _prodigy(k: Knobs) -> Any:
 
 
 def _schedule_free_plus(k: Knobs) -> Any:
-    """As its author's reference code advises, with the warm-up of the other peers."""
+    """As its author's reference code advises, with the warm-up of the other peers.
+
+    The rate is a factor on its Polyak step, and is 1 unless it is tuned.
+    """
     from rollfast import schedule_free_adam  # It needs Python 3.12.
 
     return schedule_free_adam(
-        learning_rate=1.0,
+        learning_rate=k.rate,
         total_steps=k.steps,
         warmup_fraction=0.05,
         decay_fraction=0.0,
@@ -115,6 +118,9 @@ METHODS = {
         first_rung=-6,
     ),
     "ScheduleFree+": Method(_schedule_free_plus, _schedule_free_plus_average),
+    "ScheduleFree+, tuned": Method(
+        _schedule_free_plus, _schedule_free_plus_average, first_rung=-2
+    ),
     "lydia_auto": _auto(),
     "no value": _auto(value=False),
     "total_steps": _auto(knows_end=True),

@@ -10,7 +10,14 @@ from benchmarks.training.trials import Trials
 from optax_lydia._base import drawing
 
 PICTURE = Path("results/training.png")
-PEERS = ("AdamW", "Muon", "Prodigy", "Schedule-Free", "ScheduleFree+")
+PEERS = (
+    "AdamW",
+    "Muon",
+    "Prodigy",
+    "Schedule-Free",
+    "ScheduleFree+",
+    "ScheduleFree+, tuned",
+)
 OURS = (
     "lydia_auto",
     "no value",
