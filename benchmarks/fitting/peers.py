@@ -11,9 +11,8 @@ import optax
 from optax_lydia import minimize, prox
 
 with warnings.catch_warnings():
-    warnings.simplefilter(
-        "ignore", DeprecationWarning
-    )  # JAXopt says that it is retired.
+    # JAXopt says that it is retired.
+    warnings.simplefilter("ignore", DeprecationWarning)
     import jaxopt
 
 MAX_STEPS = 20_000

@@ -86,7 +86,7 @@ def paper_rule(
     relative: Callable[[Array], Array],
     restart: bool,
 ) -> tuple[Array, Array]:
-    """Algorithm 1: the energy and m, from the gap at x_{k+1}. `relative` is E / E_0."""
+    """E and m for a sweep's own stepper, from the gap at x_{k+1}. `relative` is E / E_0."""
     now = energy(gap, sums.squared_step, mass)
     return now, restarted(momentum(relative(now)), sums, restart)
 

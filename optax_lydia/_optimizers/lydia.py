@@ -38,7 +38,8 @@ def algorithm_1(
     """From x_k, y_k and ∇f(y_k) to y_{k+1} - y_k, E_{k+1} and m_{k+1}.
 
     An Optax loop takes its gradient at `params`, which is y_k. So an update starts at the
-    second line of the paper's loop, and ends with the first line of the next pass.
+    second line of the paper's loop, and ends with the first line of the next pass. The
+    x_{k+1} to store is taken from y_{k+1} once that is rounded, by `inertia.next_iterate`.
     """
     # x_{k+1} = y_k - s ∇f(y_k)
     x_next = trees.add_scaled(y, -c.s, gradient)
@@ -144,13 +145,14 @@ def lydia(
         c = Constants(s, initial_energy if normalize else formulas.mass(s), restart)
         x, y, g = given.widened()
         gradient = settings.plus_decay(g, y)
+        # f(x_{k+1}) - f* is at most this, for s ≤ 1/L.
+        descent = formulas.descent(lead.squared_gradient, s)
+        gap_bound = safe.at_least_zero(gap_here - descent)
 
         def gap(x_next: Any) -> Array:
             # Under optax.masked, value_fn would need parameters that are hidden here.
             if value_fn is None or find_states(params, optax.MaskedNode):
-                return formulas.gap(
-                    gap_here, formulas.descent(lead.squared_gradient, s)
-                )
+                return gap_bound
             loss = _call_by_name(value_fn, boundary.fill(x_next, params), extra_args)
             check_scalar("The result of value_fn", loss)
             return _gap(loss, x_next, f_min, settings, s.dtype)
@@ -216,7 +218,8 @@ def _last_momentum(
 ) -> Array:
     """m_k where `params` is x_k, so that the lead is the last step."""
     c = c._replace(restart=c.restart and may_restart)
-    return jnp.where(_has_history(state), _momentum(energy, Sums(*lead), c), 0)
+    step = Sums(lead.squared_lead, lead.slope, lead.squared_gradient)
+    return jnp.where(_has_history(state), _momentum(energy, step, c), 0)
 
 
 def _has_history(state: LydiaState) -> Array:

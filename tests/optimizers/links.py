@@ -143,6 +143,8 @@ LINKS = {
     "after: clip_by_global_norm": after(optax.clip_by_global_norm(0.005)),
     "after: clip_by_block_rms": after(optax.clip_by_block_rms(1e-3)),
     "after: ema": after(optax.ema(0.9)),
+    "after: ema over 100 steps": after(optax.ema(0.99)),
+    "after: apply_every 32 steps": after(optax.apply_every(32)),
     "after: trace": after(optax.trace(0.9)),
     "after: apply_every": after(optax.apply_every(4)),
     "after: add_noise": after(optax.add_noise(1e-5, 0.55, jax.random.key(0))),

@@ -228,10 +228,16 @@ def test_a_value_that_is_not_measured_from_0_trains_as_well(offset):
 
 
 @pytest.mark.rounding
-def test_a_step_that_is_lost_in_rounding_counts_as_short():
-    start = np.full(3, 1e7, "float32")
-    run = train(lydia_auto(), lambda w: jnp.sum((w - 1.001e7) ** 2), start, 1000)
-    np.testing.assert_allclose(last(run.x) - start, 1e4, rtol=0.01)
+@pytest.mark.parametrize(
+    ("dtype", "start", "way"),
+    [("float32", 1e7, 1e4), ("bfloat16", 10.0, 10.0), ("float16", 300.0, 50.0)],
+)
+def test_a_step_that_is_lost_in_rounding_counts_as_short(dtype, start, way):
+    def loss(w):
+        return jnp.sum((w.astype("float32") - (start + way)) ** 2)
+
+    run = train(lydia_auto(), loss, jnp.full(3, start, dtype), 1000)
+    np.testing.assert_allclose(last(run.x).astype("float32") - start, way, rtol=0.02)
 
 
 def test_a_given_rate_has_no_gain():

@@ -27,7 +27,9 @@ DOCUMENTED = {
     "before: trace": set(OURS),
     "after: scale": HOLDERS,
     "after: scale_by_param_block_rms": HOLDERS,
-    "after: trace": HOLDERS,
+    "after: ema over 100 steps": set(OURS),
+    "after: apply_every 32 steps": set(OURS),
+    "after: trace": set(OURS),
     "after: freeze": HOLDERS,
     "after: projection_box": HOLDERS,
     "after: projection_l1_ball": HOLDERS | {"lydia_auto"},
@@ -74,6 +76,17 @@ def test_the_manuals_remedies_for_lydia_auto_work(monkeypatch):
     monkeypatch.setitem(links.OPTIMIZERS, "unrotated", lambda: lydia_auto(rotate=False))
     ball = LINKS["after: projection_l2_ball of each leaf"]
     assert trains_as_well_as_adam("unrotated", ball)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "link", ["ema over 100 steps", "apply_every 32 steps", "trace"]
+)
+def test_a_cap_on_the_momentum_is_the_remedy_for_a_long_delay(link, monkeypatch):
+    monkeypatch.setitem(
+        links.OPTIMIZERS, "capped", lambda: lydia_auto(max_momentum=0.5)
+    )
+    assert trains_as_well_as_adam("capped", LINKS[f"after: {link}"])
 
 
 @pytest.mark.slow

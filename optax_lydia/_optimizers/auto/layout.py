@@ -18,18 +18,15 @@ from optax_lydia._optimizers.metrics import matrices, stacks
 from optax_lydia._optimizers.metrics.matrices import BlockPartition, MatrixView
 from optax_lydia._optimizers.state import BlockState, LydiaAutoState
 
-_LARGEST_GROUPED = (
-    2**14
-)  # To copy a larger leaf into a group would cost time in each step.
+# To copy a larger leaf into a group would cost time in each step.
+_LARGEST_GROUPED = 2**14
 
 
 class Layout(NamedTuple):
     """The trained leaves of a model, as `lydia_auto` reads them."""
 
     views: tuple[MatrixView | None, ...]  # for each leaf
-    groups: tuple[
-        tuple[int, ...], ...
-    ]  # A leaf that holds matrices is alone in its group.
+    groups: tuple[tuple[int, ...], ...]  # A leaf with matrices is alone in its group.
     rows_are_inputs: bool  # as `dimension_numbers` has it
     rotate: bool
 

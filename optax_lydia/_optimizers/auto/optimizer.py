@@ -50,7 +50,8 @@ def lydia_auto(
 
     r is Polyak's step size, under a ceiling. Without `value`, or with one that is not
     measured from 0, the fall of the loss that the gradients tell stands in for it. Each
-    leaf has a gain b ≥ 1, which grows while its steps fall short, that is, ⟨g, w⟩ > 0.
+    leaf has a gain b ≥ 1, which grows while its steps fall short: ⟨g, w⟩ > 0, the slope is
+    still steep, and the leaf has really moved downhill from its average.
 
     If clipping comes earlier in the chain, also pass the unclipped gradient as `grad=`.
     It must be the gradient of `value`, so undo any loss scale first. The average follows
@@ -61,12 +62,13 @@ def lydia_auto(
         learning_rate: A number or a schedule in r's place. Then every gain is 1.
         total_steps: T, the number of updates in the run. Then c and λ fall linearly to 0
             over its second half, and past T the updates are 0. Give it if your trainer
-            hides the optimizer's state.
+            hides the optimizer's state. Under `optax.MultiSteps`, count the outer steps.
         rotate: Take the RMS of the gradients in SOAP's eigenbases, in blocks of at most
             128. Without it a step is cheaper and does far less.
         weight_decay: λ, decoupled.
         mask: The leaves to decay, as for `lydia`.
-        max_momentum: A cap on the momentum, in [0, 1]. A GAN needs about 0.5.
+        max_momentum: A cap on the momentum, in [0, 1]. A GAN needs about 0.5, and so
+            does a chain whose later links delay the steps for long.
         dimension_numbers: Which axes of a leaf are a matrix's inputs and outputs, as
             `muon_weight_dimension_numbers` of `optax.contrib.muon` has it: a prefix tree
             of `MuonDimensionNumbers`, or a function of the parameters that returns one.
@@ -139,9 +141,12 @@ def lydia_auto(
         state = _checked(state)
         g, y = boundary.with_params(updates, params)
         boundary.matching("state.velocity", state.motion.velocity, g)
+        shown = _shown(params, state)
+        spacings = [jnp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(shown)]
         inputs = rule.Inputs(
             _aligned(g, state),
-            _shown(params, state),
+            _aligned(shown, state),
+            jnp.array(list(map(float, spacings)), state.rate.dtype),
             max_momentum,
             total_steps=total_steps,
         )
@@ -238,8 +243,7 @@ def _shown(params: Any, state: LydiaAutoState) -> Any:
     def choose(average: Any, leaf: Any) -> Any:
         return average if average is None or leaf is None else jnp.asarray(leaf)
 
-    chosen = jax.tree.map(choose, state.average, params, is_leaf=boundary.is_none)
-    return _aligned(chosen, state)
+    return jax.tree.map(choose, state.average, params, is_leaf=boundary.is_none)
 
 
 def _step(

@@ -20,6 +20,7 @@ from optax_lydia._optimizers.metrics import blocks
 from optax_lydia._optimizers.metrics.rms import Rms
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaAutoState as State
+from optax_lydia._optimizers.state import ScaleByLydiaState
 
 # Raise it whenever the steps change, so that no sweep resumes with runs of two rules.
 REVISION = 3
@@ -30,6 +31,7 @@ class Inputs(NamedTuple):
 
     grads: Any
     params: Any
+    spacings: Array  # for each leaf, the ε of the dtype that the user holds it in
     max_momentum: ArrayLike
     rate: Array | None = None  # the user's r
     value: Array | None = None
@@ -37,8 +39,8 @@ class Inputs(NamedTuple):
     total_steps: ArrayLike | None = None
 
 
-class Sums(NamedTuple):
-    """Sums with one entry for each leaf. A given rate needs only the first four.
+class LeafSums(NamedTuple):
+    """Sums with one entry for each leaf. The last three are not taken if the rate is given.
 
     G is the gradient from before the chain's earlier links if it is known, and else g.
     a = average - params points to where the parameters have come from.
@@ -59,35 +61,33 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     inputs, is_spike, state = _drop_spike(squared_gradient, inputs, state)
     u, state = _precondition(layout, inputs, state)
     w = optax.tree.cast_like(state.motion.velocity, u)
-    sums = Sums(squared_gradient, **_sums(layout, inputs, u, w, state))
+    sums = LeafSums(squared_gradient, **_sums(layout, inputs, u, w, state))
 
     if inputs.rate is None:
         state, rate_is_found = _next_rate(layout, inputs.value, sums, is_spike, state)
-        state = _next_gains(sums, rate_is_found, state)
+        state = _next_gains(sums, inputs.spacings, rate_is_found, state)
         b = jnp.exp(state.log_gains)
     else:
         state = state._replace(rate=inputs.rate)
         b = jnp.ones_like(state.log_gains)
+
+    motion = _next_momentum(sums, inputs.max_momentum, state)
     c = annealing(state.count, state.seen, state.rate.dtype)
     c *= cooling(state.count, inputs.total_steps, c.dtype)
-
-    motion = scale_by_lydia.with_next_momentum(
-        state.motion, sums.along.sum(), sums.slope.sum(), inputs.max_momentum
-    )
+    # The average reads `params`, so it is written before the update overwrites them.
     average, (m, cb) = traffic.written_before(
         _next_average,
         (state.average, inputs.params, state.seen),
         (motion.momentum, c * b),
     )
-    w = trees.scaled(m, optax.tree.add(w, u))
-    d = optax.tree.add(u, w)
+    w_next, d = _velocity_and_direction(u, w, m)
     return layout.scale_leaves(cb, d), state._replace(
         count=optax.safe_increment(state.count),
         seen=optax.safe_increment(state.seen),
         step_size=state.rate * c,
         gain=b.max(),
         average=average,
-        motion=motion._replace(velocity=optax.tree.cast_like(w, motion.velocity)),
+        motion=motion._replace(velocity=optax.tree.cast_like(w_next, motion.velocity)),
     )
 
 
@@ -179,13 +179,13 @@ def _sums(
 ) -> dict[str, Array]:
     g, y = inputs.grads, inputs.params
     pairs = {"along": (g, w), "slope": (g, u)}
+    G = g if inputs.unclipped is None else inputs.unclipped
     if inputs.unclipped is not None:
-        g = inputs.unclipped
-        pairs["unclipped_slope"] = (g, u)
+        pairs["unclipped_slope"] = (G, u)
     if inputs.rate is None:
         a = optax.tree.sub(optax.tree.cast_like(state.average, y), y)
-        pairs |= {"behind": (g, a), "squared_a": (a, a)}
-        pairs["magnitude"] = jax.tree.map(jnp.abs, (g, y))
+        pairs |= {"behind": (G, a), "squared_a": (a, a)}
+        pairs["magnitude"] = jax.tree.map(jnp.abs, (G, y))
     by_leaf = layout.inner_products(list(pairs.values()), state.rate.dtype)
     sums = dict(zip(pairs, by_leaf, strict=True))
     return {"unclipped_slope": sums["slope"], **sums}
@@ -217,7 +217,7 @@ FAR_FROM_MINIMUM = 1e-3
 
 
 def _next_rate(
-    layout: Layout, value: Array | None, sums: Sums, is_spike: Array, state: State
+    layout: Layout, value: Array | None, sums: LeafSums, is_spike: Array, state: State
 ) -> tuple[State, Array]:
     """The state with the next r, and whether r is past its first climb."""
     polyak, slope = POLYAK[layout.rotate], jnp.abs(sums.unclipped_slope.sum())
@@ -246,7 +246,7 @@ def _next_rate(
     return state, is_found | ~uses_decrease
 
 
-def _next_decrease(sums: Sums, state: State) -> State:
+def _next_decrease(sums: LeafSums, state: State) -> State:
     """F, stored as `shed`, grows by the gradient along the last step, about -r c b w."""
     unclipping = safe.ratio(sums.unclipped_slope.sum(), sums.slope.sum(), otherwise=1.0)
     last = state.step_size * jnp.sum(jnp.exp(state.log_gains) * sums.along) * unclipping
@@ -285,31 +285,46 @@ OVERSHOT = 0.02
 FOLLOWED = 0.03
 
 
-def _next_gains(sums: Sums, rate_is_found: Array, state: State) -> State:
+def _next_gains(
+    sums: LeafSums, spacings: Array, rate_is_found: Array, state: State
+) -> State:
     """They wait for the rate, or both would make up for the same shortfall."""
     slope, k = sums.unclipped_slope, state.seen.astype(state.peaks.dtype)
     peaks = state.peaks * (k / (k + 1)) ** PEAK_FADE
     peaks = jnp.where(jnp.isfinite(slope), jnp.maximum(peaks, slope), peaks)
-    is_short = (
-        (sums.along > 0) & (slope >= STILL_STEEP * peaks) & _has_advanced(sums, state)
-    )
+    is_steep = slope >= STILL_STEEP * peaks
+    is_short = (sums.along > 0) & is_steep & _has_advanced(sums, spacings, state)
     change = jnp.where(is_short & rate_is_found, GAIN_UP, GAIN_DOWN)
     log_gains = jnp.clip(state.log_gains + change, 0, MOST_LOG_GAIN)
     return state._replace(log_gains=log_gains, peaks=peaks)
 
 
-def _has_advanced(sums: Sums, state: State) -> Array:
+def _has_advanced(sums: LeafSums, spacings: Array, state: State) -> Array:
     """Whether a leaf has really moved downhill, by a share of its last step."""
     last_step = state.step_size * jnp.exp(state.log_gains) * sums.along
     noise = OVERSHOT * safe.sqrt(sums.squared_gradient) * safe.sqrt(sums.squared_a)
-    # A step that is lost in rounding is short too.
-    rounding = float(jnp.finfo(noise.dtype).eps) * sums.magnitude
-    return sums.behind >= FOLLOWED * last_step - noise - rounding
+    # A step that rounding may have swallowed need not have moved the leaf.
+    is_resolved = last_step > spacings * sums.magnitude
+    return sums.behind >= jnp.where(is_resolved, FOLLOWED * last_step, 0) - noise
 
 
-# Momentum. It is that of `scale_by_lydia`, and has no constant.
+# Momentum. It is that of `scale_by_lydia`, m = 1 - √(e / (D + e)), and has no constant.
 
-# Average. With c, it does the work of a schedule that falls to 0.
+
+def _next_momentum(
+    sums: LeafSums, max_momentum: ArrayLike, state: State
+) -> ScaleByLydiaState:
+    along, slope = sums.along.sum(), sums.slope.sum()
+    return scale_by_lydia.with_next_momentum(state.motion, along, slope, max_momentum)
+
+
+def _velocity_and_direction(u: Any, w: Any, m: Array) -> tuple[Any, Any]:
+    """The next w = m (w + u), and Nesterov's direction d = u + that w."""
+    w_next = trees.scaled(m, optax.tree.add(w, u))
+    return w_next, optax.tree.add(u, w_next)
+
+
+# Average. With the falling factor c, it does the work of a schedule that falls to 0.
 
 AVERAGE = 13  # It spans about the last 1/13 of the run.
 

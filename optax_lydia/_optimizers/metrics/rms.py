@@ -29,7 +29,10 @@ class Rms(NamedTuple):
         check_number("b2", self.b2, least=0)
         check_number("eps", self.eps, least=0)
         if is_concrete(self.b2) and np.asarray(self.b2) >= 1:
-            raise ValueError(f"b2 must be under 1, but is {self.b2}. Try 0.99.")
+            raise ValueError(
+                f"b2 must be under 1, but is {self.b2}. Try 0.99. If inject_hyperparams "
+                "has rounded it to the weights' dtype, set hyperparam_dtype=jnp.float32."
+            )
 
     def init(self, params: optax.Params) -> RmsState:
         """Zeros. A square needs more range than float16 has, and bfloat16 has it."""
