@@ -238,7 +238,16 @@ def test_sharded_parameters_keep_their_sharding_and_are_not_gathered(make, axis_
     np.testing.assert_allclose(inertia(new).energy, inertia(expected).energy, rtol=1e-5)
 
 
+@pytest.fixture
+def named_operations():
+    """Compiled code then names the branch that each operation lies in."""
+    jax.config.update("jax_include_full_tracebacks_in_locations", True)
+    yield
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("named_operations")
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit, None])
 @pytest.mark.parametrize("width", [256, 200])
 def test_lydia_auto_is_sharded_without_a_warning_and_whole_blocks_stay_put(

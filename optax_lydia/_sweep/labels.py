@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_DIGEST = re.compile(r" #[0-9a-f]{6}")
 _LITERALS = (bool, int, float, complex, str, bytes, type(None))
 # How many levels of attributes and helpers are followed. It also ends circles.
 _DEPTH = 8
@@ -44,6 +45,11 @@ def of_values(values: Sequence[Any]) -> list[str]:
         else:
             labels.append(f"{name} #{digest(value)[:6]}")
     return distinct(labels)
+
+
+def bare(label: Any) -> Any:
+    """A label without its digest."""
+    return _DIGEST.sub("", label) if isinstance(label, str) else label
 
 
 def by_position(values: Iterable[Any]) -> list[str]:

@@ -174,10 +174,7 @@ def named_records(
     plan: Plan, variant: Variant, curves: np.ndarray, steps: np.ndarray
 ) -> dict[str, np.ndarray]:
     """From the kernel's curve x runs x record at these steps, the records that apply."""
-    metrics = map(record_name, (*variant.problem.metric_names, *plan.options.watch))
-    names = ["gap", "energy", "loss", *metrics, "evaluations"]
-    # The kernel only counts the evaluations if their number varies between steps.
-    records = dict(zip(names, curves, strict=False))
+    records = dict(zip(_curve_names(plan, variant), curves, strict=True))
     if per_step := variant.stepper.evaluations_per_step:
         counts = (float(per_step) * steps).astype(curves.dtype)
         records["evaluations"] = np.where(np.isnan(records["loss"]), np.nan, counts)
@@ -198,8 +195,15 @@ def progress_types(table: Table, rows: np.ndarray) -> Progress:
 def criterion(plan: Plan, variant: Variant) -> Criterion:
     """What ranks a run's records, as the kernel takes it."""
     name, sign = plan.options.ranked_by
-    names = ["gap", "energy", "loss", *variant.problem.metric_names]
-    return Criterion(names.index(name), sign)
+    key = name if name == "loss" else record_name(name)
+    return Criterion(_curve_names(plan, variant).index(key), sign)
+
+
+def _curve_names(plan: Plan, variant: Variant) -> list[str]:
+    """In the kernel's order. It only counts evaluations whose number varies by step."""
+    metrics = map(record_name, (*variant.problem.metric_names, *plan.options.watch))
+    counts = [] if variant.stepper.evaluations_per_step else ["evaluations"]
+    return ["gap", "energy", "loss", *metrics, *counts]
 
 
 def _shared(plan: Plan, variant: Variant) -> Shared:

@@ -14,7 +14,7 @@ from optax_lydia._base.status import Status
 from optax_lydia._sweep import placement, requirements, sampling, scores
 from optax_lydia._sweep.options import Options, labelled
 from optax_lydia._sweep.plan import Plan, Problems, make_plan
-from optax_lydia._sweep.resume import identity
+from optax_lydia._sweep.resume.digests import digest, of_traced
 from optax_lydia._sweep.sampling import Choice, Distribution
 from optax_lydia._sweep.space import Axis, Settings, Space, numbers
 from optax_lydia._sweep.table import Table
@@ -56,7 +56,7 @@ class StudyJudge:
         # A call may have only one trial of some architecture.
         self.demand = placement.Demand(self._width, 1 if shaping else self._width)
         self._trials = Trials(study, plan.distributions)
-        self._trials.note_subject(identity.subject(plan))
+        self._trials.note_subject(_subject(plan))
         self._open: dict[int, Any] = {}  # the trials that run, by their first rows
         self._ended: dict[int, int] = {}  # the others' first rows, by their numbers
         self._failure: Exception | None = None
@@ -133,7 +133,10 @@ class StudyJudge:
     def _fail(self, trial: Any, error: Exception) -> None:
         self._failure = error
         self._trials.fail(trial, f"{type(error).__name__}: {error}")
-        checks.warn(f"Trial {trial.number} has failed, and the others go on. {error}")
+        checks.warn(
+            f"Trial {trial.number} has failed, and the others go on. A sampler will try "
+            f"such settings again, so mend them or take them out of the grid. {error}"
+        )
 
     def _passes(self, rows: np.ndarray, step: int) -> bool:
         """Whether a trial goes on from a rung. A metric that is NaN prunes nothing."""
@@ -149,27 +152,24 @@ class StudyJudge:
     def _end(self, rows: np.ndarray) -> None:
         """Tells the study how a trial has ended.
 
-        Samplers ignore a failed trial, so one without a score should rank last instead.
-        Without rungs, the worst score does that. With them, samplers rank a trial by how
-        far it got, so that it can only be last if it ends at the first.
+        Samplers take a failed trial's settings for untried, so one without a score gets
+        the worst. Where trials can be pruned it is, or it would rank above all those.
         """
         table, trial = self.table, self._open.pop(rows[0])
-        last, rungs = table.plan.options.num_steps, table.plan.rungs
-        runs, step = scores.candidates(table, rows[None], last), table.step[rows[0]]
-        score, name = float(runs.scores()[0]), self._ranked_by[0]
+        last, step = table.plan.options.num_steps, int(table.step[rows[0]])
+        runs = scores.candidates(table, rows[None], last)
+        score, worst = float(runs.scores()[0]), self._ranked_by[1] * math.inf
         at_its_end = scores.candidates(table, rows[None], step).status
-        has_diverged = (at_its_end == Status.DIVERGED).any()
         if (runs.status == Status.DIVERGED).any():
             self._trials.mark(trial, "diverged")
         if not math.isnan(score):
             self._trials.complete(trial, score, last)
-        elif not rungs:
-            self._trials.complete(trial, self._ranked_by[1] * math.inf)
-        elif step == rungs[0] or (step < last and not has_diverged):
-            self._trials.prune(trial)
+        elif not table.plan.rungs:
+            self._trials.complete(trial, worst)
+        elif step == last or (at_its_end == Status.DIVERGED).any():
+            self._trials.prune(trial, {step: worst})
         else:
-            cause = "It diverged" if has_diverged else f"Its {name} is NaN"
-            self._trials.fail(trial, f"{cause} by step {step}.")
+            self._trials.prune(trial, {})
         self._ended[trial.number] = int(rows[0])
         if not math.isnan(score):
             table.favourite = self._ended.get(self._trials.best_number())
@@ -177,6 +177,23 @@ class StudyJudge:
     @property
     def _ranked_by(self) -> tuple[str, int]:
         return self.table.plan.options.ranked_by
+
+
+def _subject(plan: Plan) -> dict[str, Any]:
+    """What a study's scores are of. A part only compares with one of the same name."""
+    problem, metric = plan.problems[0].first, plan.options.ranked_by[0]
+    work = problem.work
+    traced_with = [f"JAX {platform.versions()['jax']}", problem.dtype, *problem.key]
+    note = f"({', '.join(map(str, traced_with))})"
+    return {
+        "problem": problem.label,
+        "metric": metric,
+        "data": digest(work.data),
+        "hyperparameters": {name: a.item() for name, a in problem.defaults.items()},
+        f"start {note}": of_traced(work.init) if work.x0 is None else digest(work.x0),
+        f"code of the loss {note}": of_traced(work.loss),
+        f"code of the metrics {note}": metric != "loss" and of_traced(work.metrics),
+    }
 
 
 def _all_sampled(step_sizes: Any, options: Options) -> tuple[Any, Options]:

@@ -25,8 +25,9 @@ class Table:
     """One row for each run, in NumPy columns.
 
     The rows of one method on one problem lie together, and so do the seeds of a setting.
-    A row waits to be run while its `step` is short of its `target`. Only a judge moves
-    the target.
+    A row waits to be run while its `step` is short of its `target`, which starts at the
+    first rung and is then moved by a judge. `step` is how far its records go. It goes on
+    from `states.step`, which is earlier if its state was lost, as it can be in a resume.
     """
 
     def __init__(self, plan: Plan, most_settings: int) -> None:

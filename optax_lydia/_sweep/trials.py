@@ -150,8 +150,13 @@ class Trials:
         self._tell(trial, score, self._states.COMPLETE)
 
     @_uninterrupted()
-    def prune(self, trial: Any) -> None:
-        """Ends a trial with the last score that it has reported."""
+    def prune(self, trial: Any, reports: Mapping[int, float]) -> None:
+        """Ends a trial with its last report, after those of `reports` that it lacks."""
+        reported = self._study.get_trials(deepcopy=False)[
+            trial.number
+        ].intermediate_values
+        for step in reports.keys() - reported.keys():
+            trial.report(reports[step], step)
         self._tell(trial, None, self._states.PRUNED)
 
     @_uninterrupted()
@@ -228,13 +233,22 @@ class Trials:
     def _categories_of(self, name: str) -> list[Any]:
         """A choice as a storage can hold it: numbers and text, and labels for the rest."""
         values, own = self._axes[name]
-        stored = [trial.distributions.get(name) for trial in self._all()[:1]]
-        earlier = _as_categories(values, labels.by_position(values))
-        if stored and list(getattr(stored[0], "choices", ())) == earlier:
-            return earlier  # An earlier release began the study.
         found = _as_categories(values, own)
-        # Optuna cannot tell 0 from False.
-        return found if len(set(found)) == len(set(own.tolist())) else own.tolist()
+        if len(set(found)) < len(set(own.tolist())):
+            found = own.tolist()  # Optuna cannot tell 0 from False.
+        first = [trial.distributions.get(name) for trial in self._all()[:1]]
+        stored = list(getattr(first[0], "choices", ())) if first else []
+        if stored == _as_categories(values, labels.by_position(values)):
+            return stored  # An earlier release began the study.
+        is_renamed = list(map(labels.bare, stored)) == list(map(labels.bare, found))
+        if is_renamed and set(stored) != set(found):
+            checks.warn(
+                f"The study knows the choices of {name} as {stored}. Their code, their "
+                "settings or Python has changed since, so they are matched by position. "
+                "If they compute something else now, start another study."
+            )
+            return stored
+        return found
 
     def _suggest(self, trial: Any, name: str) -> Axis:
         given = self._distributions[name]

@@ -152,10 +152,23 @@ def test_a_trial_that_diverges_late_keeps_no_good_score(prune):
     has_diverged = result.status[0, 0] == Status.DIVERGED
     assert 0 < has_diverged.sum() < 8
     for trial in itertools.compress(study.trials, has_diverged):
-        # A sampler would rank a trial that was pruned so late above the others.
-        outcome = (TrialState.FAIL, None) if prune else (TrialState.COMPLETE, np.inf)
-        assert (trial.state, trial.value) == outcome and trial.user_attrs["diverged"]
+        assert trial.state == (TrialState.PRUNED if prune else TrialState.COMPLETE)
+        assert trial.value == np.inf and trial.user_attrs["diverged"]
     assert study.best_params["step_size"] == result.best().item()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prune", [False, True])
+def test_a_choice_that_leads_and_then_diverges_does_not_attract_the_sampler(prune):
+    def loss(x, is_fast):
+        return jnp.where(is_fast * x[0] > 0.5, jnp.nan, -x[0] * (1 + is_fast))
+
+    own = {"hyperparameters": {"is_fast": 0.0}, "metrics": lambda x: {"f": -x[0]}}
+    problem = Problem(loss, np.zeros(1), None, **own)
+    options = {"problems": problem, "methods": "gd", "num_steps": 100, "trials": 64}
+    options |= {"grid": {"is_fast": [0.0, 1.0]}, "prune": prune, "lowest": "f"}
+    result = search(new_study(), Range(5e-3, 1e-2), **options)
+    assert result.sampled["is_fast"][32:].mean() < 0.35
 
 
 def storage_of(kind, folder):
@@ -302,9 +315,27 @@ def test_a_study_of_an_earlier_release_keeps_its_labels():
     assert [trial.state for trial in study.trials] == 3 * [TrialState.COMPLETE]
 
 
+def test_a_study_goes_on_with_a_warning_when_its_functions_have_other_digests():
+    study = new_study()
+    search(study, problems=OF_LENGTH, grid={"shape": [lambda: 1, lambda: 2]}, trials=2)
+    with pytest.warns(UserWarning, match="matched by position"):
+        grid = {"shape": [lambda: 1, lambda: 3]}
+        search(study, problems=OF_LENGTH, grid=grid, trials=2)
+    assert [trial.state for trial in study.trials] == 4 * [TrialState.COMPLETE]
+
+
+def test_another_function_under_the_metrics_name_is_warned_of():
+    study = new_study()
+    search(study, trials=2, lowest="nearness")
+    edited = dataclasses.replace(BOWL, metrics=lambda x: {"nearness": bowl(x)})
+    with pytest.warns(UserWarning, match="other code of the metrics"):
+        search(study, trials=2, lowest="nearness", problems=edited)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
+        ({"problems": dataclasses.replace(BOWL, x0=np.full(3, 2.0))}, "other start"),
         ({"lowest": "nearness"}, "loss of 'bowl', and these score nearness of 'bowl'"),
         ({"problems": {"cup": BOWL}}, "loss of 'bowl', and these score loss of 'cup'"),
         ({"problems": Problem(jnp.sum, np.ones(3), None, "bowl")}, "other code"),

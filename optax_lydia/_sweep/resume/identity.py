@@ -114,19 +114,6 @@ def as_written(plan: Plan, problem: int) -> Iterator[Architecture]:
         yield traced.as_written(settings, places[0])
 
 
-def subject(plan: Plan) -> dict[str, Any]:
-    """What a study's scores are of. Digests of code only compare under one version."""
-    problem = plan.problems[0].first
-    code = f"code of the loss (JAX {platform.versions()['jax']}, {problem.dtype}"
-    code += "".join(f", {label}" for label in problem.key) + ")"
-    return {
-        "problem": problem.label,
-        "metric": plan.options.ranked_by[0],
-        "data": digest(problem.work.data),
-        code: of_traced(problem.work.loss),
-    }
-
-
 def _of_architecture(
     problem: Architecture, of: str, digest_of: DigestOf
 ) -> dict[str, Any]:
