@@ -49,6 +49,11 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 
+def pytest_report_header(config):
+    """Or a GPU that JAX has failed to load would seem to have passed."""
+    return f"device: {platform.device()}" if config.getoption("--device") else None
+
+
 def choose_as_for_an_accelerator():
     """The package asks in these two ways: while it plans, and while JAX lowers it."""
     platform.is_accelerator = lambda: True

@@ -20,7 +20,7 @@ from optax_lydia._solver.minimize import minimize
 _ROWS, _COLUMNS = 512, 32
 _TOL, _MOST_STEPS = 1e-4, 500  # float32 can meet this norm of the gradient.
 _BYTES_PER_FIT = 2**19
-_CHECKED_FITS = 64
+_CHECKED_FITS = 48  # No preset has as many, so each case compiles for itself.
 
 
 def _loss(w: Array, strength: Array, x: Array, y: Array) -> Array:

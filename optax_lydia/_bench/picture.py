@@ -29,7 +29,10 @@ def draw(report: Report, path: Path) -> None:
         axis.set_xlabel(_SPEEDS[rows[0].kind])
     for axis in axes.flat[len(cases) :]:
         axis.remove()
-    figure.suptitle(text.printable(report.machine), fontsize=9, parse_math=False)
+    left_out = [name for name, why in (report.cases or {}).items() if why]
+    lines = [report.machine, *(f"Did not fit: {name}" for name in left_out)]
+    title = "\n".join(map(text.printable, lines))
+    figure.suptitle(title, fontsize=9, parse_math=False)
     drawing.save(figure, path, overwrite=True)
 
 

@@ -7,7 +7,7 @@ from optax_lydia._base import limits, platform
 from optax_lydia._bench.transformer import Transformer
 
 PRESETS = ("quick", "full")
-_LARGE_DEVICE = 16 * 2**30  # bytes, in which GPT-2 small trains with four optimizers
+_LARGE_DEVICE = 33 * 2**30  # bytes, in which GPT-2 small trains with four optimizers
 _GPT_2_SMALL = Transformer(width=768, depth=12, length=1024, vocabulary=50257, heads=12)
 _MEDIUM = Transformer(width=512, depth=6, length=256, vocabulary=8192, heads=8)
 _ROWS = 8  # in a batch of the models that are chosen by their size

@@ -19,8 +19,8 @@ from optax_lydia._bench.report import Report, Row
 KINDS = {
     "sweep": sweeps.KIND,
     "update": updates.KIND,
-    "train": training.KIND,
     "fit": fits.KIND,
+    "train": training.KIND,  # It takes longest, so a run that is cut short has the rest.
 }
 _STREAM_BYTES = 2**28
 
@@ -88,9 +88,10 @@ def _checked(row: Row, differences: dict[tuple[str, str], float]) -> Row:
     """A row agrees if half of the digits do, or as many as its kind can be held to."""
     difference = differences[row.method, row.kernel]
     half_the_digits = 2 * float(jnp.finfo(row.dtype).eps) ** 0.5
+    tolerance = max(half_the_digits, KINDS[row.kind].least_tolerance)
     return row._replace(
         difference=difference if np.isfinite(difference) else None,
-        agrees=difference <= max(half_the_digits, KINDS[row.kind].least_tolerance),
+        agrees=difference <= tolerance and row.agrees is not False,
     )
 
 

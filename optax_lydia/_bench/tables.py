@@ -14,8 +14,8 @@ _NOTES = {
         "and the state. A leaf that fits the cache can pass the memory's bandwidth."
     ),
     "train": (
-        'These are the steps of a long run, and "first" is for steps 2 to 8. The\n'
-        "optimizer's share is the time of its update alone over that of the whole step."
+        'These are the steps of a long run, and "first" is the ratio for steps 2 to 8.\n'
+        "The optimizer's share is the time of its update over that of the whole step."
     ),
     "fit": "Solved is the share of fits whose gradient meets the tolerance.",
 }
@@ -34,6 +34,7 @@ def summary(report: Report) -> str:
         parts.append(f"{table}\n{_NOTES[kind]}")
     parts.append(
         f"Medians of {report.repeats} repeats; the spread is their interquartile range.\n"
+        "Sweeps use all devices, and the other work the first.\n"
         '"vs host" is the relative difference from the host\'s CPU, at a small size.'
     )
     if report.device.endswith("cpu"):
@@ -68,7 +69,7 @@ def _cells(row: Row, baseline: Row, bandwidth: float | None) -> dict[str, str]:
     return cells | {
         "spread": f"{row.spread:.0%}",
         "compile s": f"{row.compile_seconds:.1f}",
-        "peak MB": "-" if row.peak_bytes is None else f"{row.peak_bytes / 1e6:,.1f}",
+        "peak MB": "-" if row.peak_bytes is None else f"{row.peak_bytes / 1e6:,.2f}",
         "vs host": _difference(row),
     }
 
@@ -95,7 +96,7 @@ def compare(old: Report, new: Report) -> str:
             "The reports have no case in common. Run both with the same --runs, --sizes "
             "and --dtypes."
         )
-    header = [*_CASE, "old steps/s", "new steps/s", "speed-up", "spreads"]
+    header = [*_CASE, "old per s", "new per s", "speed-up", "spreads"]
     rows = [
         [
             *a.case,

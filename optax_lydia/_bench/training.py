@@ -26,8 +26,11 @@ from optax_lydia._optimizers.lydia_adam import lydia_adam
 
 _FIRST_STEPS = 8  # `lydia_auto` renews its bases in each of these.
 _COPIES = 24  # of the model in float32: all methods' parameters, states and temporaries
-_CHECKED = Training(Transformer(width=32, depth=2, length=16), rows=4)
+# Its wider matrices have several blocks.
+_CHECKED = Training(Transformer(width=64, depth=2, length=16), rows=4)
 _CHECKED_STEPS = 24
+# The cases of one model share each update's program, and so its time to compile.
+_COMPILE_SECONDS: dict[tuple[Transformer, str, str], float] = {}
 
 
 def _hidden_matrices(params: Any) -> Any:
@@ -112,13 +115,18 @@ def _measure(training: Training, dtype: str, repeats: int) -> Iterator[Row]:
         learner.skip_first_steps()
     periods = {name: learner.period for name, learner in learners.items()}
     of_steps = timing.race_steadily(steps, repeats, periods)
+    is_finite = {name: bool(jnp.isfinite(step()[0])) for name, step in steps.items()}
     of_updates = timing.race_steadily(updates, repeats, periods)
 
     for name, times in of_steps.items():
         work = f"transformer, {_tokens(training)}"
         row = Row.timed(times, "train", model.parameters, dtype, name, "jit", work)
+        of_update = _COMPILE_SECONDS.setdefault(
+            (model, dtype, name), first[name].compile
+        )
         yield row._replace(
-            compile_seconds=of_gradient.compile + first[name].compile,
+            agrees=is_finite[name],
+            compile_seconds=of_gradient.compile + of_update,
             tokens_per_second=training.rows * model.length / times.median,
             optimizer_share=of_updates[name].median / times.median,
             first_steps_per_second=1 / first[name].median,

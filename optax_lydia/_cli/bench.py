@@ -40,7 +40,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--dtypes",
         nargs="+",
-        choices=["float64", "float32", "float16", "bfloat16"],
+        choices=["float64", "float32", "bfloat16"],  # Adam's eps is 0 in float16.
         help="of the models",
     )
     add("--batch-size", type=int, metavar="N", help="rows of tokens in a training step")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from optax_lydia._base import limits, platform
-from optax_lydia._bench import presets, timing, updates
+from optax_lydia._bench import presets, runner, timing, updates
 from optax_lydia._cli import main
 from tests.helpers import DATA, ROOT, run_process
 
@@ -144,6 +144,15 @@ def test_a_large_accelerator_gets_gpt_2_small_and_a_million_runs(monkeypatch):
     shapes = jax.eval_shape(model.init, jax.random.key(0))
     assert model.parameters == sum(leaf.size for leaf in jax.tree.leaves(shapes))
     assert (model.width, model.depth, model.vocabulary) == (768, 12, 50257)
+
+
+@pytest.mark.parametrize("gibibytes", [6, 12, 18, 24, 30, 33, 60, 105])
+def test_an_accelerators_preset_fits_its_memory(gibibytes, monkeypatch):
+    monkeypatch.setattr(platform, "is_accelerator", lambda: True)
+    monkeypatch.setattr(limits, "device_memory", lambda: gibibytes * 2**30)
+    for kind in runner.KINDS.values():
+        for case in kind.cases(presets.preset("quick")):
+            assert case.least_bytes <= gibibytes * 2**30
 
 
 @pytest.mark.slow

@@ -195,6 +195,7 @@ def test_many_sweeps_agree_with_a_plain_loop(case):
 @pytest.mark.parametrize("stop_after", [None, 6], ids=["whole", "resumed"])
 def test_a_pruned_sweep_is_right_in_float32(stop_after, float32):
     changes = {"step_sizes": Range(0.005, 0.1), "grid": {"decay": [0.2, 0.7]}}
+    # A loss on minibatches has the device's own precision, unless the user sets one.
     with jax.default_matmul_precision("highest"):
         check(
             EVERYTHING._replace(methods=[momentum], stop_after=stop_after, **changes),
