@@ -78,7 +78,6 @@ def test_cgroups_limit_the_memory_and_the_cores(
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_data_problem_loads_without_the_cpu_back_end():
     script = """
 import jax

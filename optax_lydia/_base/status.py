@@ -46,6 +46,7 @@ _MESSAGES = {
     Status.STALLED: (
         "The solver can do no better in this dtype, and cannot vouch that it is at a "
         "minimum. Use float64, centre and scale the columns, and drop redundant ones. If "
-        "that does not help, try another start, and check that the function is smooth."
+        "a parameter has run off to where the loss ignores it, start nearer or add a "
+        "penalty. Otherwise check that the function is smooth."
     ),
 }

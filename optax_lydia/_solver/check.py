@@ -3,6 +3,7 @@
 A small gradient proves nothing, since the loss may be flatter still. So this measures the
 curvature along directions that are conjugate to each other. Their gains, slope² / (2
 curvature), add up to that of Newton's step. Some nudges of x come first, for the noise.
+One look beyond x comes last, if the loss has stopped depending on some entry.
 It needs no second derivative, so it shares the steps' one evaluation in the loop.
 
 `proposal` names a point, and `advance` takes in the loss and the gradient there.
@@ -16,7 +17,7 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching
-from optax_lydia._solver import directions, lbfgs, noise, probe
+from optax_lydia._solver import directions, lbfgs, noise, probe, runaway
 from optax_lydia._solver.directions import Remainder
 from optax_lydia._solver.history import Rated
 from optax_lydia._solver.noise import CheckedPoint
@@ -25,10 +26,6 @@ from optax_lydia._solver.probe import Basis, Probe, Reading
 from optax_lydia._solver.totals import Totals
 from optax_lydia._solver.vectors import dot, inverse, norm
 from optax_lydia._solver.verdict import NEAR_SHARE, Measurements, margin
-
-# An entry has gone far if it is this many times its start, or if its first slope would have
-# gained this many times the real decrease on its way. To the minimum of x^p, that is p.
-_FAR = 30.0
 
 
 class Check(NamedTuple):
@@ -50,6 +47,8 @@ class Check(NamedTuple):
     calls: Array
     is_active: Array
     is_complete: Array
+    looks_beyond: Array  # in the next evaluation
+    is_level_beyond: Array
 
 
 def begin(
@@ -86,6 +85,8 @@ def begin(
         is_active=wanted,
         # Nothing would give a probe its length there.
         is_complete=(checked.merit == 0) & jnp.all(checked.slope == 0),
+        looks_beyond=jnp.array(False),
+        is_level_beyond=jnp.array(False),
     )
 
 
@@ -93,6 +94,7 @@ def proposal(objective: Objective, check: Check) -> Array:
     """The point to evaluate next."""
     nudge = noise.nudge(check.checked, check.evaluations, check.seed)
     step = jnp.where(check.evaluations < noise.NUDGES, nudge, check.probe.step)
+    step = jnp.where(check.looks_beyond, _loose_entries(objective, check).beyond, step)
     return objective.in_box(check.checked.point.x + step)
 
 
@@ -106,6 +108,12 @@ def advance(objective: Objective, check: Check, there: Point) -> Check:
         return _after_probe(objective, old[0], there)
 
     calls = check.calls + jnp.where(check.is_active, there.calls, 0)
+    slope = objective.slope(there, check.checked.prox_step)[0]
+    has_turned = dot(slope, there.x - check.checked.point.x) > 0
+    check = check._replace(
+        is_level_beyond=check.is_level_beyond | (check.looks_beyond & ~has_turned),
+        is_active=check.is_active & ~check.looks_beyond,
+    )
     is_nudge = check.evaluations < noise.NUDGES
     check = check._replace(
         checked=branching.in_place_if(is_nudge, after_nudge, check.checked)
@@ -114,13 +122,14 @@ def advance(objective: Objective, check: Check, there: Point) -> Check:
         ~is_nudge, after_probe, (check, jnp.array(True))
     )
     first = Probe.of(_first_step(objective, check))
+    has_directions = ~check.is_complete & (check.finished < check.budget)
+    looks_beyond = check.is_complete & jnp.any(_loose_entries(objective, check).beyond)
     return check._replace(
         evaluations=check.evaluations + 1,
         probe=optax.tree.where(needs_direction, first, check.probe),
         calls=calls,
-        is_active=check.is_active
-        & ~check.is_complete
-        & (check.finished < check.budget),
+        is_active=check.is_active & (has_directions | looks_beyond),
+        looks_beyond=check.is_active & looks_beyond,
     )
 
 
@@ -137,7 +146,7 @@ def measurements(objective: Objective, check: Check) -> Measurements:
     """What a finished check has found."""
     checked, sums = check.checked, check.totals._asdict()
     del sums["explained"], sums["is_flat_entry"]
-    decrease = objective.merit(check.start) - checked.merit
+    loose = _loose_entries(objective, check)
     if check.remainder is not None:
         # These directions mix flat parts with steep ones, and so overrate the flattest.
         sums["least_curvature"] /= margin(checked.merit) ** 0.5
@@ -146,28 +155,15 @@ def measurements(objective: Objective, check: Check) -> Measurements:
         is_complete=check.is_complete,
         found_lower=jnp.any(check.lowest.x != checked.point.x),
         loss=jnp.abs(checked.merit),
-        decrease=decrease,
-        runaway=_runaway(check, decrease),
+        decrease=objective.merit(check.start) - checked.merit,
+        has_run_off=jnp.any(loose.has_gone_far) | check.is_level_beyond,
         **sums,
     )
 
 
-def _runaway(check: Check, decrease: Array) -> Array:
-    """By what factor the loss has stopped depending on an entry that has gone far.
-
-    On a quadratic, the slope at the start is at most √(2 decrease) times the root of the
-    entry's curvature. This is the largest ratio of the two, over the entries that have
-    gone far and that the loss no longer holds in place.
-    """
-    x, start, root = check.checked.point.x, check.start, check.basis.root_diagonal
-    slope = jnp.abs(start.gradient)
-    has_grown = (jnp.abs(x) > _FAR * jnp.abs(start.x)) & (start.x != 0)
-    has_overrun = slope * jnp.abs(x - start.x) > _FAR * decrease
-    is_negligible = margin(x) * jnp.abs(x) * root < jnp.sqrt(check.totals.size)
-    is_loose = check.totals.is_flat_entry | is_negligible
-    counts = (has_grown | has_overrun) & is_loose & (slope > 0) & (decrease > 0)
-    ratio = slope / (jnp.sqrt(2 * decrease) * root)
-    return jnp.max(jnp.where(counts, ratio, 0), initial=0)
+def _loose_entries(objective: Objective, check: Check) -> runaway.Loose:
+    root = check.basis.root_diagonal
+    return runaway.loose(objective, check.start, check.checked, root, check.totals)
 
 
 def as_pairs(objective: Objective, check: Check) -> lbfgs.Pairs:

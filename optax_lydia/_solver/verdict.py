@@ -52,7 +52,7 @@ class Measurements(NamedTuple):
     flat_slope: Array  # the norm of the slopes along those that have no secant
     flat_noise: Array  # that of the flat directions' noise
     flat_gain: Array  # if they had the most curvature that could have gone unseen
-    runaway: Array  # by what factor the loss has stopped depending on a far entry
+    has_run_off: Array  # some entry, to where the loss no longer depends on it
     is_complete: Array  # no direction has been left out
     found_lower: Array  # a probe has come to a lower point
     loss: Array  # its magnitude
@@ -112,8 +112,7 @@ def is_reliable(found: Measurements) -> Array:
     is_conditioned &= (
         is_small | (found.loss <= found.rounding) | ~found.has_flat_direction
     )
-    # A width that has grown a millionfold leaves the loss flat, but at no minimum.
-    is_level &= found.runaway <= factor
+    is_level &= ~found.has_run_off
     return found.is_complete & ~found.found_lower & is_conditioned & is_level
 
 

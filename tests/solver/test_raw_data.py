@@ -171,3 +171,22 @@ def test_evaluations_are_the_calls_of_the_function(float32):
     found = jax.block_until_ready(minimize(fn, jnp.zeros(11)))
     jax.effects_barrier()
     assert found.evaluations == len(calls) > found.steps + 2
+
+
+@pytest.mark.parametrize("start", [(500, 1e-4), (250, 5e-4)])
+def test_misra1a_of_nists_reference_datasets_has_its_certified_values(start):
+    pressure = np.r_[
+        77.6, 114.9, 141.1, 190.8, 239.9, 289.0, 332.8,
+        378.4, 434.8, 477.3, 536.8, 593.1, 689.1, 760.0,
+    ]  # fmt: skip
+    volume = np.r_[
+        10.07, 14.73, 17.94, 23.93, 29.61, 35.18, 40.02,
+        44.82, 50.76, 55.05, 61.01, 66.4, 75.47, 81.78,
+    ]  # fmt: skip
+
+    def loss(b):
+        return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * pressure)) - volume) ** 2)
+
+    found = minimize(loss, np.array(start))
+    assert found.status == Status.CONVERGED
+    np.testing.assert_allclose(found.params, [238.9421, 5.501564e-4], rtol=1e-6)

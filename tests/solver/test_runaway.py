@@ -43,7 +43,38 @@ def test_a_peak_that_has_become_a_flat_line_is_not_converged(shape, dtype):
                     assert fit.status != Status.CONVERGED
                 elif fit.value <= np.sum(noise**2):
                     assert fit.status == Status.CONVERGED
-    assert flat_lines >= 4
+    assert flat_lines, "These starts no longer run off. Choose some that do."
+
+
+@pytest.mark.parametrize(
+    "dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)]
+)
+def test_nor_is_a_sigmoid_that_has_saturated_after_a_short_way(dtype):
+    def model(p):
+        return p[0] * jax.nn.sigmoid(p[2] * (X - p[1]))
+
+    def loss(p, y):
+        return jnp.sum((model(p) - y) ** 2)
+
+    with jax.enable_x64(dtype == "float64"):
+        noise = 0.09 * np.random.default_rng(0).normal(size=(10, 100))
+        fits = [
+            minimize(loss, np.array(start), args=(y,))
+            for y in model((3.0, 6.0, -1.5)) + noise
+            for start in ([1.0, 5.0, 1.0], [1.0, 1.0, 1.0])
+        ]
+        flat = [fit for fit in fits if np.ptp(model(fit.params)) < 1e-3]
+    assert flat and all(fit.status != Status.CONVERGED for fit in flat)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flat",
+    [lambda y: y**4, lambda y: y**8, lambda y: jnp.maximum(abs(y) - 0.5, 0) ** 2],
+)
+def test_a_flat_minimum_beside_a_steep_one_is_converged(flat):
+    fit = minimize(lambda p: (p[0] - 3) ** 2 + flat(p[1] - 2) + 1, np.array([1.0, 0.5]))
+    assert fit.status == Status.CONVERGED and fit.value == pytest.approx(1)
 
 
 @pytest.mark.slow

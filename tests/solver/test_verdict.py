@@ -19,7 +19,7 @@ SOLVED = {
     "flat_slope": 0.0,
     "flat_noise": 0.0,
     "flat_gain": 0.0,
-    "runaway": 0.0,
+    "has_run_off": False,
     "is_complete": True,
     "found_lower": False,
     "loss": 1.0,
@@ -84,8 +84,7 @@ CASES = {
         {"has_curved_valley": True, "loss": 1e-13},
         MINIMUM,
     ),
-    "a redundant entry that has gone far": ({**FLAT, "runaway": 1.0}, MINIMUM),
-    "one that the loss has stopped depending on": ({**FLAT, "runaway": 1e6}, UNPROVEN),
+    "an entry that has run off": ({**FLAT, "has_run_off": True}, UNPROVEN),
     "flat beside nearly flat": ({**FLAT, "least_curvature": 1e-4}, UNPROVEN),
     "x far along a flat direction": (
         {**FLAT, "least_curvature": 0.5, "rounding": 1e-4},

@@ -174,3 +174,12 @@ def test_a_healthy_sweep_runs_while_jax_looks_for_nan():
 def test_by_name_the_step_size_is_the_learning_rate_of_lydia_auto():
     expected = plain(lydia_auto(0.05), iterate=eval_params)
     np.testing.assert_allclose(path_of("lydia_auto"), expected)
+
+
+def test_algorithm_1_trails_nesterovs_method_and_with_restarts_draws_level():
+    methods = ["lydia", "nag", "lydia_restart", "nag_restart"]
+    options = {"num_steps": 600, "record": 601, "tol": 1e-8}
+    steps = sweep("quadratic", 1 / 20, methods=methods, **options).best("steps")[0]
+    lydia_steps, nag, lydia_restart, nag_restart = np.fmin(steps, 600)
+    assert lydia_steps > nag > lydia_restart
+    assert lydia_restart == pytest.approx(nag_restart, rel=0.4)
