@@ -192,6 +192,10 @@ class Trials:
             if "Study.stop" not in str(error):
                 raise
             self._sampler_has_stopped = True
+        except KeyError as error:
+            # An older GridSampler raises this after it has stored a queued trial.
+            if error.args != ("grid_id",):
+                raise
         del self._running[trial.number]
 
     def _has_begun_all_points(self) -> bool:
