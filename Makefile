@@ -28,8 +28,8 @@ lint: $(VENV)/.dev
 
 benchmarks: $(VENV)/.bench
 	for name in training training.conditions speed.wall_time speed.lowering speed.update \
-		sweeps.tuning sweeps.speed fitting.units fitting.false_claims fitting.evaluations \
-		fitting.paths convex.steps; do \
+		sweeps.tuning sweeps.speed sweeps.pictures fitting.units fitting.false_claims \
+		fitting.evaluations fitting.paths convex.steps; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 
