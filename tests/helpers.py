@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+import pytest
 
 from optax_lydia import (
     eval_params,
@@ -139,3 +140,8 @@ def run_process(command, cwd=None, **extra):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def import_nnx():
+    """Flax NNX uses private names of JAX, so a new JAX can break it until Flax follows."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

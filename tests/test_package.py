@@ -24,8 +24,8 @@ LAYERS = [
     {"_base"},
 ]
 PAGES = [
-    page
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    pytest.param(page, marks=pytest.mark.slow)
+    for page in sorted(ROOT.glob("docs/*.md"))
     if "```python" in page.read_text("utf-8")
 ]
 
@@ -91,7 +91,9 @@ def test_a_wheel_outside_the_checkout_sweeps_a_users_file(tmp_path):
     assert "held_out_loss" in out and (tmp_path / "results/sweep.png").exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name
+)
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, float32):
     """A `print(...)  # text` line is a promise of that output."""
     monkeypatch.chdir(tmp_path)

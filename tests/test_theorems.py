@@ -42,6 +42,7 @@ def test_energy_falls_at_root_energy_times_squared_speed():
     assert mismatch(ode.lyapunov()) < 1e-4 < 1e-2 < mismatch(too_strong)
 
 
+@pytest.mark.slow
 def test_integral_of_squared_speed_is_twice_the_drop_in_root_energy():
     def mismatch(damping):
         run = path(damping, FINE)
@@ -80,6 +81,7 @@ def test_root_energy_falls_no_faster_than_one_over_t():
     assert not holds(ode.constant(1.0))
 
 
+@pytest.mark.slow
 def test_ld_does_not_depend_on_the_start_time_and_avd_does():
     def shift(damping):
         return np.abs(path(damping, FINE).x - path(damping, FINE + 100).x).max()

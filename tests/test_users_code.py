@@ -46,6 +46,7 @@ def test_an_edited_setting_is_seen(solve):
         assert solve(loss, 0.0) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @entry_points
 def test_new_data_is_seen_without_compiling_and_is_not_kept(solve):
     def fit(target):
@@ -63,6 +64,7 @@ def test_new_data_is_seen_without_compiling_and_is_not_kept(solve):
     assert watcher() is None
 
 
+@pytest.mark.slow
 @entry_points
 def test_a_whole_equinox_module_with_data_frames(solve):
     class Model(eqx.Module):
@@ -80,6 +82,7 @@ def test_a_whole_equinox_module_with_data_frames(solve):
     assert model.activation is jnp.negative and model.columns.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_an_edited_prox_or_derivative_rule_is_seen():
     setting = types.SimpleNamespace(bound=0.0, shift=0.0)
 
@@ -119,6 +122,7 @@ def test_an_edited_factory_schedule_metric_or_init_is_seen():
         assert result.last_metrics["x"].item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_an_edited_damping_is_seen():
     setting = types.SimpleNamespace()
 
@@ -156,6 +160,7 @@ def test_a_closure_over_a_ref_is_refused(solve, wrap):
         solve(wrap(lambda x: (x - target[...]) ** 2), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [lambda: jax.threefry_partitionable(False), lambda: jax.default_prng_impl("rbg")],

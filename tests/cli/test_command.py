@@ -130,6 +130,7 @@ def test_grid_minibatches_and_float32(command):
     assert (result.status.shape, result.dtype) == ((1, 1, 2, 3, 4), "float32")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["quadratic", "diabetes_least_squares", "wine_softmax"]
 )

@@ -174,6 +174,7 @@ def test_a_wide_loss_keeps_its_digits_beside_narrow_parameters():
     assert (state.E0, state.E0.dtype) == (0.5, jnp.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.device
 @every_form
 def test_params_and_state_can_be_donated_together(make):

@@ -12,7 +12,7 @@ import optax
 import optimistix
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from flax.training.train_state import TrainState
 from numpyro import distributions
 from numpyro.infer import SVI, Trace_ELBO, autoguide
@@ -27,7 +27,7 @@ from optax_lydia import (
     lydia_soap,
     upgrade_state,
 )
-from tests.helpers import DATA, bowl, inertia, last, lydia_chain, train
+from tests.helpers import DATA, bowl, import_nnx, inertia, last, lydia_chain, train
 
 every_optimizer = pytest.mark.parametrize(
     "make",
@@ -92,6 +92,8 @@ def test_flax_train_state_needs_no_rate_for_lydia_auto(optimizer):
 
 
 def test_dimension_numbers_that_read_nnx_paths_work_or_raise():
+    nnx = import_nnx()
+
     def update(is_kernel):
         def numbers(params):
             def of_leaf(path, _):
@@ -114,6 +116,7 @@ def test_dimension_numbers_that_read_nnx_paths_work_or_raise():
 @pytest.mark.slow
 @every_optimizer
 def test_flax_nnx_passes_the_loss(make):
+    nnx = import_nnx()
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(
         model, make(optax.linear_schedule(0.3, 0.0, 120)), wrt=nnx.Param

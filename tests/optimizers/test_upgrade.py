@@ -102,6 +102,7 @@ def test_a_template_that_comes_back_as_it_went_gives_a_fresh_state(tmp_path):
     chex.assert_trees_all_equal(found, fresh(CHAIN), strict=True)
 
 
+@pytest.mark.slow
 def test_an_abstract_or_sharded_fresh_state_gets_the_same_values():
     expected = upgrade_state(fresh(CHAIN), with_flax)
     abstract = jax.eval_shape(lambda: fresh(CHAIN))

@@ -71,6 +71,7 @@ def test_constrained_least_squares_matches_scipy_and_is_feasible():
     assert (box.params.min(), box.params.max()) == (-5, 10)
 
 
+@pytest.mark.slow
 def test_derivatives_match_ridge_regressions_closed_form():
     def closed_form(targets, ridge):
         gram = FEATURES.T @ FEATURES + len(targets) * ridge * jnp.eye(11)

@@ -36,6 +36,7 @@ def test_least_squares_on_raw_columns():
     assert found.value == pytest.approx(1429.85, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [1.0, 0.5])
 def test_lasso_and_elastic_net_on_raw_columns_have_scikit_learns_zeros(share):
     model = linear_model.ElasticNet(20.0, l1_ratio=share, tol=1e-14, max_iter=10**6)

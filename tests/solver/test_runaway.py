@@ -46,9 +46,8 @@ def test_a_peak_that_has_become_a_flat_line_is_not_converged(shape, dtype):
     assert flat_lines, "These starts no longer run off. Choose some that do."
 
 
-@pytest.mark.parametrize(
-    "dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_nor_is_a_sigmoid_that_has_saturated_after_a_short_way(dtype):
     def model(p):
         return p[0] * jax.nn.sigmoid(p[2] * (X - p[1]))

@@ -135,6 +135,7 @@ def test_columns_that_are_nearly_or_truly_redundant(kind, x64):
             assert found.status == Status.STALLED
 
 
+@pytest.mark.slow
 def test_a_stalled_run_names_the_remedies_and_has_no_derivative(float32):
     a, y = regression("an hour of Unix times", 0)
 
@@ -165,6 +166,7 @@ def test_other_units_give_the_same_solution(seed, powers):
     np.testing.assert_allclose(other.params * np.array(units), own.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_many_columns_over_eighteen_decades(start):
     random = np.random.default_rng(0)

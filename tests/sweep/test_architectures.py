@@ -37,6 +37,7 @@ def test_each_architecture_trains_as_it_does_alone():
     assert type(result.best("batch_size").item()) is int
 
 
+@pytest.mark.slow
 def test_pruning_across_architectures_compiles_each_once_and_has_one_winner(pruned):
     result, compiled = pruned
     assert compiled.count("jit(run_blocks)") == 4

@@ -77,6 +77,7 @@ def compared():
         )
 
 
+@pytest.mark.slow
 def test_evaluations_include_the_line_search(compared):
     optimizer, x, expected = optax.lbfgs(), jnp.full(3, 0.1), [0]
     state, update = (

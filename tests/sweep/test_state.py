@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 from optax_lydia import Problem, Status, sweep
+from tests.helpers import import_nnx
 from tests.sweep.models import X, Y
 
 SHIFTED = 3 * X + 5
@@ -38,6 +38,8 @@ def linen():
 
 
 def flax_nnx():
+    nnx = import_nnx()
+
     def make(key):
         rngs = nnx.Rngs(key)
         norm = nnx.BatchNorm(4, momentum=0.5, rngs=rngs)
