@@ -52,14 +52,17 @@ def test_new_data_is_seen_without_compiling_and_is_not_kept(solve):
     def fit(target):
         return solve(lambda x: jnp.sum((x - target) ** 2), np.zeros(3))
 
-    target = np.ones(3)
-    fit(target)
-    target[0] = 4.0
-    with compilations() as names:
-        np.testing.assert_allclose(fit(target), [4, 1, 1], atol=1e-6)
-    assert not names
-    watcher = weakref.ref(target)
-    del target
+    def fit_twice():
+        """In a frame of its own, since whoever inspects the stack pins its variables."""
+        target = np.ones(3)
+        fit(target)
+        target[0] = 4.0
+        with compilations() as names:
+            np.testing.assert_allclose(fit(target), [4, 1, 1], atol=1e-6)
+        assert not names
+        return weakref.ref(target)
+
+    watcher = fit_twice()
     gc.collect()
     assert watcher() is None
 
