@@ -75,12 +75,13 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     c = annealing(state.count, state.seen, state.rate.dtype)
     c *= cooling(state.count, inputs.total_steps, c.dtype)
     # The average reads `params`, so it is written before the update overwrites them.
-    average, (m, cb) = traffic.written_before(
-        _next_average,
-        (state.average, inputs.params, state.seen),
-        (motion.momentum, c * b),
+    # The velocity is too, so that the update reads the new one and needs no copy.
+    (average, w_next), cb = traffic.written_before(
+        _next_average_and_velocity,
+        ((state.average, w), inputs.params, u, motion.momentum, state.seen),
+        c * b,
     )
-    w_next, d = _velocity_and_direction(u, w, m)
+    d = optax.tree.add(u, w_next)  # Nesterov's direction
     return layout.scale_leaves(cb, d), state._replace(
         count=optax.safe_increment(state.count),
         seen=optax.safe_increment(state.seen),
@@ -136,16 +137,17 @@ FULL_WIDTH = 128
 def _precondition(layout: Layout, inputs: Inputs, state: State) -> tuple[Any, State]:
     stored = state.motion.metric
     wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, stored)
+    factors = _factors(layout, inputs.params, state.factors)
     learned: Any
     if layout.rotate:
         u, learned = blocks.update(layout.group_partitions, inputs.grads, wide, RMS)
+        u = layout.scale_matrices(factors, u)
     else:
         learned = RMS.learn(inputs.grads, wide)
-        u = RMS.apply(inputs.grads, learned)
-    factors = _factors(layout, inputs.params, state.factors)
+        # The factors go in before the division, or XLA would write u twice.
+        u = RMS.apply(layout.scale_matrices(factors, inputs.grads), learned)
     motion = state.motion._replace(metric=optax.tree.cast_like(learned, stored))
-    state = state._replace(factors=factors, motion=motion)
-    return layout.scale_matrices(factors, u), state
+    return u, state._replace(factors=factors, motion=motion)
 
 
 def _factors(layout: Layout, params: Any, factors: Array) -> Array:
@@ -318,10 +320,9 @@ def _next_momentum(
     return scale_by_lydia.with_next_momentum(state.motion, along, slope, max_momentum)
 
 
-def _velocity_and_direction(u: Any, w: Any, m: Array) -> tuple[Any, Any]:
-    """The next w = m (w + u), and Nesterov's direction d = u + that w."""
-    w_next = trees.scaled(m, optax.tree.add(w, u))
-    return w_next, optax.tree.add(u, w_next)
+def _next_velocity(w: Any, u: Any, m: Array) -> Any:
+    """m (w + u)."""
+    return trees.scaled(m, optax.tree.add(w, u))
 
 
 # Average. With the falling factor c, it does the work of a schedule that falls to 0.
@@ -353,6 +354,14 @@ def _next_average(average: Any, params: Any, seen: Array) -> Any:
     # From this side, the first step leaves nothing of the old value.
     new = optax.tree.cast_like(params, average)
     return trees.add_scaled(new, old_weight, optax.tree.sub(average, new))
+
+
+def _next_average_and_velocity(
+    old: tuple[Any, Any], params: Any, u: Any, m: Array, seen: Array
+) -> tuple[Any, Any]:
+    """Both in one function, for `traffic.written_before`."""
+    average, w = old
+    return _next_average(average, params, seen), _next_velocity(w, u, m)
 
 
 # Update.
