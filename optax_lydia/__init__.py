@@ -3,14 +3,15 @@
 from optax_lydia import ode, problems, prox
 from optax_lydia._base.status import Status
 from optax_lydia._optimizers.auto.optimizer import lydia_auto
-from optax_lydia._optimizers.auto.upgrade import upgrade_state
+from optax_lydia._optimizers.evaluation import eval_params
 from optax_lydia._optimizers.lydia import lydia
 from optax_lydia._optimizers.lydia_adam import lydia_adam
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.lydia_preconditioned import lydia_preconditioned
 from optax_lydia._optimizers.lydia_soap import lydia_soap
 from optax_lydia._optimizers.scale_by_lydia import scale_by_lydia
-from optax_lydia._optimizers.state import LydiaState, eval_params
+from optax_lydia._optimizers.state import LydiaState
+from optax_lydia._optimizers.upgrade.upgrade_state import upgrade_state
 from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
 from optax_lydia._sweep.sampling import Choice, Range

@@ -3,10 +3,12 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 _WHOLE = contextvars.ContextVar("whole", default=False)
 
@@ -111,6 +113,18 @@ def kept_whole(tree: Any) -> Any:
         return jax.lax.with_sharding_constraint(leaf, jax.NamedSharding(mesh, jax.P()))
 
     return jax.tree.map(constrain, tree)
+
+
+def stack_scalars(scalars: Sequence[jax.Array], dtype: jnp.dtype) -> jax.Array:
+    """On a new last axis. A sharded `vmap` cannot stack what is mapped with what is not."""
+    if scalars and not active():
+        return jnp.stack([own.astype(dtype) for own in scalars], axis=-1)
+    stack = jnp.zeros(len(scalars), dtype)
+    for i, own in enumerate(scalars):
+        stack = jnp.where(
+            np.arange(len(scalars)) == i, own.astype(dtype)[..., None], stack
+        )
+    return stack
 
 
 def automatically(fn: Callable[..., Any], *args: Any, like: Any) -> Any:

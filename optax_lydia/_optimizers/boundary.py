@@ -107,6 +107,15 @@ def fill(partial: Any, whole: Any, cast: bool = True) -> Any:
     return jax.tree.map(choose, partial, whole, is_leaf=is_none)
 
 
+def shown(params: Any, kept: Any) -> Any:
+    """The leaves of `params` that a state keeps, also those without a gradient now."""
+
+    def choose(own: Any, leaf: Any) -> Any:
+        return own if own is None or leaf is None else jnp.asarray(leaf)
+
+    return jax.tree.map(choose, kept, params, is_leaf=is_none)
+
+
 def padded(partial: Any, whole: Any) -> Any:
     """`partial`, with zeros for the leaves that only `whole` has."""
 

@@ -4,7 +4,6 @@ The optimizers, the sweeps, the differential equations and the solver all call t
 Each of them keeps only its own way of moving arrays.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from optax_lydia._base import safe
 from optax_lydia._base.trees import promote
 
 AVD_CONSTANT = 3.1  # The paper's a, in the damping a/t and in Nesterov's method.
+_ROUNDINGS = 16  # The error of a loss that is a long sum, in units of the last place.
 
 
 class Sums(NamedTuple):
@@ -35,12 +35,45 @@ class Lead(NamedTuple):
     slope: Array  # ⟨g, l⟩
     squared_gradient: Array  # ‖g‖²
 
+    def total(self) -> "Lead":
+        """Of sums that have an entry for each leaf."""
+        return Lead(*map(jnp.sum, self))
+
+
+class Gap(NamedTuple):
+    """f - f*, which is at least 0, and whether f is under `f_min` by more than rounding."""
+
+    size: Array
+    is_under: Array
+
+    @classmethod
+    def of(cls, value: ArrayLike, f_min: ArrayLike, dtype: jnp.dtype) -> "Gap":
+        """A wide loss keeps its digits until the end."""
+        wide = promote(value, f_min, jnp.float32)
+        eps = float(jnp.finfo(promote(value, 0.0)).eps)
+        floor = jnp.asarray(f_min, wide)
+        is_under = jnp.asarray(value, wide) < floor - _ROUNDINGS * eps * abs(floor)
+        return cls(gap(value, f_min).astype(dtype), is_under)
+
+    def less(self, descent: Array) -> "Gap":
+        """A bound on the gap after a step. It holds for s ≤ 1/L, so it tests no `f_min`."""
+        return self._replace(size=safe.at_least_zero(self.size - descent))
+
 
 def sums_ahead(lead: Lead, step_size: Array) -> Sums:
     """The sums of the step d = l - s P g."""
     slope = lead.slope - step_size * lead.squared_gradient
     squared_step = lead.squared_lead - step_size * (lead.slope + slope)
     return Sums(safe.at_least_zero(squared_step), slope, lead.squared_gradient)
+
+
+def lead_times(share: Array, lead: Lead) -> Lead:
+    """The sums over a share of the lead. None of one that overflowed is 0."""
+    return Lead(
+        share**2 * jnp.where(share > 0, lead.squared_lead, 0),
+        share * jnp.where(share > 0, lead.slope, 0),
+        lead.squared_gradient,
+    )
 
 
 def gap(value: ArrayLike, f_min: ArrayLike) -> Array:
@@ -79,27 +112,38 @@ def went_uphill(slope: Array) -> Array:
     return slope > 0
 
 
-def paper_rule(
-    gap: Array,
-    sums: Sums,
-    mass: Array,
-    relative: Callable[[Array], Array],
-    restart: bool,
+def free_energies(
+    lost: Array, sums: Sums, step_size: Array, mass: Array
 ) -> tuple[Array, Array]:
-    """E and m for a sweep's own stepper, from the gap at x_{k+1}. `relative` is E / E_0."""
-    now = energy(gap, sums.squared_step, mass)
-    return now, restarted(momentum(relative(now)), sums, restart)
+    """Without f*: the energy D lost so far, and the energy e left."""
+    potential = descent(sums.squared_gradient, step_size)
+    left = energy(potential, sums.squared_step, mass)
+    return lost + safe.at_least_zero(-sums.slope), left
 
 
 def free_rule(
     lost: Array, sums: Sums, step_size: Array, restart: bool = True
 ) -> tuple[Array, Array, Array]:
-    """The rule without f*: the energy D lost so far, the energy e left, and m."""
-    potential = descent(sums.squared_gradient, step_size)
-    left = energy(potential, sums.squared_step, mass(step_size))
-    lost = lost + safe.at_least_zero(-sums.slope)
+    """The rule without f*: D, e and m."""
+    lost, left = free_energies(lost, sums, step_size, mass(step_size))
     m = momentum(safe.ratio(left, lost + left, otherwise=1.0))
     return lost, left, restarted(m, sums, restart)
+
+
+def paper_energies(
+    gap: Gap, last: tuple[Array, Array], sums: Sums, step_size: Array, mass: Array
+) -> tuple[Array, Array]:
+    """The next E_0 and E, from the last ones and the gap at x_{k+1}.
+
+    A loss under `f_min` shows that the bound is wrong. Then they are D + e and e.
+    """
+    initial, before = last
+    lost = safe.at_least_zero(initial - before)
+    lost, left = free_energies(lost, sums, step_size, mass)
+    return (
+        jnp.where(gap.is_under, lost + left, initial),
+        jnp.where(gap.is_under, left, energy(gap.size, sums.squared_step, mass)),
+    )
 
 
 def squared_lead(momentum: Array, sums: Sums) -> Array:
@@ -107,6 +151,8 @@ def squared_lead(momentum: Array, sums: Sums) -> Array:
     return momentum**2 * jnp.where(momentum > 0, sums.squared_step, 0)
 
 
-def restarted(momentum: Array, sums: Sums, restart: bool) -> Array:
+def restarted(momentum: Array, sums: Sums, restart: bool | Array) -> Array:
     """The momentum, or with `restart` 0 after a step that went uphill."""
-    return jnp.where(went_uphill(sums.slope), 0, momentum) if restart else momentum
+    if restart is False:
+        return momentum
+    return jnp.where(restart & went_uphill(sums.slope), 0, momentum)

@@ -1,19 +1,21 @@
-"""Algorithm 1 of the paper: the recurrence, its Optax transformation, its special cases."""
+"""Algorithm 1 of the paper, as an Optax transformation."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._base import safe, trees
+from optax_lydia._base import trees
 from optax_lydia._base.checks import check_number, check_scalar
 from optax_lydia._optimizers import boundary, formulas, inertia
-from optax_lydia._optimizers.formulas import Lead, Sums
+from optax_lydia._optimizers.formulas import Gap, Lead, Sums
 from optax_lydia._optimizers.inertia import Operands
+from optax_lydia._optimizers.rules import PaperRule
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import (
     NO_HISTORY,
@@ -22,42 +24,6 @@ from optax_lydia._optimizers.state import (
     find_states,
     is_fresh,
 )
-
-
-class Constants(NamedTuple):
-    """What the recurrence takes as given."""
-
-    s: Array
-    E0: Array  # With `normalize=False` it is 1/s.
-    restart: bool
-
-
-def algorithm_1(
-    x: Any, y: Any, gradient: Any, lead: Lead, gap: Callable[[Any], Array], c: Constants
-) -> tuple[Any, Array, Array]:
-    """From x_k, y_k and ∇f(y_k) to y_{k+1} - y_k, E_{k+1} and m_{k+1}.
-
-    An Optax loop takes its gradient at `params`, which is y_k. So an update starts at the
-    second line of the paper's loop, and ends with the first line of the next pass. The
-    x_{k+1} to store is taken from y_{k+1} once that is rounded, by `inertia.next_iterate`.
-    """
-    # x_{k+1} = y_k - s ∇f(y_k)
-    x_next = trees.add_scaled(y, -c.s, gradient)
-    # E_{k+1} = f(x_{k+1}) - f* + ‖x_{k+1} - x_k‖² / (2s)
-    step = formulas.sums_ahead(lead, c.s)
-    energy = formulas.energy(gap(x_next), step.squared_step, formulas.mass(c.s))
-    # m_{k+1} = 1 - √(E_{k+1} / E_0)
-    momentum = _momentum(energy, step, c)
-    # y_{k+1} = x_{k+1} + m_{k+1} (x_{k+1} - x_k)
-    to_y_next = inertia.extrapolation(x, y, c.s, gradient, momentum)
-    return to_y_next, energy, momentum
-
-
-def _momentum(energy: Array, step: Sums, c: Constants) -> Array:
-    """1 - √(E / E_0). It is 0 on a restart, at s = 0, and if the loss is not finite."""
-    momentum = formulas.momentum(safe.ratio(energy, c.E0, otherwise=1.0))
-    momentum = formulas.restarted(momentum, step, c.restart)
-    return jnp.where(jnp.isfinite(energy) & (c.s > 0), momentum, 0)
 
 
 def lydia(
@@ -81,12 +47,13 @@ def lydia(
     The loop's `params` is y_k, and `eval_params` returns x_k. `update` needs the loss
     at `params` as `value=`. With `value_fn=` as well it evaluates f(x_{k+1}), which is
     exactly Algorithm 1, and further keywords reach `value_fn` by name. Without it, the
-    bound f(y_k) - (s/2)‖g‖² stands in. The step size is part of the energy, so this
-    transformation goes last in a chain.
+    bound f(y_k) - (s/2)‖g‖² stands in. Later links, or the loop, may freeze, project,
+    scale or edit the parameters, since x_k is read back from `params`.
 
     Args:
         learning_rate: The step size s, or a schedule. The theory holds for s ≤ 1/L.
         f_min: The minimum f* of the loss, weight decay included, or a lower bound.
+            A step whose loss is under it takes the momentum of `lydia_free`.
         nesterov: If false, take the gradient at x_k, as the heavy ball does. `params`
             is then x_k, and the energy can rise.
         normalize: If false, use m = 1 - √(s E), the plain discretization of the ODE.
@@ -136,118 +103,109 @@ def lydia(
         value_fn: Callable[..., ArrayLike] | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, LydiaState]:
+        # The gradient is taken at `params`, which is y_k. So an update starts at the second
+        # line of the paper's loop, and ends with the first line of the next pass.
         given = inertia.operands(updates, state, params)
         s = settings.step_size(state.count, state.E0.dtype)
-        lead = _known_lead(inertia.lead_sums(given, settings, s.dtype), state)
-        gap_here = _gap(_checked(value), given.y, f_min, settings, s.dtype)
-        energy_here = formulas.energy(gap_here, lead.squared_lead, formulas.mass(s))
-        initial_energy = _initial_energy(state, energy_here)
-        c = Constants(s, initial_energy if normalize else formulas.mass(s), restart)
-        x, y, g = given.widened()
-        gradient = settings.plus_decay(g, y)
-        # f(x_{k+1}) - f* is at most this, for s ≤ 1/L.
-        descent = formulas.descent(lead.squared_gradient, s)
-        gap_bound = safe.at_least_zero(gap_here - descent)
+        y, gradient = given.y_and_gradient(settings)
+        span, penalty = inertia.sums_with_decay(given, settings, s.dtype)
+        gap_here = _gap(_checked(value), penalty, f_min)
 
-        def gap(x_next: Any) -> Array:
-            # Under optax.masked, value_fn would need parameters that are hidden here.
-            if value_fn is None or find_states(params, optax.MaskedNode):
-                return gap_bound
+        # x_k, from y_k = x_k + m_k (x_k - x_{k-1})
+        share = inertia.lead_share(given, state, span)
+        x, lead = inertia.iterate(given, share), span.of_lead(share)
+        # E_0. Before the first update the state holds x_{-1}, which users may set.
+        last_share = jnp.where(_has_first_velocity(state), 1, share)
+        last_step = span.of_lead(last_share)
+        rule = PaperRule.of(state, gap_here, last_step.total(), s, normalize, restart)
+
+        if not nesterov:
+            change, state = _heavy_ball(rule, gap_here, given, gradient, span, state)
+            return inertia.as_updates(change, given), state
+        if not normalize:
+            gradient, lead = _with_first_momentum(
+                rule, gap_here, given, gradient, lead, last_step, state
+            )
+
+        # x_{k+1} = y_k - s ∇f(y_k)
+        x_next = trees.add_scaled(y, -s, gradient)
+        step = formulas.sums_ahead(lead.total(), s)
+        # f(x_{k+1}) - f*. Under optax.masked, value_fn needs parameters that are hidden.
+        if value_fn is None or find_states(params, optax.MaskedNode):
+            gap = gap_here.less(formulas.descent(step.squared_gradient, s))
+        else:
             loss = _call_by_name(value_fn, boundary.fill(x_next, params), extra_args)
             check_scalar("The result of value_fn", loss)
-            return _gap(loss, x_next, f_min, settings, s.dtype)
-
-        if nesterov:
-            m_0 = None if normalize else _last_momentum(energy_here, lead, state, c)
-            given, gradient, lead = _first_step(given, gradient, lead, m_0, state, s)
-            x = given.widened().x
-            change, energy, momentum = algorithm_1(x, y, gradient, lead, gap, c)
-            prev = inertia.next_iterate(change, given, momentum)
-        else:
-            energy = energy_here
-            momentum = _last_momentum(energy, lead, state, c, may_restart=True)
-            change, prev = _heavy_ball(x, y, s, gradient, momentum), given.y
-
-        energy = jnp.where(jnp.isfinite(energy), energy, state.energy)
-        state = inertia.next_state(
-            state, prev, E0=initial_energy, energy=energy, momentum=momentum
-        )
-        change = inertia.as_updates(change, given)
-        return boundary.with_zeros_for_integers(change, updates, params), state
+            squared_norm = trees.squared_norm(settings.decayed(x_next)).astype(s.dtype)
+            gap = _gap(loss, settings.penalty(squared_norm), f_min)
+        # E_{k+1} = f(x_{k+1}) - f* + ‖x_{k+1} - x_k‖² / (2s), m_{k+1} = 1 - √(E_{k+1} / E_0)
+        energies = rule.after(gap, step)
+        # y_{k+1} = x_{k+1} + m_{k+1} (x_{k+1} - x_k)
+        state = state._replace(**energies._asdict())
+        return inertia.extrapolate(given, x, gradient, s, lead, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _heavy_ball(x_before: Any, x: Any, s: Array, gradient: Any, momentum: Array) -> Any:
-    """x_{k+1} - x_k = m_k (x_k - x_{k-1}) - s ∇f(x_k), where `params` is x_k."""
-    carried = trees.scaled(momentum, optax.tree.sub(x, x_before))
-    return trees.add_scaled(carried, -s, gradient)
+def _has_first_velocity(state: LydiaState) -> Array:
+    return (state.count == 0) & (state.E0 != NO_HISTORY)
 
 
-def _first_step(
+def _heavy_ball(
+    rule: PaperRule,
+    gap: Gap,
+    given: Operands,
+    gradient: Any,
+    span: inertia.Span,
+    state: LydiaState,
+) -> tuple[Any, LydiaState]:
+    """x_{k+1} - x_k = m_k (x_k - x_{k-1}) - s ∇f(x_k), where `params` is x_k.
+
+    No iterate is read back, so each leaf's last step has a cap of its own.
+    """
+    shares = inertia.lead_share_by_leaf(given, state, span)
+    shares = jnp.where(_has_first_velocity(state), 1, shares)
+    energies = rule.after(gap, Sums(*span.of_lead(shares).total()))
+    has_history = _has_first_velocity(state) | ~is_fresh(state)
+    energies = energies._replace(momentum=jnp.where(has_history, energies.momentum, 0))
+    carried = shares * energies.momentum
+    by_leaf = jax.tree.unflatten(jax.tree.structure(given.y), list(carried))
+    coast = jax.tree.map(trees.scaled, by_leaf, given.span())
+    change = trees.add_scaled(coast, -rule.s, gradient)
+
+    state, one = state._replace(**energies._asdict()), jnp.ones_like(rule.s)
+    lead = span.of_lead(carried)
+    state = inertia.with_next_lead(given, state, share=one, m=one, lead=lead, s=rule.s)
+    return change, inertia.next_state(state, given, given.y)
+
+
+def _with_first_momentum(
+    rule: PaperRule,
+    gap: Gap,
     given: Operands,
     gradient: Any,
     lead: Lead,
-    m_0: Array | None,
+    last_step: Lead,
     state: LydiaState,
-    s: Array,
-) -> tuple[Operands, Any, Lead]:
-    """The inputs of `algorithm_1`. They change only in the first update.
+) -> tuple[Any, Lead]:
+    """Without `normalize`, m_0 is not 0, but the first gradient was already taken at x_0.
 
-    There `params` is x_0, and the state holds x_{-1}. Algorithm 1 has m_0 = 0, which is
-    given as None, and so y_0 = x_0. Any other m_0 (x_0 - x_{-1}) joins the gradient, as
-    that was already taken at x_0.
+    So m_0 (x_0 - x_{-1}) joins that gradient. Later updates get their arguments back.
     """
-    is_first = is_fresh(state)
-    if m_0 is not None:
-        x, y, _ = given.widened()
-        weight = jnp.where(is_first, -m_0 * formulas.mass(s), 0)
-        gradient = trees.add_scaled(gradient, weight, optax.tree.sub(y, x))
-    given, lead = inertia.from_rest(given, state, lead)
-    kept = jnp.where(is_first, jnp.zeros_like(s) if m_0 is None else m_0, 1)
-    lead = Lead(kept**2 * lead.squared_lead, kept * lead.slope, lead.squared_gradient)
-    return given, gradient, lead
-
-
-def _last_momentum(
-    energy: Array,
-    lead: Lead,
-    state: LydiaState,
-    c: Constants,
-    may_restart: bool = False,
-) -> Array:
-    """m_k where `params` is x_k, so that the lead is the last step."""
-    c = c._replace(restart=c.restart and may_restart)
-    step = Sums(lead.squared_lead, lead.slope, lead.squared_gradient)
-    return jnp.where(_has_history(state), _momentum(energy, step, c), 0)
-
-
-def _has_history(state: LydiaState) -> Array:
-    """Whether `prev_params` means anything. At first it is x_{-1}, which users may set."""
-    return ~is_fresh(state) | ((state.count == 0) & (state.E0 != NO_HISTORY))
-
-
-def _known_lead(lead: Lead, state: LydiaState) -> Lead:
-    """`lead`, or that of a run at rest if the state has no history."""
-    return lead._replace(
-        squared_lead=jnp.where(_has_history(state), lead.squared_lead, 0),
-        slope=jnp.where(_has_history(state), lead.slope, 0),
+    is_first = _has_first_velocity(state)
+    m_0 = rule._replace(restart=False).after(gap, Sums(*last_step.total())).momentum
+    weight = jnp.where(is_first, -m_0 * formulas.mass(rule.s), 0)
+    first_lead = formulas.lead_times(m_0, last_step)
+    return (
+        trees.add_scaled(gradient, weight, given.span()),
+        optax.tree.where(is_first, first_lead, lead),
     )
 
 
-def _initial_energy(state: LydiaState, energy: Array) -> Array:
-    """E_0, which is the first energy that is finite and above 0."""
-    is_set = jnp.isfinite(state.E0) & (state.E0 > 0)
-    return jnp.where(is_set, state.E0, jnp.where(jnp.isfinite(energy), energy, 0))
-
-
-def _gap(
-    loss: ArrayLike, point: Any, f_min: ArrayLike, settings: Settings, dtype: jnp.dtype
-) -> Array:
-    """f - f* with the weight decay's term. A wide loss keeps its digits until the end."""
-    penalty = settings.penalty(point, dtype)
+def _gap(loss: ArrayLike, penalty: Array, f_min: ArrayLike) -> Gap:
+    """f - f*, with the weight decay's term."""
     floor = jnp.asarray(f_min, trees.promote(f_min, loss, penalty))
-    return formulas.gap(loss, floor - penalty.astype(floor.dtype)).astype(dtype)
+    return Gap.of(loss, floor - penalty.astype(floor.dtype), penalty.dtype)
 
 
 def _checked(value: ArrayLike | None) -> ArrayLike:

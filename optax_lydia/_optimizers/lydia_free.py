@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_prox
-from optax_lydia._optimizers import boundary, formulas, inertia
-from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import LydiaState, ScaleByLydiaState
+from optax_lydia._optimizers import boundary, formulas, inertia, read_back, rules
+from optax_lydia._optimizers.inertia import Operands
+from optax_lydia._optimizers.settings import Mask, Settings, copy
+from optax_lydia._optimizers.state import LydiaState, ProximalState
 
 
 def lydia_free(
@@ -33,7 +34,7 @@ def lydia_free(
         m = 1 - √(e / (D + e)), or 0 on a restart
 
     This rule is not in the paper. Its rate is measured, not proved. `update` accepts
-    and ignores `value=` and any other keyword. It goes last in a chain.
+    and ignores `value=` and any other keyword.
 
     Args:
         learning_rate: The step size s, or a schedule.
@@ -43,7 +44,8 @@ def lydia_free(
         state_dtype: The dtype of `prev_params`. The default follows the parameters.
         prox: A penalty or a constraint from `optax_lydia.prox`. Then x_{k+1} is
             prox(y_k - s g, s), and the gradient mapping takes the place of g. From the
-            first update on `eval_params` is feasible, but `params` may not be.
+            first update on `eval_params` is that result, in each entry that no later link
+            has changed. `params` may not be feasible.
 
     Returns:
         An Optax transformation whose state is a `LydiaState`, with e as `energy` and
@@ -67,7 +69,11 @@ def lydia_free(
     check_prox(prox)
 
     def init(params: optax.Params) -> LydiaState:
-        return settings.init(params)
+        state = settings.init(params)
+        if prox is None:
+            return state
+        kept = ProximalState(copy(params, state_dtype), copy(params, None))
+        return state._replace(proximal=kept)
 
     def update(
         updates: optax.Updates,
@@ -76,51 +82,45 @@ def lydia_free(
         **extra_args: Any,
     ) -> tuple[optax.Updates, LydiaState]:
         del extra_args
-        given, _ = inertia.from_rest(inertia.operands(updates, state, params), state)
+        given = inertia.operands(updates, state, params)
         s = settings.step_size(state.count, state.E0.dtype)
-        x, y, g = given.widened()
-        gradient = settings.plus_decay(g, y)
-        if prox is None:
-            lead = inertia.lead_sums(given, settings, s.dtype)
-        else:
+        y, gradient = given.y_and_gradient(settings)
+        span, _ = inertia.sums_with_decay(given, settings, s.dtype)
+        share = inertia.lead_share(given, state, span)
+        x, lead = inertia.iterate(given, share), span.of_lead(share)
+        if prox is not None:
+            x = _exact_iterate(x, given, state)
             x_next = _proximal_step(prox, y, s, gradient, params)
             gradient = trees.scaled(formulas.mass(s), optax.tree.sub(y, x_next))
-            lead = inertia.sums_along(x, y, gradient, s.dtype)
+            lead = inertia.span_sums(x, y, gradient, s.dtype)[0].whole
 
-        scalars = next_scalars(state, formulas.sums_ahead(lead, s), s, restart)
-        momentum = scalars["momentum"]
-        if prox is None:
-            change = inertia.extrapolation(x, y, s, gradient, momentum)
-            x_next = inertia.next_iterate(change, given, momentum)
-        else:
-            # The state must hold the result of prox to the last bit, to be feasible.
-            moved = optax.tree.sub(x_next, x)
-            change = trees.add_scaled(optax.tree.sub(x_next, y), momentum, moved)
-
-        change = inertia.as_updates(change, given)
-        state = inertia.next_state(state, x_next, **scalars)
-        return boundary.with_zeros_for_integers(change, updates, params), state
+        energies = rules.free(state, formulas.sums_ahead(lead.total(), s), s, restart)
+        state = state._replace(**energies._asdict())
+        change, state = inertia.extrapolate(given, x, gradient, s, lead, state)
+        if prox is not None:
+            state = _with_exact_iterate(x_next, change, given, state)
+        return change, state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def next_scalars(
-    state: LydiaState | ScaleByLydiaState,
-    sums: formulas.Sums,
-    step_size: Array,
-    restart: bool = True,
-) -> dict[str, Array]:
-    """The state's next `E0`, `energy` and `momentum` under `formulas.free_rule`."""
-    lost = state.E0 - state.energy
-    lost = jnp.where(jnp.isfinite(lost) & (lost > 0), lost, 0)
-    lost, left, momentum = formulas.free_rule(lost, sums, step_size, restart)
-    # A sum that overflowed says nothing about the energy, so the old one stands.
-    finite = jnp.isfinite(lost + left)
-    return {
-        "E0": jnp.where(finite, lost + left, state.E0),
-        "energy": jnp.where(finite, left, state.energy),
-        "momentum": jnp.where(finite & (step_size > 0), momentum, 0),
-    }
+def _exact_iterate(x: Any, given: Operands, state: LydiaState) -> Any:
+    if state.proximal is None:  # A pickle of version 1 holds x_k itself.
+        return x
+    exact, sent = (boundary.matching("state", own, given.g) for own in state.proximal)
+    return jax.tree.map(read_back.exact_where_unchanged, x, given.y, exact, sent)
+
+
+def _with_exact_iterate(
+    x_next: Any, change: Any, given: Operands, state: LydiaState
+) -> LydiaState:
+    """The state, with the result of `prox` and the `params` that `change` leads to."""
+    sent = optax.apply_updates(given.y, boundary.matching("updates", change, given.g))
+    shown = boundary.shown(given.params, state.prev_params)
+    kept = ProximalState(
+        boundary.fill(x_next, state.prev_params), boundary.fill(sent, shown)
+    )
+    return state._replace(proximal=kept)
 
 
 def _proximal_step(

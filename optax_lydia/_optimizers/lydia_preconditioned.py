@@ -4,13 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import optax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._optimizers import boundary, formulas, inertia, traffic
-from optax_lydia._optimizers.lydia_free import next_scalars
+from optax_lydia._optimizers import formulas, inertia, rules
 from optax_lydia._optimizers.metrics.preconditioner import Preconditioner
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import PreconditionedState
+from optax_lydia._optimizers.state import LydiaState, PreconditionedState
 
 
 def lydia_preconditioned(
@@ -32,7 +32,7 @@ def lydia_preconditioned(
 
     The next ‖l‖² is m²K, so P⁻¹ is never needed. That is exact for a constant P, and
     lags when P moves. This rule is not in the paper, and its rate is measured, not
-    proved. It goes last in a chain, and `eval_params` returns x_k.
+    proved. `eval_params` returns x_k.
 
     Args:
         learning_rate: The step size s, or a schedule.
@@ -82,35 +82,37 @@ def with_preconditioner(
         **extra_args: Any,
     ) -> tuple[optax.Updates, PreconditionedState]:
         inner = state.inertia
-        given, _ = inertia.from_rest(inertia.operands(updates, inner, params), inner)
+        given = inertia.operands(updates, inner, params)
         s = settings.step_size(inner.count, inner.E0.dtype)
-        x, y, g = given.widened()
+        y, g = given.widened()
         u, learned = P.update(g, state.metric, given.y, inner.prev_params, **extra_args)
-
-        sums = formulas.sums_ahead(lead_sums(given, u, learned, state), s)
-        scalars = next_scalars(inner, sums, s)
-        momentum = scalars["momentum"]
         direction = settings.plus_decay(optax.tree.cast_like(u, y), y)
-        change = inertia.extrapolation(x, y, s, direction, momentum)
 
-        x_next = inertia.next_iterate(change, given, momentum)
-        inner = inertia.next_state(inner, x_next, **scalars)
-        state = PreconditionedState(
-            inner, learned, formulas.squared_lead(momentum, sums)
-        )
-        change = inertia.as_updates(change, given)
-        return boundary.with_zeros_for_integers(change, updates, params), state
+        span, along, slope = span_sums(given, u, learned, inner)
+        share = inertia.lead_share(given, inner, span)
+        along = share * jnp.where(share > 0, along, 0)
+        step = formulas.sums_ahead(formulas.Lead(state.squared_lead, along, slope), s)
+        inner = inner._replace(**rules.free(inner, step, s)._asdict())
 
-    def lead_sums(
-        given: inertia.Operands, u: Any, learned: Any, state: PreconditionedState
-    ) -> formulas.Lead:
-        """The sums under P. XLA stores no u that is cheap to compute again."""
-        given, learned = traffic.unshared((given, learned if P.reapply else None))
-        x, y, g = given.widened()
+        x, lead = inertia.iterate(given, share), span.of_lead(share)
+        change, inner = inertia.extrapolate(given, x, direction, s, lead, inner)
+        squared_lead = formulas.squared_lead(inner.momentum, step)
+        return change, PreconditionedState(inner, learned, squared_lead)
+
+    def span_sums(
+        given: inertia.Operands, u: Any, learned: Any, state: LydiaState
+    ) -> tuple[inertia.Span, Array, Array]:
+        """The Euclidean sums for the cap, since P⁻¹ is unknown, ⟨g, span⟩ and ⟨g, u⟩."""
+        # XLA stores no u that is cheap to compute again.
+        given, learned = given.unshared(learned if P.reapply else None)
+        y, g = given.widened()
         if P.reapply:
-            u = P.again(g, learned, state.inertia.prev_params)
-        pairs = [(g, optax.tree.sub(y, x)), (g, u)]
-        sums = traffic.inner_products(pairs, state.squared_lead.dtype)
-        return formulas.Lead(state.squared_lead, *sums)
+            u = P.again(g, learned, state.prev_params)
+        direction = settings.plus_decay(optax.tree.cast_like(u, y), y)
+        more = [(g, given.span()), (g, u)]
+        span, (along, slope) = inertia.span_sums(
+            given.previous, given.y, direction, state.E0.dtype, more
+        )
+        return span, along, slope
 
     return optax.GradientTransformationExtraArgs(init, update)

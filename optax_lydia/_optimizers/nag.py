@@ -7,7 +7,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import boundary, formulas, inertia
+from optax_lydia._optimizers import formulas, inertia
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import NagState
 
@@ -30,22 +30,23 @@ def nag(
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, NagState]:
-        # Without an x_{-1}, the first step needs no special care.
-        given = inertia.operands(updates, state.inertia, params)
-        s = settings.step_size(state.inertia.count, state.inertia.E0.dtype)
+        inner = state.inertia
+        given = inertia.operands(updates, inner, params)
+        s = settings.step_size(inner.count, inner.E0.dtype)
+        _, gradient = given.y_and_gradient(settings)
+        span, _ = inertia.sums_with_decay(given, settings, s.dtype)
+        share = inertia.lead_share(given, inner, span)
+        x, lead = inertia.iterate(given, share), span.of_lead(share)
+
         age = jnp.asarray(optax.safe_increment(state.age))
         if restart:
-            step = formulas.sums_ahead(inertia.lead_sums(given, settings, s.dtype), s)
-            age = jnp.where(formulas.went_uphill(step.slope), 0, age)
+            went_uphill = formulas.went_uphill(
+                formulas.sums_ahead(lead.total(), s).slope
+            )
+            age = jnp.where(went_uphill, 0, age)
         k = age.astype(s.dtype)
-        momentum = k / (k + jnp.asarray(a, k.dtype))
-
-        x, y, g = given.widened()
-        change = inertia.extrapolation(x, y, s, settings.plus_decay(g, y), momentum)
-        x_next = inertia.next_iterate(change, given, momentum)
-        inner = inertia.next_state(state.inertia, x_next, momentum=momentum)
-        change = inertia.as_updates(change, given)
-        change = boundary.with_zeros_for_integers(change, updates, params)
+        inner = inner._replace(momentum=k / (k + jnp.asarray(a, k.dtype)))
+        change, inner = inertia.extrapolate(given, x, gradient, s, lead, inner)
         return change, NagState(age, inner)
 
     return optax.GradientTransformation(init, update)

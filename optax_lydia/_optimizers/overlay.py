@@ -1,6 +1,7 @@
 """Matching a point that a state holds with the parameters, under Optax's wrappers."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,41 +16,84 @@ def overlaid(kept: Any, started: jax.Array, params: optax.Params) -> optax.Param
 
     Under `vmap`, `started` has the axes of the batch.
     """
+
+    def choose(own: jax.Array, leaf: jax.Array) -> jax.Array:
+        inner = tuple(range(jnp.ndim(started), own.ndim))
+        return jnp.where(jnp.expand_dims(started, inner), own.astype(leaf.dtype), leaf)
+
+    shown = gathered(kept, jnp.ndim(started), params)
+    chosen = [
+        None if leaf is None else choose(beside(own, leaf), leaf)
+        for own, leaf in zip(jax.tree.leaves(kept), shown, strict=True)
+    ]
+    return scattered(chosen, kept, jnp.ndim(started), params)
+
+
+def gathered(kept: Any, batch: int, params: optax.Params) -> list[jax.Array | None]:
+    """For each leaf of `kept`, that of `params`, or None unless both are floating point.
+
+    `batch` is the number of axes that `vmap` has added.
+    """
+    if _is_flattened(kept, batch, params):
+        shape = kept.shape[:-1]
+        parts = [jnp.reshape(leaf, (*shape, -1)) for leaf in jax.tree.leaves(params)]
+        with jax.numpy_dtype_promotion("standard"):
+            return [jnp.concatenate(parts, axis=-1)]
     # Leaves are matched by path, since masks leave some out, and Flax NNX wraps those of
     # the state and those of the model in different types.
-    stored = dict(jax.tree.leaves_with_path(_unflattened(kept, started, params)))
-
-    def choose(path: Any, leaf: Any) -> Any:
-        own = stored.pop(path, None)
-        if leaf is None or not (trees.is_floating(own) and trees.is_floating(leaf)):
-            return leaf
-        inner = tuple(range(jnp.ndim(started), jnp.ndim(own)))
-        own = own if jnp.iscomplexobj(leaf) else jnp.real(own)
-        own = meshes.placed_like(jnp.asarray(own, jnp.result_type(leaf)), leaf)
-        return jnp.where(jnp.expand_dims(started, inner), own, leaf)
-
-    point = jax.tree.map_with_path(choose, params, is_leaf=lambda node: node is None)
-    if stored:
-        raise ValueError(
-            f"The state and params do not match: params has no leaf at "
-            f"{jax.tree_util.keystr(next(iter(stored)))!r}. Pass the tree that init got, "
-            "and put optax.flatten around a whole optimizer, not around a masked part."
-        )
-    return point
+    given = dict(jax.tree.leaves_with_path(params, is_leaf=lambda node: node is None))
+    found = []
+    for path, own in jax.tree.leaves_with_path(kept):
+        if path not in given:
+            raise ValueError(
+                f"The state and params do not match: params has no leaf at "
+                f"{jax.tree_util.keystr(path)!r}. Pass the tree that init got, and put "
+                "optax.flatten around a whole optimizer, not around a masked part."
+            )
+        is_trained = trees.is_floating(own) and trees.is_floating(given[path])
+        found.append(jnp.asarray(given[path]) if is_trained else None)
+    return found
 
 
-def _unflattened(kept: Any, started: jax.Array, params: optax.Params) -> Any:
-    """Undoes `optax.flatten`, under which one vector holds all the parameters."""
-    flat, structure = jax.tree.flatten(params)
-    batch = jnp.ndim(started)
+def scattered(
+    arrays: Sequence[jax.Array | None], kept: Any, batch: int, params: optax.Params
+) -> optax.Params:
+    """Undoes `gathered`: `params`, with the arrays in their places."""
+    if _is_flattened(kept, batch, params):
+        leaves, structure = jax.tree.flatten(params)
+        (vector,) = jax.tree.leaves(arrays) or [kept]
+        sizes = [math.prod(jnp.shape(leaf)[batch:]) for leaf in leaves]
+        parts = jax.lax.split(vector, sizes, axis=batch) if sizes[1:] else [vector]
+        return jax.tree.unflatten(structure, map(_shaped_like, parts, leaves))
+    paths = (path for path, _ in jax.tree.leaves_with_path(kept))
+    new = {
+        path: own for path, own in zip(paths, arrays, strict=True) if own is not None
+    }
+    return jax.tree.map_with_path(new.get, params)
+
+
+def beside(own: Any, leaf: jax.Array) -> jax.Array:
+    """A leaf of the state, placed as that of `params` is, and real if that is."""
+    own = jnp.asarray(own) if jnp.iscomplexobj(leaf) else jnp.real(own)
+    return meshes.placed_like(own, leaf)
+
+
+def _is_flattened(kept: Any, batch: int, params: optax.Params) -> bool:
+    """Whether one vector holds all the parameters, as under `optax.flatten`."""
+    leaves = jax.tree.leaves(params)
     is_vector = getattr(kept, "ndim", None) == batch + 1 and trees.is_numeric(kept)
-    if not (is_vector and all(map(trees.is_numeric, flat))):
-        return kept
-    sizes = [math.prod(jnp.shape(leaf)[batch:]) for leaf in flat]
-    if sum(sizes) != kept.shape[-1]:
-        return kept
-    parts = jax.lax.split(kept, sizes, axis=batch) if len(flat) > 1 else [kept]
-    return jax.tree.unflatten(structure, map(jnp.reshape, parts, map(jnp.shape, flat)))
+    if not (is_vector and leaves and all(map(trees.is_numeric, leaves))):
+        return False
+    size = sum(math.prod(jnp.shape(leaf)[batch:]) for leaf in leaves)
+    is_as_given = trees.is_numeric(params) and jnp.ndim(leaves[0]) == batch + 1
+    return size == kept.shape[-1] and not is_as_given
+
+
+def _shaped_like(part: jax.Array, leaf: Any) -> Any:
+    if not trees.is_floating(leaf):
+        return leaf
+    part = part if jnp.iscomplexobj(leaf) else jnp.real(part)
+    return part.reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf))
 
 
 def as_seen_by(state: Any, params: optax.Params) -> optax.Params:

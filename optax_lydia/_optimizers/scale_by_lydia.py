@@ -10,8 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import meshes, trees
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import boundary, formulas, settings, traffic
-from optax_lydia._optimizers.lydia_free import next_scalars
+from optax_lydia._optimizers import boundary, formulas, rules, settings, traffic
 from optax_lydia._optimizers.metrics.preconditioner import Preconditioner
 from optax_lydia._optimizers.state import ScaleByLydiaState
 
@@ -97,7 +96,7 @@ def with_next_momentum(
     # The lead is -s w, and time is in units in which s = 1.
     one = jnp.ones_like(state.energy)
     sums = formulas.sums_ahead(formulas.Lead(state.squared_lead, -along, slope), one)
-    state = state._replace(**next_scalars(state, sums, one))
+    state = state._replace(**rules.free(state, sums, one)._asdict())
     momentum = jnp.minimum(state.momentum, jnp.asarray(max_momentum, one.dtype))
     squared_lead = formulas.squared_lead(momentum, sums)
     return state._replace(squared_lead=squared_lead, momentum=momentum)
@@ -131,7 +130,7 @@ def _update(
 
     g, u_again, w_again = recomputed(w)
     pairs = [(g, widened(w_again)), (g, u_again)]
-    along, slope = traffic.inner_products(pairs, state.energy.dtype)
+    along, slope = map(jnp.sum, traffic.inner_products(pairs, state.energy.dtype))
     state = with_next_momentum(state, along, slope, max_momentum)
     _, u_again, momentum = recomputed(state.momentum)
     w = traffic.unshared(trees.scaled(momentum, optax.tree.add(widened(w), u_again)))

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_number, is_concrete
 from optax_lydia._optimizers import boundary
-from optax_lydia._optimizers.state import NO_HISTORY, LydiaState
+from optax_lydia._optimizers.state import NO_HISTORY, LydiaState, vector_shape
 
 Mask = Any | Callable[[optax.Params], Any] | None
 
@@ -38,9 +38,19 @@ class Settings(NamedTuple):
         prev = copy(params, self.state_dtype)
         given = jax.tree.leaves(params)
         abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in given)
-        first = (NO_HISTORY if abstract else 0, 0, 0)
-        scalars = (jnp.full((), value, scalar_dtype(params, prev)) for value in first)
-        return LydiaState(jnp.zeros((), jnp.int32), prev, *scalars)
+        dtype = scalar_dtype(params, prev)
+        by_leaf = vector_shape(len(jax.tree.leaves(prev)))
+        return LydiaState(
+            count=jnp.zeros((), jnp.int32),
+            prev_params=prev,
+            E0=jnp.full((), NO_HISTORY if abstract else 0, dtype),
+            energy=jnp.zeros((), dtype),
+            momentum=jnp.zeros((), dtype),
+            # A fresh state's are not read. They are those of version 1, so that a
+            # checkpoint of that version means the same if only its fields are restored.
+            lead_share=jnp.ones((), dtype),
+            max_squared_lead=jnp.full(by_leaf, jnp.finfo(dtype).max, dtype),
+        )
 
     def step_size(self, count: Array, dtype: jnp.dtype) -> Array:
         """s for the update after `count` others."""
@@ -59,10 +69,9 @@ class Settings(NamedTuple):
             is_leaf=boundary.is_none,
         )
 
-    def penalty(self, point: Any, dtype: jnp.dtype) -> Array:
-        """(λ/2)‖x‖², the weight decay's part of the loss."""
-        squared_norm = trees.squared_norm(self.decayed(point)).astype(dtype)
-        return 0.5 * jnp.asarray(self.weight_decay, dtype) * squared_norm
+    def penalty(self, squared_norm: Array) -> Array:
+        """(λ/2)‖x‖², the weight decay's part of the loss, over the leaves `decayed`."""
+        return 0.5 * jnp.asarray(self.weight_decay, squared_norm.dtype) * squared_norm
 
     def decayed(self, params: optax.Params) -> optax.Params:
         """The leaves under weight decay, with `None` for the others."""

@@ -1,39 +1,85 @@
-"""The optimizers' states, and the point to evaluate that they hold."""
+"""The optimizers' states. A pickle names this module, so the classes stay here."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_lydia._optimizers.overlay import as_seen_by, overlaid
-
 # The E0 of a state that `init` made from shapes alone, whose prev_params mean nothing.
 NO_HISTORY = -1
 
 
-class LydiaState(NamedTuple):
-    """The state of `lydia` and `lydia_free`, and a part of the other optimizers' states.
+class ProximalState(NamedTuple):
+    """Under a `prox`: its latest result, and the `params` that the update aimed at.
 
-    Attributes:
-        count: The number of updates so far. It stops at the limit of int32.
-        prev_params: The iterate x_k, while `params` is the look-ahead point y_k.
-            With `nesterov=False` it is x_{k-1}, while `params` is x_k.
-        E0: The first energy, and at most 0 until an update has set it. For all but
-            `lydia`, the energy lost so far plus the energy left.
-        energy: The latest energy.
-        momentum: The latest momentum, in [0, 1].
+    Where they have arrived, x_k is that result to the last bit, so it has exact zeros.
     """
 
+    point: optax.Params
+    sent: optax.Params
+
+
+class _LydiaFields(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # Optax's name hides tuple.count.
     prev_params: optax.Params
     E0: jax.Array
     energy: jax.Array
     momentum: jax.Array
+    lead_share: jax.Array
+    max_squared_lead: jax.Array
+    proximal: ProximalState | None
+
+
+class LydiaState(_LydiaFields):
+    """The state of `lydia` and `lydia_free`, and a part of the other optimizers' states.
+
+    Attributes:
+        count: The number of updates so far. It stops at the limit of int32.
+        prev_params: The iterate x_{k-1}. `params` is the look-ahead point y_k, and
+            `eval_params` gives x_k. With `nesterov=False`, `params` is x_k.
+        E0: The first energy, and at most 0 until an update has set it. For all but
+            `lydia`, the energy lost so far plus the energy left.
+        energy: The latest energy.
+        momentum: The latest momentum m, in [0, 1].
+        lead_share: θ = m / (1 + m), with which x_k = y_k - θ (y_k - x_{k-1}). It is 1
+            where `prev_params` is x_k itself, as in a state from before this field.
+        max_squared_lead: ‖y_k - x_k‖² for each leaf, as the last update meant it. If
+            `params` are further off, θ shrinks to fit.
+        proximal: Under a `prox`, its exact result. Otherwise None.
+    """
+
+    __slots__ = ()
+
+    def __new__(
+        cls,
+        count: jax.Array,
+        prev_params: optax.Params,
+        E0: jax.Array,
+        energy: jax.Array,
+        momentum: jax.Array,
+        lead_share: Any = ...,
+        max_squared_lead: Any = ...,
+        proximal: ProximalState | None = None,
+    ) -> Self:
+        # A pickle of version 1 gives five fields. With θ = 1 and no cap they mean the same.
+        if lead_share is ...:
+            lead_share = jax.tree.map(jnp.ones_like, energy)
+        if max_squared_lead is ...:
+            by_leaf = vector_shape(len(jax.tree.leaves(prev_params)))
+            max_squared_lead = jax.tree.map(
+                lambda a: jnp.full_like(a, jnp.inf, shape=jnp.shape(a) + by_leaf),
+                energy,
+            )
+        old = (count, prev_params, E0, energy, momentum)
+        return super().__new__(cls, *old, lead_share, max_squared_lead, proximal)
 
 
 class HeavyBallState(LydiaState):
-    """The state for `nesterov=False`. Its type tells `eval_params` that `params` is x_k."""
+    """The state for `nesterov=False`. Its type tells `eval_params` that `params` is x_k.
+
+    Its lead is the whole last step x_k - x_{k-1}, so `lead_share` is 1.
+    """
 
     __slots__ = ()
 
@@ -89,7 +135,7 @@ class PreconditionedState(NamedTuple):
     """The state of LYDIA with a preconditioner P.
 
     Attributes:
-        inertia: The iterate x_k, the energies and the momentum.
+        inertia: The last iterate, the energies and the momentum.
         metric: The preconditioner's state.
         squared_lead: ‖y_k - x_k‖² in the norm of P⁻¹, as the last update left it.
     """
@@ -100,7 +146,7 @@ class PreconditionedState(NamedTuple):
 
 
 class NagState(NamedTuple):
-    """The steps since the last restart, and x_k where `eval_params` looks for it."""
+    """The steps since the last restart, and what `eval_params` reads."""
 
     age: jax.Array
     inertia: LydiaState
@@ -183,7 +229,9 @@ class AutoState(NamedTuple):
     motion: ScaleByLydiaState
 
 
-STATES = (LydiaState, ScaleByLydiaState, LydiaAutoState, AutoState)
+def vector_shape(length: int) -> tuple[int, ...]:
+    """The shape in which a state holds a vector. Orbax saves no array of size 0."""
+    return (length,) if length else ()
 
 
 def is_fresh(state: LydiaState) -> jax.Array:
@@ -193,7 +241,9 @@ def is_fresh(state: LydiaState) -> jax.Array:
     has had neither energy nor momentum is at rest anyway.
     """
     # Flax NNX wraps each array.
-    count, initial, energy, momentum = jax.tree.leaves(state._replace(prev_params=None))
+    count, initial, energy, momentum = jax.tree.leaves(
+        (state.count, state.E0, state.energy, state.momentum)
+    )
     return (count == 0) | ((initial <= 0) & (energy == 0) & (momentum == 0))
 
 
@@ -201,65 +251,3 @@ def find_states(state: optax.OptState, kind: Any) -> list[Any]:
     """The nodes of one type inside the state of any chain or wrapper."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
-
-
-def has_own_iterate(node: Any) -> bool:
-    """Whether a part of a state has a method `eval_params(params)`."""
-    return callable(getattr(type(node), "eval_params", None))
-
-
-def states_with_iterate(state: optax.OptState) -> list[Any]:
-    """The outermost parts of a state that `eval_params` reads."""
-
-    def is_read(node: Any) -> bool:
-        return isinstance(node, STATES) or has_own_iterate(node)
-
-    return list(filter(is_read, jax.tree.leaves(state, is_leaf=is_read)))
-
-
-def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
-    """Returns the point to evaluate or to keep.
-
-    For `lydia_auto` that is its average of the parameters, and for `scale_by_lydia` it is
-    `params`. Parameters that another optimizer trains come back as they are.
-
-    With the other optimizers the loop holds a look-ahead point, and this returns the
-    iterate x_k. They keep x_k in their state, so they undo an edit of the weights, and
-    this is wrong if anything after them in a chain changes the updates. For that, use
-    `lydia_auto` or `scale_by_lydia`.
-
-    For an optimizer of your own, give its state a method `eval_params(params)`.
-
-    Args:
-        state: The optimizer's state. LYDIA may sit inside chains and wrappers.
-        params: The parameters that the loop holds.
-
-    Returns:
-        That point, with the structure and dtypes of `params`.
-
-    Examples:
-        >>> import jax.numpy as jnp, optax
-        >>> from optax_lydia import eval_params, lydia_free
-        >>> optimizer = optax.chain(optax.clip(10.0), lydia_free(0.25))
-        >>> params = jnp.ones(2)
-        >>> updates, state = optimizer.update(params, optimizer.init(params), params)
-        >>> print(eval_params(state, optax.apply_updates(params, updates)))
-        [0.75 0.75]
-    """
-    states = states_with_iterate(state)
-    if not states:
-        raise ValueError(
-            "eval_params found no LydiaState. Call eval_params(state, params) with the "
-            "state of an optimizer that contains one of LYDIA's, or whose state has a "
-            "method eval_params(params)."
-        )
-    for found in states:
-        if has_own_iterate(found):
-            point = found.eval_params(as_seen_by(found, params))
-            params = overlaid(point, jnp.array(True), params)
-        elif isinstance(found, LydiaAutoState | AutoState):
-            (seen,) = jax.tree.leaves(found.seen)
-            params = overlaid(found.average, seen > 0, params)
-        elif not isinstance(found, HeavyBallState | ScaleByLydiaState):
-            params = overlaid(found.prev_params, ~is_fresh(found), params)
-    return params

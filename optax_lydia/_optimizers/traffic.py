@@ -22,6 +22,7 @@ from optax_lydia._base import branching, meshes
 # The CPU back end vectorizes a joint reduction only if it can unroll it. So it first
 # adds up a few rows, each as wide as some vector registers.
 _ROWS, _LANES = (16, 15, 14, 12, 10, 8), (16, 8)
+_LEAVES_AT_ONCE = 16
 
 
 def by_platform(
@@ -43,33 +44,34 @@ def unshared(tree: Any) -> Any:
 
 
 def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[Array]:
-    """The real inner product of each pair of trees, all in one pass over each leaf."""
+    """For each pair of trees, each leaf's real inner product, all in one pass over it."""
     flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
-    by_leaf, zeros = list(zip(*flat, strict=True)), jnp.zeros(len(pairs), dtype)
-    shards = meshes.most_shards()
-    if meshes.active():
-        # Under a sharded `vmap`, JAX cannot stack what is mapped with what is not.
-        columns = zip(
-            zeros, *(_of_leaf(leaves, shards) for leaves in by_leaf), strict=True
-        )
-        return [jnp.asarray(sum(column), dtype) for column in columns]
-    rows = [_stacked(leaves, shards).astype(dtype) for leaves in by_leaf]
-    # XLA would compile a chain of additions once for each scalar that reads it.
-    return list(jnp.stack([zeros, *rows]).sum(axis=0))
+    by_leaf = list(zip(*flat, strict=True))
+    if meshes.active() or not by_leaf:
+        zero = np.zeros((), dtype)
+        sums = [_of_leaf(own, zero, meshes.most_shards()) for own in by_leaf]
+        return [
+            meshes.stack_scalars([own[i] for own in sums], dtype)
+            for i in range(len(pairs))
+        ]
+    rows: list[Array] = []
+    for own in by_leaf:
+        rows.append(inner_products_of_leaf(own, rows).astype(dtype))
+    return list(jnp.stack(rows, axis=1))
 
 
-def inner_products_of_leaf(pairs: Sequence[tuple[Array, Array]]) -> Array:
-    """The real inner product of each pair of arrays of one shape, in one pass."""
-    return _stacked(pairs, meshes.most_shards())
+def inner_products_of_leaf(
+    pairs: Sequence[tuple[Array, Array]], earlier: Sequence[Array]
+) -> Array:
+    """The real inner product of each pair of arrays of one shape, in one pass.
 
-
-def unless_first(first: Array, later: Any, at_first: Any) -> Any:
-    """`at_first` in the first step, and `later` in all others.
-
-    In bfloat16, the CPU back end would keep the result of a `where` as float32.
-    But on an accelerator a branch would wait for the host.
+    A CPU waits for one of the `earlier` leaves' results, or it would hold the partial
+    sums of all leaves at once.
     """
-    return by_platform(first, at_first, later, cpu=_branch, default=_select)
+    awaited = (
+        earlier[-_LEAVES_AT_ONCE] if len(earlier) >= _LEAVES_AT_ONCE else np.zeros(1)
+    )
+    return _stacked(pairs, lax.stop_gradient(awaited), meshes.most_shards())
 
 
 def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
@@ -128,32 +130,35 @@ def as_written(leaf: Array, dtype: jnp.dtype) -> Array:
 
 
 # Leaves of one shape are traced once, and a loop without jit compiles once.
-@functools.partial(jax.jit, static_argnums=1)
-def _of_leaf(pairs: Sequence[tuple[Array, Array]], shards: int) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=2)
+def _of_leaf(pairs: Any, awaited: Array, shards: int) -> tuple[Array, ...]:
     terms = tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
     jointly = functools.partial(_jointly, shards)
-    return lax.platform_dependent(terms, cpu=jointly, default=_one_by_one)
+    return lax.platform_dependent(terms, awaited, cpu=jointly, default=_one_by_one)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _stacked(pairs: Sequence[tuple[Array, Array]], shards: int) -> Array:
-    return jnp.stack(_of_leaf(pairs, shards))
+@functools.partial(jax.jit, static_argnums=2)
+def _stacked(pairs: Any, awaited: Array, shards: int) -> Array:
+    return jnp.stack(_of_leaf(pairs, awaited.ravel()[0], shards))
 
 
-def _one_by_one(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+def _one_by_one(terms: tuple[Array, ...], *_: Any) -> tuple[Array, ...]:
     return tuple(map(jnp.sum, terms))
 
 
 # JAX cannot differentiate a joint reduction of which a part is constant.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _jointly(shards: int, terms: tuple[Array, ...]) -> tuple[Array, ...]:
+def _jointly(
+    shards: int, terms: tuple[Array, ...], awaited: Array
+) -> tuple[Array, ...]:
     fold = _fold(terms[0].shape, shards)
     if fold is None:
         return _one_by_one(terms)
     shape, axis = fold
+    zero = jnp.minimum(jnp.isnan(awaited).astype(np.float32), 0)  # XLA cannot tell.
     partial_sums = lax.reduce(
         tuple(term.reshape(shape) for term in terms),
-        tuple(jnp.zeros((), term.dtype) for term in terms),
+        tuple(zero.astype(term.dtype) for term in terms),
         lambda a, b: tuple(map(jnp.add, a, b)),
         (axis,),
     )
@@ -192,18 +197,3 @@ def _same(tree: Any) -> Any:
 
 def _zeros(tree: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, tree)
-
-
-def _pick(index: int, *options: Any) -> Any:
-    return options[index]
-
-
-_FORMER, _LATTER = functools.partial(_pick, 0), functools.partial(_pick, 1)
-
-
-def _branch(first: Array, at_first: Any, later: Any) -> Any:
-    return lax.cond(first, _FORMER, _LATTER, at_first, later)
-
-
-def _select(first: Array, at_first: Any, later: Any) -> Any:
-    return optax.tree.where(first, at_first, later)

@@ -184,12 +184,12 @@ class Tuned:
 
     def init(self, run: Run, x0: Any, context: Context) -> Any:
         zero = jnp.zeros_like(run.step_size)
-        reference = zero if self.free else 1 / _gap(x0, context)
-        return x0, x0, zero, reference, formulas.mass(run.step_size)
+        energies = zero if self.free else (_gap(x0, context).size, zero)
+        return x0, x0, zero, energies, formulas.mass(run.step_size)
 
     def step(self, run: Run, carry: Any, context: Context) -> tuple[Any, Any]:
-        # `reference` is 1 / E_0, or for lydia_free the energy lost so far.
-        x, previous, momentum, reference, mass = carry
+        # `energies` is (E_0, E), or for lydia_free the energy lost so far.
+        x, previous, momentum, energies, mass = carry
         y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
         value, gradient = trees.value_and_gradient(context.value, y)
         x, previous = trees.add_scaled(y, -run.step_size, gradient), x
@@ -200,14 +200,16 @@ class Tuned:
             trees.squared_norm(gradient),
         )
         if self.free:
-            reference, _, momentum = formulas.free_rule(
-                reference, sums, run.step_size, self.restart
+            energies, _, momentum = formulas.free_rule(
+                energies, sums, run.step_size, self.restart
             )
         else:
-            _, momentum = formulas.paper_rule(
-                _gap(x, context), sums, mass, lambda now: now * reference, self.restart
-            )
-        return (x, previous, momentum, reference, mass), (value, None)
+            gap = _gap(x, context)
+            energies = formulas.paper_energies(gap, energies, sums, run.step_size, mass)
+            initial, energy = energies
+            momentum = formulas.momentum(energy / initial)
+            momentum = formulas.restarted(momentum, sums, self.restart | gap.is_under)
+        return (x, previous, momentum, energies, mass), (value, None)
 
     def read(self, carry: Any) -> tuple[Any, Any]:
         return carry[:2]
@@ -224,5 +226,5 @@ class Tuned:
 Stepper = General | Tuned
 
 
-def _gap(x: Any, context: Context) -> Array:
-    return formulas.gap(context.value(x), context.f_min).astype(context.f_min.dtype)
+def _gap(x: Any, context: Context) -> formulas.Gap:
+    return formulas.Gap.of(context.value(x), context.f_min, context.f_min.dtype)

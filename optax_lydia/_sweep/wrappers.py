@@ -12,7 +12,8 @@ import optax
 from jax import Array
 
 from optax_lydia._base import meshes, trees
-from optax_lydia._optimizers.state import eval_params, find_states, states_with_iterate
+from optax_lydia._optimizers.evaluation import eval_params, states_with_iterate
+from optax_lydia._optimizers.state import find_states
 
 
 def first_params(optimizer: optax.GradientTransformation, x0: Any) -> Any:

@@ -53,14 +53,15 @@ def chained():
     )
 
 
-HOLD_THE_ITERATE = {
+OURS = {
     "lydia": lambda: lydia(decaying(0.03), restart=True),
     "lydia_free": lambda: lydia_free(decaying(0.03)),
     "lydia_adam": lambda: lydia_adam(decaying(2e-3)),
     "lydia_soap": lambda: lydia_soap(decaying(2e-3)),
     "lydia_preconditioned": lambda: lydia_preconditioned(0.03, optax.scale_by_rss()),
+    "scale_by_lydia": chained,
+    "lydia_auto": lydia_auto,
 }
-OURS = HOLD_THE_ITERATE | {"scale_by_lydia": chained, "lydia_auto": lydia_auto}
 OPTIMIZERS = OURS | {"adam": lambda: optax.adam(decaying(1e-2))}
 
 

@@ -58,17 +58,29 @@ def test_start_at_the_minimum_stays_and_follows_when_it_moves(make):
         )
 
 
-def test_loss_under_f_min_from_the_start_is_gradient_descent():
-    run = train(lydia(0.05, f_min=100.0), bowl, jnp.array(X0), 20)
-    descent = train(optax.sgd(0.05), bowl, jnp.array(X0), 20, iterate=lambda _, x: x)
-    np.testing.assert_allclose(run.x, descent.x)
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("normalize", [True, False])
+def test_a_loss_under_f_min_from_the_start_gives_lydia_free(exact, normalize):
+    optimizer = lydia(0.05, normalize=normalize)
+    run = train(optimizer, lambda x: bowl(x) - 70, jnp.array(X0), 60, exact=exact)
+    free = train(lydia_free(0.05), bowl, jnp.array(X0), 60)
+    np.testing.assert_allclose(run.x, free.x, atol=1e-14)
 
 
-def test_loss_under_f_min_later_leaves_only_kinetic_energy():
-    run = train(lydia(0.05, f_min=1.0), bowl, jnp.array(X0), 60, exact=True)
-    kinetic = np.sum((run.x[-1] - run.x[-2]) ** 2) / 0.1
-    assert bowl(run.x[-1]) < 1
-    np.testing.assert_allclose(run.state.energy[-1], kinetic)
+@pytest.mark.parametrize("form", ["lydia", "heavy_ball", "unnormalized"])
+@pytest.mark.parametrize("f_min", [0.3, 100.0])
+def test_a_wrong_f_min_still_gives_an_accelerated_run(form, f_min):
+    def fn(x):
+        return jnp.sum(jnp.logspace(-3, 0, 10) * x**2) / 2
+
+    run = train(FORMS[form](1.0, f_min), fn, jnp.ones(10), 500)
+    descent = train(optax.sgd(1.0), fn, jnp.ones(10), 500, iterate=lambda _, x: x)
+    assert fn(last(run.x)) < 1e-3 * fn(last(descent.x))
+
+
+def test_a_bound_that_is_exact_to_rounding_keeps_the_papers_rule():
+    run = train(lydia(0.05, f_min=-7.0), lambda x: bowl(x) - 7, jnp.array(X0), 400)
+    np.testing.assert_array_equal(run.state.E0, run.state.E0[0])
 
 
 @every_form

@@ -7,11 +7,10 @@ import pytest
 from optax_lydia import lydia_auto
 from tests.helpers import ROOT, last, train
 from tests.optimizers import links
-from tests.optimizers.links import HOLD_THE_ITERATE, LINKS, OURS, held_out_loss
+from tests.optimizers.links import LINKS, OURS, held_out_loss
 
 pytestmark = pytest.mark.usefixtures("float32")
 ABOUT_AS_WELL = 1.25
-HOLDERS = set(HOLD_THE_ITERATE)
 
 RAISES = {
     ("lydia", "around: lookahead"): "needs the loss",
@@ -19,23 +18,33 @@ RAISES = {
     ("lydia", "around: split_real_and_imaginary"): "needs the loss",
     ("lydia_auto", "around: sam"): "value_is_signed",  # in a scan, but not under jit
 }
-# The pairs that may do worse. docs/optimizers.md gives the reason for each link.
+# The pairs that do worse, each with the most that its loss may be over Adam's: about twice
+# the excess that it has. docs/optimizers.md gives the reason for each link.
+DIVERGES = np.inf
 DOCUMENTED = {
-    "before: scale_by_sign": {"lydia", "lydia_free"},
-    "before: centralize": {"lydia", "lydia_free"},
-    "before: ema": set(OURS),
-    "before: trace": set(OURS),
-    "after: scale": HOLDERS,
-    "after: scale_by_param_block_rms": HOLDERS,
-    "after: ema over 100 steps": set(OURS),
-    "after: apply_every 32 steps": set(OURS),
-    "after: trace": set(OURS),
-    "after: freeze": HOLDERS,
-    "after: projection_box": HOLDERS,
-    "after: projection_l1_ball": HOLDERS | {"lydia_auto"},
-    "after: projection_l2_ball": HOLDERS | {"lydia_auto"},
-    "after: projection_l2_ball of each leaf": HOLDERS | {"lydia_auto"},
-    "around: schedule_free": HOLDERS,
+    "before: scale_by_sign": {"lydia_free": 1.7},
+    "before: centralize": {"lydia": 2},
+    "before: ema": {"lydia_soap": 2, "lydia_preconditioned": 7, "lydia_auto": 20},
+    "before: trace": {
+        "lydia_free": DIVERGES,
+        "lydia_soap": 2,
+        "lydia_preconditioned": 4,
+        "lydia_auto": 25,
+    },
+    "after: scale": {"lydia_soap": 10},
+    "after: ema over 100 steps": dict.fromkeys(OURS.keys() - {"lydia"}, 5),
+    "after: apply_every 32 steps": {
+        "lydia": DIVERGES,
+        "lydia_free": DIVERGES,
+        "scale_by_lydia": 3,
+        "lydia_auto": 5,
+    },
+    "after: trace": {"lydia_free": 20},
+    "after: projection_box": {"lydia_soap": 4},
+    "after: projection_l1_ball": {"lydia_auto": 100},
+    "after: projection_l2_ball": {"lydia_auto": 6},
+    "after: projection_l2_ball of each leaf": {"lydia_auto": 13},
+    "around: schedule_free": {"lydia_soap": 1.7},
 }
 
 
@@ -46,16 +55,16 @@ def trains_as_well_as_adam(name, link):
 @pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 def test_every_optimizer_under_a_link(link):
-    adam, worse = held_out_loss("adam", LINKS[link]), set()
+    adam, excepted = held_out_loss("adam", LINKS[link]), DOCUMENTED.get(link, {})
     assert np.isfinite(adam)
     for name in OURS:
         if (name, link) in RAISES:
             with pytest.raises(TypeError, match=RAISES[name, link]):
                 held_out_loss(name, LINKS[link])
-        elif held_out_loss(name, LINKS[link]) > ABOUT_AS_WELL * adam:
-            worse.add(name)
-    assert worse <= DOCUMENTED.get(link, set())
-    assert worse or link not in DOCUMENTED, "The manual warns of a link that works."
+            continue
+        ratio = held_out_loss(name, LINKS[link]) / adam
+        assert ratio <= excepted.get(name, ABOUT_AS_WELL), name
+        assert name not in excepted or ratio > 1.1, f"{name} needs no exception."
 
 
 def test_the_manual_names_each_link_that_fails():

@@ -178,8 +178,9 @@ def test_large_leaves_get_the_same_sums(shape):
     y, x, g = np.random.default_rng(0).normal(size=(3, *shape))
     optimizer = lydia_free(0.1)
     state = optimizer.init(x)._replace(count=jnp.int32(1), momentum=jnp.array(0.5))
+    state = state._replace(lead_share=jnp.array(1 / 3))
     state = jax.jit(optimizer.update)(g, state, y)[1]
-    d = y - x - 0.1 * g
+    d = (y - x) / 3 - 0.1 * g
     np.testing.assert_allclose(state.energy, np.sum(d * d) / 0.2 + 0.05 * np.sum(g * g))
     np.testing.assert_allclose(state.E0 - state.energy, -np.sum(g * d))
 

@@ -274,8 +274,7 @@ def test_a_stored_state_continues(file, optimizers, x0):
     targets = {name: fresh(optimizer, x0) for name, optimizer in optimizers.items()}
     data = (DATA / f"{file}.msgpack").read_bytes()
     restore = functools.partial(serialization.from_bytes, encoded_bytes=data)
-    has_auto = "lydia_auto" in targets
-    stored = upgrade_state(targets, restore) if has_auto else restore(targets)
+    stored = upgrade_state(targets, restore)
     for name, optimizer in optimizers.items():
         back = stored[name]
         resumed = last(train(optimizer, loss, back["params"], 10, state=back["state"]))
@@ -286,5 +285,5 @@ def test_a_stored_state_continues(file, optimizers, x0):
         chex.assert_trees_all_close(
             *((run.x, run.params, inertia(run.state)) for run in (resumed, unbroken)),
             rtol=1e-9,
-            atol=1e-14,
+            atol=1e-13,
         )

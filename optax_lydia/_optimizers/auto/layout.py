@@ -16,7 +16,7 @@ from jax import Array
 from optax_lydia._optimizers import traffic
 from optax_lydia._optimizers.metrics import matrices, stacks
 from optax_lydia._optimizers.metrics.matrices import BlockPartition, MatrixView
-from optax_lydia._optimizers.state import BlockState, LydiaAutoState
+from optax_lydia._optimizers.state import BlockState, LydiaAutoState, vector_shape
 
 # To copy a larger leaf into a group would cost time in each step.
 _LARGEST_GROUPED = 2**14
@@ -68,13 +68,14 @@ class Layout(NamedTuple):
         self, pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype
     ) -> Array:
         """For pairs of grouped trees, the inner products as pair x leaf."""
-        rows = []
+        rows: list[Array] = []
+        of_leaf = functools.partial(traffic.inner_products_of_leaf, earlier=rows)
         for i, group in enumerate(self.groups):
             own = [(a[i], b[i]) for a, b in pairs]
             if len(group) > 1:
-                rows.append(jax.vmap(traffic.inner_products_of_leaf)(own).astype(dtype))
+                rows.append(jax.vmap(of_leaf)(own).astype(dtype))
             else:
-                rows.append(traffic.inner_products_of_leaf(own).astype(dtype)[None])
+                rows.append(of_leaf(own).astype(dtype)[None])
         return jnp.concatenate(rows)[np.argsort(self._order)].T
 
     def per_group(self, by_leaf: Array, arrays: Sequence[Array]) -> list[Array]:
@@ -155,11 +156,6 @@ def of_state(state: LydiaAutoState, dimension_numbers: Any) -> Layout:
             "with .value, and those that update sees without it."
         )
     return layout
-
-
-def vector_shape(length: int) -> tuple[int, ...]:
-    """The shape in which a state holds a vector. Orbax saves no array of size 0."""
-    return (length,) if length else ()
 
 
 @functools.partial(jax.jit, static_argnums=0)

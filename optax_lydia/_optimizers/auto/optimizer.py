@@ -22,7 +22,12 @@ from optax_lydia._optimizers.auto import layout, rule
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import blocks
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import AutoState, BlockState, LydiaAutoState
+from optax_lydia._optimizers.state import (
+    AutoState,
+    BlockState,
+    LydiaAutoState,
+    vector_shape,
+)
 
 
 def lydia_auto(
@@ -141,7 +146,7 @@ def lydia_auto(
         state = _checked(state)
         g, y = boundary.with_params(updates, params)
         boundary.matching("state.velocity", state.motion.velocity, g)
-        shown = _shown(params, state)
+        shown = boundary.shown(params, state.average)
         spacings = [jnp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(shown)]
         inputs = rule.Inputs(
             _aligned(g, state),
@@ -192,7 +197,7 @@ def first_state(
         learned = rule.RMS.init(motion.velocity)
 
     def zeros(length: int = 0) -> jax.Array:
-        return jnp.zeros(layout.vector_shape(length), motion.energy.dtype)
+        return jnp.zeros(vector_shape(length), motion.energy.dtype)
 
     return LydiaAutoState(
         count=jnp.zeros((), jnp.int32),
@@ -235,15 +240,6 @@ def _aligned(tree: Any, state: LydiaAutoState) -> Any:
         return leaf.astype(trees.promote(average, velocity))
 
     return jax.tree.map(cast, whole, state.average, state.motion.velocity)
-
-
-def _shown(params: Any, state: LydiaAutoState) -> Any:
-    """All leaves of `params` that are averaged, also those without a gradient now."""
-
-    def choose(average: Any, leaf: Any) -> Any:
-        return average if average is None or leaf is None else jnp.asarray(leaf)
-
-    return jax.tree.map(choose, state.average, params, is_leaf=boundary.is_none)
 
 
 def _step(

@@ -89,4 +89,5 @@ def _scale(g: Array, nu: Array, root: Array, eps: Array) -> Array:
     # Under this, a gradient's square underflows. It also guards against 0 / 0.
     floor = jnp.maximum(eps.astype(limits.dtype), float(limits.tiny) ** 0.5)
     size = safe.sqrt(nu.astype(limits.dtype)) + floor
-    return safe.divide(root.astype(g.dtype) * g, size.astype(g.dtype))
+    # XLA stores a quotient that several sums read, but not a product.
+    return root.astype(g.dtype) * safe.divide(g, size.astype(g.dtype))

@@ -15,9 +15,12 @@ import numpy as np
 import optax
 
 from optax_lydia._base import meshes, tracing, trees
+from optax_lydia._optimizers import rules
 from optax_lydia._optimizers.auto import rule
-from optax_lydia._optimizers.state import LydiaAutoState, find_states, has_own_iterate
+from optax_lydia._optimizers.evaluation import has_own_iterate
+from optax_lydia._optimizers.state import LydiaAutoState, LydiaState, find_states
 from optax_lydia._sweep import compiling, labels, wrappers
+from optax_lydia._sweep.methods import Method
 from optax_lydia._sweep.plan import Plan
 from optax_lydia._sweep.resume.digests import abstract, digest, of_traced
 from optax_lydia._sweep.steppers import General, Run
@@ -31,7 +34,7 @@ _TOLERANCE, _ROUNDINGS = 1e-4, 16
 def parts(plan: Plan, label: str) -> dict[str, Any]:
     """One method's parts of the fingerprint."""
     method, variants = plan.methods[label], variants_of(plan, label)
-    found: dict[str, Any] = {revision_part(label): _revision(variants)}
+    found: dict[str, Any] = {revision_part(label): _revision(method, variants)}
     if method.name is not None:
         return found | {f"the method {label!r}": method.name}
     for i, problem in enumerate(plan.problems):
@@ -102,11 +105,15 @@ def _state_types(variants: list[Variant]) -> list[Any]:
     return [stepper.state_types for stepper in steppers if isinstance(stepper, General)]
 
 
-def _revision(variants: list[Variant]) -> int | None:
-    """Only `lydia_auto` has changed its steps between releases."""
-    return (
-        rule.REVISION if find_states(_state_types(variants), LydiaAutoState) else None
-    )
+def _revision(method: Method, variants: list[Variant]) -> Any:
+    """That of each rule of ours whose changes between releases these runs could show."""
+    states = _state_types(variants)
+    auto = rule.REVISION if find_states(states, LydiaAutoState) else None
+    if method.name is None:  # In a factory, a link may follow.
+        has_changed = bool(find_states(states, LydiaState))
+    else:  # A loss may fall under `f_min`, as that of a minibatch can.
+        has_changed = method.f_min_as is not None
+    return {"lydia": rules.REVISION, "lydia_auto": auto} if has_changed else auto
 
 
 def _tolerance(x: Any) -> float:

@@ -18,7 +18,7 @@ import optax
 
 from optax_lydia._base import checks, jaxprs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
-from optax_lydia._optimizers.state import has_own_iterate
+from optax_lydia._optimizers.evaluation import has_own_iterate
 from optax_lydia._sweep import labels, sampling, wrappers
 from optax_lydia._sweep.methods import Method
 from optax_lydia._sweep.plan import Plan

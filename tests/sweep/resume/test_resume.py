@@ -129,12 +129,10 @@ def test_a_folder_with_a_users_factories_resumes_after_our_code_has_changed(
     monkeypatch.setattr(rule, "REVISION", 1000)
     restore(name)
     assert main([*OWN, "--resume"]) == 0, capsys.readouterr().err
-    # Only the method around lydia_auto starts again, and the last goes on from step 17.
+    # The methods around our optimizers start again, and the last goes on from step 17.
     err = capsys.readouterr().err
-    assert "'around_auto' has changed" in err and steps[-1] == 17
-    # Another Python has other bytecode, by which format 5 knows `around_ours`.
-    if name != "sweep-v5" or was_made_with_this_jax(name):
-        assert steps.count(12) == err.count("They run again") == 1
+    assert "'around_auto' has changed" in err and "'around_ours' has changed" in err
+    assert steps.count(12) == err.count("They run again") == 2 and steps[-1] == 17
     found, stored = map(SweepResult.load, ("results/sweep.npz", DATA / f"{name}.npz"))
     np.testing.assert_array_equal(found.step_sizes, stored.step_sizes)
     np.testing.assert_array_equal(found.sampled["nesterov"], stored.sampled["nesterov"])
@@ -236,10 +234,11 @@ def test_another_version_resumes_with_a_warning(package, steps, capsys, tmp_path
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_folder_resumes_with_all_its_work(version, steps, capsys):
+def test_a_stored_folder_runs_only_the_changed_rule_again(version, steps, capsys):
     restore(f"sweep-v{version}")
     assert main([*WINE, "--resume"]) == 0, capsys.readouterr().err
-    assert steps == {1: [], 2: [7]}[version]
+    assert steps == {1: [0], 2: [0, 7]}[version]
+    assert "'lydia' has changed since its runs" in capsys.readouterr().err
     found, expected = map(
         SweepResult.load, ("results/sweep.npz", DATA / "sweep-v1.npz")
     )
@@ -251,13 +250,13 @@ def test_a_stored_folder_resumes_with_all_its_work(version, steps, capsys):
 
 def test_a_block_of_format_1_that_may_hide_a_loss_under_f_min_is_run_again(steps):
     restore("sweep-v1")
-    path = Path("results/sweep.partial/0-0-0-0.piece")
+    path = Path("results/sweep.partial/0-1-0-0.piece")
     with np.load(path) as file:
         arrays = dict(file)
     arrays["curves"][0, 0, 0, -1] = 0
     with path.open("wb") as file:
         np.savez(file, **arrays)
-    assert main([*WINE, "--resume"]) == 0 and steps == [0]
+    assert main([*WINE, "--resume"]) == 0 and steps == [0, 0]
     found, expected = map(
         SweepResult.load, ("results/sweep.npz", DATA / "sweep-v1.npz")
     )

@@ -29,7 +29,6 @@ from optax_lydia._optimizers.state import (
     LydiaAutoState,
     RelativeState,
     SoapState,
-    find_states,
 )
 
 _BLOCK, _LONGEST_AXIS = 128, 8192
@@ -53,16 +52,6 @@ def template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
     motion = fresh.motion._replace(metric=RelativeState(factors, inner))
     kept = {name: getattr(fresh, name) for name in AutoState._fields}
     return AutoState(**kept)._replace(motion=motion)
-
-
-def check_rotate(stored: Any, fresh: LydiaAutoState) -> None:
-    """Refuses a state of either version that was made with the other `rotate`."""
-    rotated = bool(find_states(stored, (SoapState, BlockState)))
-    if rotated != isinstance(fresh.motion.metric, BlockState):
-        raise ValueError(
-            f"The checkpoint was made with rotate={rotated}. Make the fresh state with "
-            "the same arguments."
-        )
 
 
 def converted(

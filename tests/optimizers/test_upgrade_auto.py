@@ -155,7 +155,9 @@ def test_an_old_state_is_refused_with_the_remedy():
         upgrade_state(fresh(optax.adam(0.1)), with_flax)
 
 
-def test_the_other_optimizers_pickles_open_as_they_are():
+def test_the_preconditioned_optimizers_pickles_open():
     old, optimizer = pickled("lydia_soap"), lydia_soap(0.01)
-    chex.assert_trees_all_equal_shapes_and_dtypes(old, fresh(optimizer))
+    new = upgrade_state(fresh(optimizer), lambda _: old)
+    chex.assert_trees_all_equal_shapes_and_dtypes(new, fresh(optimizer))
+    chex.assert_trees_all_equal(new["state"].metric, old["state"].metric)
     assert pickled("nag")["state"].inertia.count == 30

@@ -1,0 +1,1 @@
+"""`upgrade_state`, and a file for each older version of a state."""

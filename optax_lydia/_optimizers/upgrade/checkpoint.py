@@ -1,0 +1,64 @@
+"""What the user's function has restored, as leaves by path. It may be dicts and lists."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Checkpoint:
+    """The stored leaves under one path."""
+
+    def __init__(self, leaves: dict[str, Any], path: tuple[Any, ...] = ()) -> None:
+        self._leaves, self._path = leaves, path
+
+    @classmethod
+    def of(cls, tree: Any) -> "Checkpoint":
+        """Of a whole tree."""
+        return cls(
+            {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+        )
+
+    def at(self, path: tuple[Any, ...]) -> "Checkpoint":
+        """The part under a further path."""
+        return Checkpoint(self._leaves, (*self._path, *path))
+
+    def get(self, field: str) -> Any:
+        """The first leaf under a field, such as "motion/energy", or None."""
+        start = f"{_name(self._path)}/{field}/".lstrip("/")
+        under = (v for name, v in self._leaves.items() if f"{name}/".startswith(start))
+        return next(under, None)
+
+    def fill(self, template: Any) -> Any:
+        """The template with the stored leaves, which must have its shapes."""
+
+        def look_up(path: Any, like: Any) -> Any:
+            name = _name((*self._path, *path))
+            if name not in self._leaves:
+                raise ValueError(
+                    f"What restore returned has no {name!r}. It must return the tree that "
+                    "it is given, from a checkpoint of the same model and optimizer."
+                )
+            if (shape := np.shape(self._leaves[name])) != np.shape(like):
+                raise ValueError(
+                    f"The checkpoint's {name!r} has the shape {shape}, but the fresh state "
+                    f"needs {np.shape(like)}. Make that with the model and the "
+                    "dimension_numbers of the checkpoint."
+                )
+            return self._leaves[name]
+
+        return jax.tree.map_with_path(look_up, template)
+
+    def on_host(self, template: Any) -> Any:
+        """`fill`, with NumPy arrays."""
+        stored = self.fill(template)
+        if any(isinstance(a, jax.ShapeDtypeStruct) for a in jax.tree.leaves(stored)):
+            raise ValueError(
+                "restore returned the abstract template, so it has loaded nothing. Check "
+                "the checkpoint's path, or start from optimizer.init(params)."
+            )
+        return jax.device_get(stored)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")

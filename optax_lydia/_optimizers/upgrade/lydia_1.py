@@ -1,0 +1,45 @@
+"""Version 1 of `LydiaState`, whose `prev_params` is x_k, and its conversion.
+
+Only the shapes and dtypes of a fresh state are read here, so that may be abstract.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_lydia._optimizers.state import LydiaState, ProximalState
+
+
+class State(NamedTuple):
+    """Its fields."""
+
+    count: Any
+    prev_params: Any
+    E0: Any
+    energy: Any
+    momentum: Any
+
+
+def template(fresh: LydiaState) -> State:
+    """The first state of version 1."""
+    return State(*fresh[: len(State._fields)])
+
+
+def converted(old: State, fresh: LydiaState) -> LydiaState:
+    """With θ = 1 and no cap, x_k is read back as `prev_params` itself."""
+    share = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), fresh.lead_share)
+    no_cap = jax.tree.map(
+        lambda a: jnp.full(a.shape, jnp.finfo(a.dtype).max, a.dtype),
+        fresh.max_squared_lead,
+    )
+    state = type(fresh)(*old, lead_share=share, max_squared_lead=no_cap)
+    if fresh.proximal is None:
+        return state
+
+    def iterate_like(tree: Any) -> Any:
+        return jax.tree.map(
+            lambda x, like: jnp.array(x, like.dtype), old.prev_params, tree
+        )
+
+    return state._replace(proximal=ProximalState(*map(iterate_like, fresh.proximal)))
