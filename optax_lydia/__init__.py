@@ -14,7 +14,7 @@ from optax_lydia._optimizers.state import LydiaState
 from optax_lydia._optimizers.upgrade.upgrade_state import upgrade_state
 from optax_lydia._results.result import SweepResult
 from optax_lydia._solver.minimize import Solution, minimize
-from optax_lydia._sweep.sampling import Choice, Range
+from optax_lydia._sweep.settings.sampling import Choice, Range
 from optax_lydia._sweep.sweep import sweep
 from optax_lydia.problems import Problem
 

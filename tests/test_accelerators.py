@@ -27,7 +27,7 @@ from optax_lydia import (
     prox,
     sweep,
 )
-from optax_lydia._sweep import compiled
+from optax_lydia._sweep.running import compiled
 from tests.helpers import OPTIMIZERS, bowl, inertia, kept, lydia_chain
 from tests.sweep.models import NETWORK
 

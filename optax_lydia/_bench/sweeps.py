@@ -17,9 +17,9 @@ from optax_lydia._bench.presets import Settings
 from optax_lydia._bench.report import Row
 from optax_lydia._bench.updates import FACTORIES
 from optax_lydia._optimizers.evaluation import eval_params, states_with_iterate
-from optax_lydia._sweep.options import Options
 from optax_lydia._sweep.plan import make_plan
-from optax_lydia._sweep.programs import Programs
+from optax_lydia._sweep.running.programs import Programs
+from optax_lydia._sweep.settings.options import Options
 from optax_lydia._sweep.sweep import sweep
 from optax_lydia._sweep.table import Table
 

@@ -8,7 +8,7 @@ from optax_lydia._base.checks import check_count, unknown_name
 from optax_lydia._base.extras import require
 from optax_lydia._bench import picture, presets, report, runner, tables
 from optax_lydia._cli import flags, runtime
-from optax_lydia._sweep.options import check_result_size
+from optax_lydia._sweep.settings.options import check_result_size
 
 _REPORT, _PICTURE = "bench.json", "bench.png"
 

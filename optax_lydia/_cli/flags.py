@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import files
-from optax_lydia._sweep.options import check_result_size
-from optax_lydia._sweep.sampling import Choice, Range
+from optax_lydia._sweep.settings.options import check_result_size
+from optax_lydia._sweep.settings.sampling import Choice, Range
 
 _WORDS = {"true": True, "false": False, "none": None}
 _LOCK = ".optax-lydia.lock"

@@ -3,7 +3,7 @@
 import argparse
 
 from optax_lydia._base.text import table
-from optax_lydia._sweep.methods import NAMED
+from optax_lydia._sweep.methods.method import NAMED
 from optax_lydia.problems._catalog import BUILDERS
 
 

@@ -14,7 +14,7 @@ import optax
 
 from optax_lydia import problems
 from optax_lydia._base.checks import unknown_name
-from optax_lydia._sweep.methods import NAMED
+from optax_lydia._sweep.methods.method import NAMED
 from optax_lydia.problems import Problem
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from optax_lydia._base.checks import check_number
 from optax_lydia._cli import flags
 from optax_lydia._cli.names import Finder
-from optax_lydia._sweep import sampling
-from optax_lydia._sweep.options import Options
 from optax_lydia._sweep.plan import Plan, make_plan
 from optax_lydia._sweep.resume import identity, older_fingerprints
-from optax_lydia._sweep.sampling import Range
+from optax_lydia._sweep.settings import sampling
+from optax_lydia._sweep.settings.options import Options
+from optax_lydia._sweep.settings.sampling import Range
 from optax_lydia.problems import Problem
 
 METHODS = "lydia,lydia_restart,lydia_free,nag,heavy_ball,gd,adam"

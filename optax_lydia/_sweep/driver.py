@@ -8,9 +8,9 @@ import numpy as np
 
 from optax_lydia._base import hosts
 from optax_lydia._sweep import scores
-from optax_lydia._sweep.programs import Call, Programs
 from optax_lydia._sweep.progress_bar import ProgressBar
 from optax_lydia._sweep.resume.folder import PartialFolder
+from optax_lydia._sweep.running.programs import Call, Programs
 from optax_lydia._sweep.table import Table
 
 # The program returns about this often, for the progress bar and for Ctrl-C.

@@ -6,10 +6,11 @@ import numpy as np
 
 from optax_lydia._base import platform
 from optax_lydia._results.result import SweepResult
-from optax_lydia._sweep import schedules, scores
+from optax_lydia._sweep import scores
 from optax_lydia._sweep.plan import Plan
-from optax_lydia._sweep.sampling import Choice
-from optax_lydia._sweep.space import Space
+from optax_lydia._sweep.settings import schedules
+from optax_lydia._sweep.settings.sampling import Choice
+from optax_lydia._sweep.settings.space import Space
 from optax_lydia._sweep.table import Table, record_name
 
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import meshes
-from optax_lydia._sweep import requirements, sampling, schedules
-from optax_lydia._sweep.first_loss import FirstLosses
-from optax_lydia._sweep.methods import Factory, Method, resolve
-from optax_lydia._sweep.options import Options, labelled
-from optax_lydia._sweep.problem import TracedProblem
-from optax_lydia._sweep.sampling import Distribution, Draw, Range
-from optax_lydia._sweep.space import Settings, Space, groups, listed
-from optax_lydia._sweep.variants import Variants
+from optax_lydia._sweep import requirements
+from optax_lydia._sweep.methods.method import Factory, Method, resolve
+from optax_lydia._sweep.methods.variants import Variants
+from optax_lydia._sweep.problem.first_loss import FirstLosses
+from optax_lydia._sweep.problem.problem import TracedProblem
+from optax_lydia._sweep.settings import sampling, schedules
+from optax_lydia._sweep.settings.options import Options, labelled
+from optax_lydia._sweep.settings.sampling import Distribution, Draw, Range
+from optax_lydia._sweep.settings.space import Settings, Space, groups, listed
 from optax_lydia.problems import Problem
 
 Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]

@@ -5,14 +5,14 @@ import numpy as np
 
 from optax_lydia._base import checks
 from optax_lydia._results.runs import RESERVED
-from optax_lydia._sweep import batches
-from optax_lydia._sweep.architecture import Architecture
-from optax_lydia._sweep.methods import Method
-from optax_lydia._sweep.options import Options
-from optax_lydia._sweep.problem import TracedProblem
-from optax_lydia._sweep.space import Axis, Settings, Space
-from optax_lydia._sweep.steppers import General
-from optax_lydia._sweep.variants import Variant
+from optax_lydia._sweep.methods.method import Method
+from optax_lydia._sweep.methods.steppers import General
+from optax_lydia._sweep.methods.variants import Variant
+from optax_lydia._sweep.problem import batches
+from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.problem.problem import TracedProblem
+from optax_lydia._sweep.settings.options import Options
+from optax_lydia._sweep.settings.space import Axis, Settings, Space
 
 # A gradient costs about this many evaluations of the loss.
 _GRADIENT_COST = 3

@@ -5,7 +5,7 @@ import numpy as np
 from optax_lydia._base.status import Status
 from optax_lydia._results import status
 from optax_lydia._results.ranking import Candidates
-from optax_lydia._sweep.architecture import Architecture
+from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.table import Table, record_name
 
 

@@ -15,14 +15,14 @@ from optax_lydia._results import ranking, status
 from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep import outcome, progress_bar
 from optax_lydia._sweep.driver import drive
-from optax_lydia._sweep.halving import Halving
-from optax_lydia._sweep.options import Options
+from optax_lydia._sweep.judges.halving import Halving
+from optax_lydia._sweep.judges.study import StudyJudge
 from optax_lydia._sweep.plan import Methods, Problems, make_plan
-from optax_lydia._sweep.programs import Programs
 from optax_lydia._sweep.resume.folder import PartialFolder
-from optax_lydia._sweep.sampling import Choice, Range
-from optax_lydia._sweep.space import Space
-from optax_lydia._sweep.study import StudyJudge
+from optax_lydia._sweep.running.programs import Programs
+from optax_lydia._sweep.settings.options import Options
+from optax_lydia._sweep.settings.sampling import Choice, Range
+from optax_lydia._sweep.settings.space import Space
 from optax_lydia._sweep.table import Table
 
 if TYPE_CHECKING:

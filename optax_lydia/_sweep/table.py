@@ -7,9 +7,9 @@ import numpy as np
 
 from optax_lydia._base import limits, trees
 from optax_lydia._sweep import requirements
-from optax_lydia._sweep.first_loss import check_start
 from optax_lydia._sweep.plan import Pair, Plan
-from optax_lydia._sweep.space import Axis, Settings, groups
+from optax_lydia._sweep.problem.first_loss import check_start
+from optax_lydia._sweep.settings.space import Axis, Settings, groups
 from optax_lydia._sweep.states import States
 
 # The states of waiting runs may take one part in so many of the host's memory.

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from optax_lydia._cli import main
-from optax_lydia._sweep import driver, placement
-from optax_lydia._sweep.compiled import Program
+from optax_lydia._sweep import driver
+from optax_lydia._sweep.running import placement
+from optax_lydia._sweep.running.compiled import Program
 
 
 @contextlib.contextmanager

@@ -73,7 +73,7 @@ def test_an_integer_range_draws_all_its_numbers_and_no_other(log):
 
 
 def test_dozens_of_programs_are_announced_before_any_is_compiled(monkeypatch):
-    monkeypatch.delattr("optax_lydia._sweep.compiling.for_few_calls")
+    monkeypatch.delattr("optax_lydia._sweep.problem.xla_options.for_few_calls")
     problem = Problem(lambda x, n: bowl(x) * n, np.ones(3), static={"n": 1})
     with pytest.warns(UserWarning, match="30 programs"), pytest.raises(AttributeError):
         sweep(problem, 0.1, num_steps=1, grid={"n": range(1, 31)})

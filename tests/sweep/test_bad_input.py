@@ -117,6 +117,6 @@ def taking(name, values):
 def test_bad_input_is_refused_before_any_program_is_compiled(
     change, words, monkeypatch
 ):
-    monkeypatch.delattr("optax_lydia._sweep.compiled.compiled")
+    monkeypatch.delattr("optax_lydia._sweep.running.compiled.compiled")
     with pytest.raises((TypeError, ValueError), match=words):
         sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})

@@ -17,7 +17,7 @@ from optax_lydia import (
     lydia_soap,
     sweep,
 )
-from optax_lydia._sweep.methods import NAMED
+from optax_lydia._sweep.methods.method import NAMED
 from tests.helpers import bowl, compilations, train
 
 BOWL = Problem(bowl, np.ones(3))

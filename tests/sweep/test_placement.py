@@ -9,9 +9,9 @@ import pytest
 
 from optax_lydia import Problem, Range, Status, sweep
 from optax_lydia._base import platform
-from optax_lydia._sweep import compiled
-from optax_lydia._sweep.compiled import Program
 from optax_lydia._sweep.progress_bar import ProgressBar
+from optax_lydia._sweep.running import compiled
+from optax_lydia._sweep.running.compiled import Program
 from tests.helpers import bowl, compilations
 from tests.sweep.interruption import before_each_call, in_single_steps
 
@@ -144,7 +144,9 @@ def test_on_an_accelerator_a_pruned_search_compiles_two_programs(
 
 def test_there_a_block_that_fills_the_device_is_not_padded(monkeypatch, calls):
     monkeypatch.setattr(platform, "is_accelerator", lambda: True)
-    monkeypatch.setattr("optax_lydia._sweep.placement._ACCELERATOR_BLOCK_BYTES", 1)
+    monkeypatch.setattr(
+        "optax_lydia._sweep.running.placement._ACCELERATOR_BLOCK_BYTES", 1
+    )
     sweep(BOWL, Range(1e-3, 0.05), trials=32, num_steps=100, prune=True)
     assert [blocks.wanted.size for _, blocks in calls] == 8 * [4]
 

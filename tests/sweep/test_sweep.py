@@ -17,7 +17,7 @@ from optax_lydia import (
     sweep,
 )
 from optax_lydia._base import jaxprs
-from optax_lydia._sweep import batches
+from optax_lydia._sweep.problem import batches
 from tests.helpers import CURVATURES, bowl, compilations, train
 from tests.sweep.interruption import before_each_call
 

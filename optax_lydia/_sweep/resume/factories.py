@@ -19,12 +19,14 @@ from optax_lydia._optimizers import rules
 from optax_lydia._optimizers.auto import rule
 from optax_lydia._optimizers.evaluation import has_own_iterate
 from optax_lydia._optimizers.state import LydiaAutoState, LydiaState, find_states
-from optax_lydia._sweep import compiling, labels, wrappers
-from optax_lydia._sweep.methods import Method
+from optax_lydia._sweep.methods import wrappers
+from optax_lydia._sweep.methods.method import Method
+from optax_lydia._sweep.methods.steppers import General, Run
+from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.problem import xla_options
 from optax_lydia._sweep.resume.digests import abstract, digest, of_traced
-from optax_lydia._sweep.steppers import General, Run
-from optax_lydia._sweep.variants import Variant
+from optax_lydia._sweep.settings import labels
 
 _PROBE_STEPS, _PROBE_STEP_SIZE = 12, 0.01
 # Two probes agree within this share, or within so many roundings of the parameters.
@@ -180,7 +182,7 @@ def _probe(variant: Variant) -> list[float]:
         lambda leaf: np.asarray(random.normal(size=leaf.shape), leaf.dtype), problem.x
     )
     traced = tracing.trace(distances, run, x0, differentiated=False)
-    program = compiling.for_few_calls(_call, traced.bytes_written, traced, run, x0)
+    program = xla_options.for_few_calls(_call, traced.bytes_written, traced, run, x0)
     return np.asarray(program(*jax.tree.leaves((traced, run, x0))), float).tolist()
 
 

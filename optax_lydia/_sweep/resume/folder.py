@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from optax_lydia._base import files, hosts
-from optax_lydia._sweep import programs
+from optax_lydia._sweep.running import programs
 from optax_lydia._sweep.table import Table
 
 FORMAT_VERSION = 5

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 
 from optax_lydia._base import checks, jaxprs, platform, tracing
-from optax_lydia._sweep import schedules
-from optax_lydia._sweep.architecture import Architecture
+from optax_lydia._sweep.methods.steppers import General
 from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.resume import factories
 from optax_lydia._sweep.resume.digests import (
     DigestOf,
@@ -21,7 +21,7 @@ from optax_lydia._sweep.resume.digests import (
     lowered,
     of_traced,
 )
-from optax_lydia._sweep.steppers import General
+from optax_lydia._sweep.settings import schedules
 
 JAX, OPTAX = "the version of JAX", "the version of Optax"
 RANDOM = "the setting of JAX's random numbers"

@@ -19,15 +19,16 @@ import optax
 from optax_lydia._base import checks, jaxprs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
 from optax_lydia._optimizers.evaluation import has_own_iterate
-from optax_lydia._sweep import labels, sampling, wrappers
-from optax_lydia._sweep.methods import Method
+from optax_lydia._sweep.methods import wrappers
+from optax_lydia._sweep.methods.method import Method
+from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.problem.workload import Context
 from optax_lydia._sweep.resume import digests, factories, identity
 from optax_lydia._sweep.resume.digests import DigestOf
-from optax_lydia._sweep.sampling import Choice, Distribution
-from optax_lydia._sweep.space import Axis, Settings
-from optax_lydia._sweep.variants import Variant
-from optax_lydia._sweep.workload import Context
+from optax_lydia._sweep.settings import labels, sampling
+from optax_lydia._sweep.settings.sampling import Choice, Distribution
+from optax_lydia._sweep.settings.space import Axis, Settings
 from optax_lydia.problems import Problem
 
 

@@ -14,10 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_lydia._sweep import batches, programs
-from optax_lydia._sweep.halving import Halving
-from optax_lydia._sweep.kernel import Best, Loop, Records, RunState
+from optax_lydia._sweep.judges.halving import Halving
+from optax_lydia._sweep.problem import batches
 from optax_lydia._sweep.resume.folder import DAMAGE, PartialFolder, Saved
+from optax_lydia._sweep.running import programs
+from optax_lydia._sweep.running.kernel import Best, Loop, Records, RunState
 from optax_lydia._sweep.table import Table
 
 _MARK_BYTES = 8

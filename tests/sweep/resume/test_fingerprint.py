@@ -10,9 +10,9 @@ import optax
 import pytest
 
 from optax_lydia import Problem, Range, lydia_adam
-from optax_lydia._sweep.options import Options
 from optax_lydia._sweep.plan import make_plan
 from optax_lydia._sweep.resume import comparing, identity
+from optax_lydia._sweep.settings.options import Options
 from optax_lydia._sweep.table import Table
 from tests.helpers import bowl
 

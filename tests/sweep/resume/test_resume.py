@@ -15,7 +15,7 @@ from optax_lydia import SweepResult, lydia_adam
 from optax_lydia._cli import main
 from optax_lydia._optimizers.auto import rule
 from optax_lydia._results import params
-from optax_lydia._sweep import steppers
+from optax_lydia._sweep.methods import steppers
 from tests.helpers import DATA, ROOT
 from tests.sweep.interruption import before_each_call, interrupted
 

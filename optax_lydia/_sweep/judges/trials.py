@@ -12,10 +12,10 @@ import numpy as np
 
 from optax_lydia._base import checks
 from optax_lydia._base.extras import require
-from optax_lydia._sweep import labels, sampling
-from optax_lydia._sweep.options import Options
-from optax_lydia._sweep.sampling import Choice, Distribution
-from optax_lydia._sweep.space import Axis
+from optax_lydia._sweep.settings import labels, sampling
+from optax_lydia._sweep.settings.options import Options
+from optax_lydia._sweep.settings.sampling import Choice, Distribution
+from optax_lydia._sweep.settings.space import Axis
 
 # The user attributes that a study and its failed trials get.
 _SUBJECT, _REASON, _ABANDONED = "optax_lydia", "fail_reason", "interrupted"

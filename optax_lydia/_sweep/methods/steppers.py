@@ -14,8 +14,8 @@ from jax import Array
 from optax_lydia._base import checks, counting, jaxprs, tracing, trees
 from optax_lydia._base.tracing import Traced
 from optax_lydia._optimizers import formulas
-from optax_lydia._sweep import wrappers
-from optax_lydia._sweep.workload import Context
+from optax_lydia._sweep.methods import wrappers
+from optax_lydia._sweep.problem.workload import Context
 
 # (step size, f_min, grid values) -> optimizer
 Build = Callable[[Any, Any, dict[str, Any]], optax.GradientTransformationExtraArgs]

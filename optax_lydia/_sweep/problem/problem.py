@@ -9,8 +9,8 @@ import jax
 from optax_lydia import problems as catalog
 from optax_lydia._base import checks, inputs, meshes, precision
 from optax_lydia._base.tracing import Traced
-from optax_lydia._sweep.architecture import Architecture, as_array, trace
-from optax_lydia._sweep.space import Settings, Space
+from optax_lydia._sweep.problem.architecture import Architecture, as_array, trace
+from optax_lydia._sweep.settings.space import Settings, Space
 from optax_lydia.problems import Problem
 
 

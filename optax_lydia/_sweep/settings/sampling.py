@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import checks
-from optax_lydia._sweep import space
-from optax_lydia._sweep.space import Axis, Settings
+from optax_lydia._sweep.settings import space
+from optax_lydia._sweep.settings.space import Axis, Settings
 
 # Discrete settings that so many points of the sequence have missed are tried in order.
 _MOST_POINTS = 2**16

@@ -10,10 +10,12 @@ import numpy as np
 import optax
 
 from optax_lydia._base import hosts
-from optax_lydia._sweep import compiled, placement
-from optax_lydia._sweep.batches import Shuffles
-from optax_lydia._sweep.compiled import DeviceMap, Program
-from optax_lydia._sweep.kernel import (
+from optax_lydia._sweep.methods.variants import Variant
+from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.problem.batches import Shuffles
+from optax_lydia._sweep.running import compiled, placement
+from optax_lydia._sweep.running.compiled import DeviceMap, Program
+from optax_lydia._sweep.running.kernel import (
     Block,
     Criterion,
     Progress,
@@ -21,10 +23,8 @@ from optax_lydia._sweep.kernel import (
     RunState,
     Shared,
 )
-from optax_lydia._sweep.placement import Demand, Placement
-from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.running.placement import Demand, Placement
 from optax_lydia._sweep.table import Table, record_name
-from optax_lydia._sweep.variants import Variant
 
 
 class Programs:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optax_lydia._sweep import labels
+from optax_lydia._sweep.settings import labels
 
 
 class Axis(NamedTuple):

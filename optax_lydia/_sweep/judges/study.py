@@ -11,14 +11,16 @@ import numpy as np
 
 from optax_lydia._base import checks, platform
 from optax_lydia._base.status import Status
-from optax_lydia._sweep import placement, requirements, sampling, scores
-from optax_lydia._sweep.options import Options, labelled
+from optax_lydia._sweep import requirements, scores
+from optax_lydia._sweep.judges.trials import Trials, check_study
 from optax_lydia._sweep.plan import Plan, Problems, make_plan
 from optax_lydia._sweep.resume.digests import digest, of_traced
-from optax_lydia._sweep.sampling import Choice, Distribution
-from optax_lydia._sweep.space import Axis, Settings, Space, numbers
+from optax_lydia._sweep.running import placement
+from optax_lydia._sweep.settings import sampling
+from optax_lydia._sweep.settings.options import Options, labelled
+from optax_lydia._sweep.settings.sampling import Choice, Distribution
+from optax_lydia._sweep.settings.space import Axis, Settings, Space, numbers
 from optax_lydia._sweep.table import Table
-from optax_lydia._sweep.trials import Trials, check_study
 
 # A pruner may want several reports before it decides, as Optuna's patient one does.
 _RUNGS = tuple(tenths / 10 for tenths in range(1, 10))

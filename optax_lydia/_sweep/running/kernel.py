@@ -12,9 +12,9 @@ from jax import Array
 
 from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
-from optax_lydia._sweep import batches
-from optax_lydia._sweep.steppers import Run, Stepper
-from optax_lydia._sweep.workload import Context, Workload
+from optax_lydia._sweep.methods.steppers import Run, Stepper
+from optax_lydia._sweep.problem import batches
+from optax_lydia._sweep.problem.workload import Context, Workload
 
 
 class Block(NamedTuple):

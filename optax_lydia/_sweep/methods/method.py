@@ -15,7 +15,7 @@ from optax_lydia._optimizers.lydia_adam import lydia_adam
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.lydia_soap import lydia_soap
 from optax_lydia._optimizers.nag import nag
-from optax_lydia._sweep.steppers import Tuned
+from optax_lydia._sweep.methods.steppers import Tuned
 
 Factory = Callable[..., Any]
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from optax_lydia._base import meshes
-from optax_lydia._sweep import steppers
-from optax_lydia._sweep.architecture import Architecture
-from optax_lydia._sweep.methods import Method
-from optax_lydia._sweep.problem import TracedProblem
-from optax_lydia._sweep.space import Settings
-from optax_lydia._sweep.steppers import Build, Run, Stepper, Tuned
+from optax_lydia._sweep.methods import steppers
+from optax_lydia._sweep.methods.method import Method
+from optax_lydia._sweep.methods.steppers import Build, Run, Stepper, Tuned
+from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.problem.problem import TracedProblem
+from optax_lydia._sweep.settings.space import Settings
 
 
 class Variant(NamedTuple):

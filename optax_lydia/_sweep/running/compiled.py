@@ -12,8 +12,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optax_lydia._base import tracing, trees
-from optax_lydia._sweep import compiling
-from optax_lydia._sweep.kernel import (
+from optax_lydia._sweep.problem import xla_options
+from optax_lydia._sweep.running.kernel import (
     Block,
     Progress,
     RunState,
@@ -140,10 +140,10 @@ def compiled(device_map: DeviceMap, blocks: Block, shared: Shared) -> Program:
     starts = _start_types(blocks, shared)
     point = shared.work.x0 if shared.work.init is None else shared.work.init.returns
     cost = _BEGIN_COST * blocks.first_loss.size * trees.nbytes(point)
-    first = compiling.for_few_calls(
+    first = xla_options.for_few_calls(
         begin_blocks, cost, device_map, blocks._replace(order=None), starts, shared
     )
-    following = compiling.for_the_steps(
+    following = xla_options.for_the_steps(
         run_blocks, first.out_info, device_map, blocks, shared, np.int32(0)
     )
     return Program(

@@ -13,10 +13,10 @@ from jax import Array
 from optax_lydia._base import checks, inputs, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
 from optax_lydia._results.runs import LOSSES, RESERVED
-from optax_lydia._sweep import batches, start
-from optax_lydia._sweep.space import Axis, Settings
-from optax_lydia._sweep.start import Template
-from optax_lydia._sweep.workload import Context, Workload
+from optax_lydia._sweep.problem import batches, point
+from optax_lydia._sweep.problem.point import Template
+from optax_lydia._sweep.problem.workload import Context, Workload
+from optax_lydia._sweep.settings.space import Axis, Settings
 from optax_lydia.problems import Problem
 
 
@@ -83,14 +83,14 @@ def trace(
         with _evaluating(f"the loss of {label!r} as fn", form, static):
             first = template.arguments(x, frozen, state)
             result = problem.fn(*first, *args.whole(rows), **keywords, **static)
-        if problem.has_state and not start.is_pair(result):
+        if problem.has_state and not point.is_pair(result):
             raise TypeError(
                 f"The loss of {label!r} must return a pair (loss, new_state), since "
                 "has_state=True."
             )
         value, new = result if problem.has_state else (result, None)
         checks.check_loss(f"The loss of {label!r}", value)
-        return value, start.next_state(label, new, state)
+        return value, point.next_state(label, new, state)
 
     def traced_loss(rows: Any) -> Traced:
         return tracing.trace(loss, x, frozen, rows, noise, state, defaults)
@@ -175,11 +175,11 @@ def _start(
     """x0 or the traced `init`, and what joins a point's parts to the user's tree."""
     init, has_state, templates = problem.init, bool(problem.has_state), []
     if init is None:
-        x0, template = start.parts(f"The start x0 of {label!r}", problem.x0, has_state)
+        x0, template = point.parts(f"The start x0 of {label!r}", problem.x0, has_state)
         return jax.tree.map(as_array, x0), None, template
 
     def in_parts(key: Array) -> Any:
-        arrays, template = start.parts(
+        arrays, template = point.parts(
             "The result of init", init(key, **static), has_state
         )
         templates.append(template)
@@ -192,7 +192,7 @@ def _start(
 
 
 def _metrics(
-    label: str, problem: Problem, static: dict[str, Any], template: Template, point: Any
+    label: str, problem: Problem, static: dict[str, Any], template: Template, types: Any
 ) -> tuple[tuple[str, ...], Traced | None]:
     """The names in the user's order, and the traced function."""
     measure, names = problem.metrics, list[str]()
@@ -218,7 +218,7 @@ def _metrics(
         names.extend(values)
         return [jnp.asarray(value, trees.scalar_dtype(x)) for value in values.values()]
 
-    traced = tracing.trace(as_list, *point, differentiated=False)
+    traced = tracing.trace(as_list, *types, differentiated=False)
     return tuple(names), traced
 
 

@@ -9,10 +9,11 @@ from jax import Array
 
 from optax_lydia._base import meshes
 from optax_lydia._results.status import rounding_floor
-from optax_lydia._sweep import batches, compiling, space
-from optax_lydia._sweep.architecture import Architecture
-from optax_lydia._sweep.space import Settings
-from optax_lydia._sweep.workload import Workload
+from optax_lydia._sweep.problem import batches, xla_options
+from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.problem.workload import Workload
+from optax_lydia._sweep.settings import space
+from optax_lydia._sweep.settings.space import Settings
 
 # The rows of a sample. Several values of the hyperparameters share them, down to the least.
 _ROWS, _LEAST_ROWS = 8192, 1024
@@ -58,7 +59,7 @@ class FirstLosses:
         losses = np.empty((len(each), len(seeds)))
         for j, seed in enumerate(seeds):
             common = (work, problem.start(seed), seed, sample)
-            program = compiling.for_few_calls(_at_start, cost, *common, each[0])
+            program = xla_options.for_few_calls(_at_start, cost, *common, each[0])
             leaves = jax.tree.leaves(common)
             losses[:, j] = [program(*leaves, *jax.tree.leaves(own)) for own in each]
         return np.where(np.isfinite(losses), losses, np.nan)

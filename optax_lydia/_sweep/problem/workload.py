@@ -9,7 +9,7 @@ from jax import Array
 
 from optax_lydia._base import counting
 from optax_lydia._base.tracing import Traced
-from optax_lydia._sweep import compiling
+from optax_lydia._sweep.problem import xla_options
 
 # A seed's key is folded with the epoch for a shuffle, and with this for the loss's keys.
 _NOISE = 2**32 - 1
@@ -75,7 +75,7 @@ class Workload:
             assert self.x0 is not None
             return self.x0
         cost = _RANDOM_COST * self.init.bytes_written
-        program = compiling.for_few_calls(_initialize, cost, self.init, seed)
+        program = xla_options.for_few_calls(_initialize, cost, self.init, seed)
         return program(*self.init.captured, seed)
 
     def context(self, seed: Array, step: Any, frozen: Any, batch: Any) -> Context:

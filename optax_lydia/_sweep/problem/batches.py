@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optax_lydia._sweep import compiling
+from optax_lydia._sweep.problem import xla_options
 
 # A block holds the order of about so many rows, or of one epoch if that has more.
 _ORDER_ROWS = 2**16
@@ -94,7 +94,7 @@ class Shuffles:
     def _shuffle(self, seed: np.int32, span: int) -> np.ndarray:
         epochs = np.arange(self._epochs, dtype=np.int32) + np.int32(span * self._epochs)
         arguments = (seed, epochs, np.arange(self._rows, dtype=np.int32))
-        orders = compiling.for_few_calls(_permute, self._cost, *arguments)(*arguments)
+        orders = xla_options.for_few_calls(_permute, self._cost, *arguments)(*arguments)
         return np.asarray(orders)[
             :, : self._rows - self._rows % self._batch_size
         ].ravel()

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from optax_lydia._base import checks, jaxprs, limits, meshes, platform, trees
-from optax_lydia._sweep.architecture import Architecture
-from optax_lydia._sweep.compiled import DeviceMap, MemoryUse, Program
+from optax_lydia._sweep.methods.steppers import General
+from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Plan
-from optax_lydia._sweep.steppers import General
-from optax_lydia._sweep.variants import Variant
+from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.running.compiled import DeviceMap, MemoryUse, Program
 
 # A CPU block should touch at least this many bytes a step, or the loop's own overhead
 # dominates, and at most this many, so that it stays near the cache.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import checks, limits
-from optax_lydia._sweep import labels
-from optax_lydia._sweep.space import listed, numbers
+from optax_lydia._sweep.settings import labels
+from optax_lydia._sweep.settings.space import listed, numbers
 from optax_lydia.problems import Problem
 
 _RECORDS, _RECORDS_WITH_METRICS = 200, 21

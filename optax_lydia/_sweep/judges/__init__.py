@@ -1,0 +1,1 @@
+"""Who decides which runs go on: successive halving, or an Optuna study."""

@@ -1,0 +1,1 @@
+"""A user's problem, checked and traced."""

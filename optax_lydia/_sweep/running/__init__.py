@@ -1,0 +1,1 @@
+"""Running rows of the table as compiled, vmapped programs on the devices."""

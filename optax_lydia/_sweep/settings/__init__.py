@@ -1,0 +1,1 @@
+"""The arguments of `sweep`, and the settings that they span."""
