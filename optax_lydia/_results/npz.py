@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import chex
 import numpy as np
 
 from optax_lydia._base import files
@@ -93,14 +92,30 @@ def _fields(arrays: Any, version: int) -> dict[str, Any]:
         fields |= {
             f: named(f, metadata["metrics"]) for f in ("metrics", "last_metrics")
         }
-        chex.assert_equal_shape([fields["loss"], fields["gap"]])
+    else:
+        fields |= _losses_from_gaps(fields)
     if version >= 4:
         fields |= {name: arrays[name] for name in _EVALUATIONS}
         fields["choices"] = {
             name: list(map(ast.literal_eval, texts))
             for name, texts in metadata["choices"].items()
         }
+    else:
+        unknown = np.full_like(fields["gap"], np.nan)
+        fields |= {"evaluations": unknown, "last_evaluations": unknown[..., 0]}
     return fields
+
+
+def _losses_from_gaps(fields: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Version 1 stored none."""
+    others = tuple(range(1, fields["status"].ndim))
+    f_min = np.expand_dims(fields["f_min"], others).astype(fields["gap"].dtype)
+    first = np.expand_dims(fields["first_gap"], others) + f_min
+    return {
+        "loss": fields["gap"] + f_min[..., None],
+        "last_loss": fields["last_gap"] + f_min,
+        "first_loss": first + np.zeros(fields["status"].shape),
+    }
 
 
 def _as_literal(value: Any, label: Any) -> str:

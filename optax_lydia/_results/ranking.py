@@ -8,6 +8,7 @@ import numpy as np
 
 from optax_lydia._base.status import Status
 from optax_lydia._results.runs import (
+    FinerRecords,
     Runs,
     arguments_taken,
     by_seed,
@@ -47,6 +48,7 @@ class Candidates:
     criterion: tuple[str, int]  # a curve's name, and -1 if higher is better, or 1
     early_stopping: bool
     favourite: int | None = None  # the setting that wins every tie of the criterion
+    finer: FinerRecords | None = None  # The last of its records is that of `lasts`.
 
     @functools.cached_property
     def judged(self) -> dict[str, np.ndarray]:

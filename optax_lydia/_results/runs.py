@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Container
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import numpy as np
@@ -16,7 +16,16 @@ RESERVED = (
 # No metric has these either, but a grid argument may.
 LOSSES = ("loss", "first_loss", "last_loss")
 
-_UNSET: Any = None
+
+class FinerRecords(NamedTuple):
+    """The gaps and evaluations as run x record, at more steps than metrics get.
+
+    They only serve to count the steps to the tolerance.
+    """
+
+    steps: np.ndarray
+    gap: np.ndarray
+    evaluations: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,42 +47,26 @@ class Runs:
     settings: dict[str, Any]
     versions: dict[str, str]
     device: str
-    # Without them, as in a file of version 1, the losses follow from the gaps.
-    loss: np.ndarray = _UNSET
-    first_loss: np.ndarray = _UNSET
-    last_loss: np.ndarray = _UNSET
+    loss: np.ndarray
+    first_loss: np.ndarray
+    last_loss: np.ndarray
+    evaluations: np.ndarray
+    last_evaluations: np.ndarray
     metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     last_metrics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     sampled: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     choices: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
-    # Without them, as in a file before version 4, they are NaN.
-    evaluations: np.ndarray = _UNSET
-    last_evaluations: np.ndarray = _UNSET
     best_params: dict[str, dict[str, Any]] | None = None
+    _finer: FinerRecords | None = None
 
     def __post_init__(self) -> None:
         runs = tuple(map(len, axes(self).values()))
-        chex.assert_shape([self.gap, self.energy], (*runs, len(self.steps)))
-        chex.assert_shape([self.status, self.last_gap], runs)
+        records = [self.gap, self.energy, self.loss, self.evaluations]
+        chex.assert_shape([*records, *self.metrics.values()], (*runs, len(self.steps)))
+        lasts = [self.last_evaluations, *last_values(self).values()]
+        chex.assert_shape([self.status, self.first_loss, *lasts], runs)
         chex.assert_shape(list(self.sampled.values()), self.step_sizes.shape)
         chex.assert_shape([self.f_min, self.first_gap], runs[:1])
-        # A result that was cut down with dataclasses.replace may have kept the old ones.
-        if np.shape(self.loss) != self.gap.shape and not self.metrics:
-            self._derive_losses()
-        if np.shape(self.evaluations) != self.gap.shape:
-            unknown = np.broadcast_to(np.array(np.nan, self.gap.dtype), self.gap.shape)
-            object.__setattr__(self, "evaluations", unknown)
-            object.__setattr__(self, "last_evaluations", unknown[..., 0])
-        chex.assert_shape([self.loss, *self.metrics.values()], self.gap.shape)
-        chex.assert_shape([self.first_loss, *last_values(self).values()], runs)
-
-    def _derive_losses(self) -> None:
-        others = tuple(range(1, self.status.ndim))
-        f_min = np.expand_dims(self.f_min, others).astype(self.gap.dtype)
-        first = np.expand_dims(self.first_gap, others) + f_min
-        object.__setattr__(self, "loss", self.gap + f_min[..., None])
-        object.__setattr__(self, "last_loss", self.last_gap + f_min)
-        object.__setattr__(self, "first_loss", first + np.zeros(self.status.shape))
 
     @property
     def dtype(self) -> str:

@@ -148,10 +148,10 @@ def test_those_labels_are_the_same_in_another_process():
     )
 
 
-def test_a_pickle_of_an_earlier_release_finds_range_and_choice():
-    for kind in (Range, Choice):
-        name = f"coptax_lydia._sweep.planning.trials\n{kind.__name__}\n."
-        assert pickle.loads(name.encode()) is kind
+@pytest.mark.parametrize("given", [Range(1, 8, integer=True), Choice(["a", 2])])
+def test_range_and_choice_pickle_under_their_public_names(given):
+    content = pickle.dumps(given)
+    assert pickle.loads(content) == given and b"_sweep" not in content
 
 
 def test_new_values_compile_nothing_and_each_has_its_own_first_loss():

@@ -11,8 +11,9 @@ def compare(
     saved: Mapping[str, Any], plan: Plan, current: Mapping[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """Refuses another sweep. Returns what to store, and the methods that must run again."""
-    parts, stale = older_fingerprints.upgraded(saved, plan, current)
-    stale += [m for m in plan.methods if factories.compare(plan, m, parts, current)]
+    parts = older_fingerprints.upgraded(saved, plan, current)
+    stale = [m for m in plan.methods if factories.compare(plan, m, parts, current)]
     identity.check_same(parts, current)
+    older_fingerprints.warn_of_code(saved)
     identity.warn_of_callbacks(plan)
-    return parts, list(dict.fromkeys(stale))
+    return parts, stale

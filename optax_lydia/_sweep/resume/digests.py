@@ -11,9 +11,6 @@ import optax
 from optax_lydia._base import jaxprs
 from optax_lydia._base.tracing import Traced
 
-# Like `lowered`.
-DigestOf = Callable[..., str]
-
 
 def lowered(fn: Callable[..., Any], *args: Any, also: Any = ()) -> str:
     """A digest of a function's lowered module, and of the arrays that it holds.
@@ -22,12 +19,8 @@ def lowered(fn: Callable[..., Any], *args: Any, also: Any = ()) -> str:
     """
     traced = jax.jit(fn).trace(*args)
     inner = list(jaxprs.inner_constants(traced.jaxpr))
-    return of_module(traced.lower().as_text(), [traced.jaxpr.consts, also, inner])
-
-
-def of_module(text: str, arrays: Any) -> str:
-    """A digest of both."""
-    return digest([np.frombuffer(text.encode(), np.uint8), arrays])
+    text = np.frombuffer(traced.lower().as_text().encode(), np.uint8)
+    return digest([text, [traced.jaxpr.consts, also, inner]])
 
 
 def digest(tree: Any) -> str:
@@ -40,12 +33,12 @@ def digest(tree: Any) -> str:
     return f"sha256:{found.hexdigest()[:32]}"
 
 
-def of_traced(fn: Traced | None, digest_of: DigestOf = lowered) -> str | None:
+def of_traced(fn: Traced | None) -> str | None:
     """The digest of a function that has been traced, if there is one."""
     if fn is None:
         return None
     inputs = jaxprs.argument_types(fn.program.jaxpr)[len(fn.captured) :]
-    return digest_of(
+    return lowered(
         lambda fn, *inputs: jax.tree.leaves(fn(*inputs)),
         *(fn, *abstract(inputs)),
         also=fn.captured,

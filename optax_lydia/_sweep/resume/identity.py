@@ -15,7 +15,6 @@ from optax_lydia._sweep.plan import Plan
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.resume import factories
 from optax_lydia._sweep.resume.digests import (
-    DigestOf,
     abstract,
     digest,
     lowered,
@@ -94,19 +93,19 @@ def of_settings(plan: Plan) -> dict[str, Any]:
     }
 
 
-def of_problems(plan: Plan, digest_of: DigestOf = lowered) -> dict[str, Any]:
+def of_problems(plan: Plan) -> dict[str, Any]:
     """The parts for the problems' data and functions."""
     parts = {}
     for i, problem in enumerate(plan.problems):
         of = f"of problem {problem.label!r}"
         parts[f"the data {of}"] = digest(problem.first.work.data)
-        for number, architecture in enumerate(as_written(plan, i), 1):
+        for number, architecture in enumerate(_as_written(plan, i), 1):
             own = f"{of}, architecture {number}" if number > 1 else of
-            parts |= _of_architecture(architecture, own, digest_of)
+            parts |= _of_architecture(architecture, own)
     return parts
 
 
-def as_written(plan: Plan, problem: int) -> Iterator[Architecture]:
+def _as_written(plan: Plan, problem: int) -> Iterator[Architecture]:
     """A problem's architectures, without the precision that the sweep gives them."""
     traced = plan.problems[problem]
     settings = plan.space.settings(traced.shaping)
@@ -114,12 +113,10 @@ def as_written(plan: Plan, problem: int) -> Iterator[Architecture]:
         yield traced.as_written(settings, places[0])
 
 
-def _of_architecture(
-    problem: Architecture, of: str, digest_of: DigestOf
-) -> dict[str, Any]:
+def _of_architecture(problem: Architecture, of: str) -> dict[str, Any]:
     work, context = problem.work, problem.context
     arguments = (problem.x, *context.inputs, context.state, context.hyperparameters)
-    function = digest_of(
+    function = lowered(
         lambda loss, *rest: jax.value_and_grad(lambda *a: loss(*a)[0])(*rest),
         work.loss,
         *abstract(arguments),
@@ -135,9 +132,9 @@ def _of_architecture(
         f"the list of metrics {of}": list(problem.metric_names) or None,
         f"the list of hyperparameters {of}": defaults or None,
         f"the function {of}": function,
-        f"the next state {of}": of_traced(next_state, digest_of),
-        f"the init {of}": of_traced(work.init, digest_of),
-        f"the metrics {of}": of_traced(work.metrics, digest_of),
+        f"the next state {of}": of_traced(next_state),
+        f"the init {of}": of_traced(work.init),
+        f"the metrics {of}": of_traced(work.metrics),
     }
 
 
@@ -160,11 +157,10 @@ def warn_of_callbacks(plan: Plan) -> None:
 
 def check_same(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
     """Refuses to mix the runs of two different sweeps, and warns of other versions."""
-    upgrades = changed_versions(saved, current)
+    upgrades = _changed_versions(saved, current)
     for name, value in current.items():
         opaque = "sha256" in f"{value}{saved.get(name)}"
-        is_code = name.startswith(_CODE) and None not in (value, saved.get(name))
-        if name in (JAX, OPTAX) or (upgrades and opaque and is_code):
+        if name in (JAX, OPTAX) or (upgrades and is_code(name, saved, current)):
             continue
         if saved.get(name) != value:
             change = "" if opaque else f", from {saved.get(name)} to {value}"
@@ -181,7 +177,15 @@ def check_same(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
         )
 
 
-def changed_versions(saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+def is_code(name: str, saved: Mapping[str, Any], current: Mapping[str, Any]) -> bool:
+    """Whether a part is a digest of a function in both."""
+    digests = (str(parts.get(name)) for parts in (saved, current))
+    return name.startswith(_CODE) and all("sha256" in text for text in digests)
+
+
+def _changed_versions(
+    saved: Mapping[str, Any], current: Mapping[str, Any]
+) -> list[str]:
     """The versions that are known to differ."""
     return [
         name for name in (JAX, OPTAX) if saved.get(name) not in (None, current[name])

@@ -32,6 +32,8 @@ class Range:
         (8,)
     """
 
+    __module__ = "optax_lydia"  # A pickle then names it as users do.
+
     low: float
     high: float
     log: bool = True
@@ -56,6 +58,8 @@ class Choice:
         >>> result.best("momentum").item()
         0.6
     """
+
+    __module__ = "optax_lydia"
 
     values: Iterable[Any]
 

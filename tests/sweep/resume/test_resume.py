@@ -143,16 +143,17 @@ def test_a_folder_with_a_users_factories_resumes_after_our_code_has_changed(
     )
 
 
-@pytest.mark.skipif(
-    not was_made_with_this_jax("sweep-v4-own"), reason="It has other digests."
-)
-def test_an_edited_factory_does_not_resume_an_earlier_releases_folder(steps, capsys):
+def test_an_earlier_formats_folder_compares_its_data_and_warns_of_its_code(
+    steps, capsys
+):
     restore("sweep-v4-own")
-    Path("own.py").write_text(
-        Path("own.py").read_text().replace("0.5, nest", "0.6, nest")
-    )
+    source = Path("own.py").read_text()
+    Path("own.py").write_text(source.replace("default_rng(0)", "default_rng(10)"))
     assert main([*OWN, "--resume"]) == 2
-    assert "the method 'plain' has changed" in capsys.readouterr().err
+    assert "the data of problem 'fit' has changed" in capsys.readouterr().err
+    Path("own.py").write_text(source)
+    assert main([*OWN, "--resume"]) == 0 and steps[-1] == 17
+    assert "an edit to your functions would go unnoticed" in capsys.readouterr().err
 
 
 def test_a_stored_search_resumes_from_its_rung(steps, capsys):

@@ -1,1 +1,0 @@
-"""Only for pickles, which name the module that a class was defined in."""
