@@ -1,5 +1,7 @@
 """Set-up and printing for the benchmarks."""
 
+import subprocess
+import sys
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -21,6 +23,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def in_a_new_process(module: str, argument: str) -> str:
+    """What a module prints. A shell stands between, or it would inherit our peak memory."""
+    command = ["sh", "-c", '"$0" -m "$1" "$2"; exit', sys.executable, module, argument]
+    return subprocess.check_output(command, text=True)
 
 
 def geometric_mean(values: np.ndarray) -> np.ndarray:

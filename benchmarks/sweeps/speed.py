@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import resource
-import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.common import print_table, start
-from benchmarks.sweeps import peers
+from benchmarks.common import in_a_new_process, print_table, start
+from benchmarks.sweeps import families, peers
 from optax_lydia import Problem, lydia, lydia_free, problems, sweep
 from optax_lydia._bench.timing import race
 
@@ -126,15 +125,7 @@ def scaling_rows() -> Iterator[list[str]]:
 
 def peak_memory(steps: int) -> int:
     """The peak resident memory of a new process that sweeps 4,096 runs."""
-    # A child inherits its parent's peak through fork, so a shell stands between.
-    command = [
-        "sh",
-        "-c",
-        '"$0" -m benchmarks.sweeps.speed "$1"; exit',
-        sys.executable,
-        str(steps),
-    ]
-    return int(subprocess.check_output(command, text=True).split()[-1])
+    return int(in_a_new_process("benchmarks.sweeps.speed", str(steps)).split()[-1])
 
 
 if __name__ == "__main__":
@@ -154,3 +145,5 @@ if __name__ == "__main__":
         print_table([*header, "compile s, ours / JAX"], speed_rows())
         print_table(["general to tuned", "lydia", "lydia_free"], kernel_rows())
         print_table(["ten times the", "ratio"], scaling_rows())
+        header = ["300 problems", "first call, s", "later call, s", "memory added, MiB"]
+        print_table(header, families.rows())

@@ -101,28 +101,10 @@ def _cond(equation: Any, inputs: list[Any]) -> tuple[list[Any], Array]:
 
 def _scan(equation: Any, inputs: list[Any]) -> tuple[list[Any], Array]:
     (body,) = jaxprs.called(equation)
-
-    def unstacked(outer: list[Any], inner: list[Any]) -> int:
-        """How many variables come before those with an axis for the steps."""
-        pairs = zip(outer, inner, strict=True)
-        return sum(a.aval.ndim == b.aval.ndim for a, b in pairs)
-
-    first_stacked = unstacked(equation.invars, jaxprs.arguments_of(body))
-    carried = unstacked(equation.outvars, jaxprs.results_of(body))
-    constants = inputs[: first_stacked - carried]
-
-    def step(carry: list[Any], slices: list[Any]) -> Any:
-        results, count = counted_call(body, constants + carry + slices)
-        return results[:carried], (results[carried:], count)
-
-    carry, (stacked, counts) = jax.lax.scan(
-        step,
-        inputs[len(constants) : first_stacked],
-        inputs[first_stacked:],
-        length=equation.params["length"],
-        reverse=equation.params["reverse"],
+    results, counts = jaxprs.scanned(
+        equation, lambda args: counted_call(body, args), inputs
     )
-    return carry + stacked, jnp.sum(counts, dtype=jnp.int32)
+    return results, jnp.sum(counts, dtype=jnp.int32)
 
 
 def _call(equation: Any, inputs: list[Any]) -> tuple[list[Any], Array]:

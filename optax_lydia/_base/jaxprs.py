@@ -1,7 +1,7 @@
 """Looking into a jaxpr, by the types of `jax.extend.core`.
 
 JAX promises less for those than for the rest of its API. tests/base/test_jaxprs.py fails
-when they change. Apart from `counting`, other files only pass jaxprs on.
+when they change. Apart from `counting` and `literals`, other files only pass jaxprs on.
 """
 
 import hashlib
@@ -58,12 +58,58 @@ def interpret(
         results = override(equation, list(map(read, equation.invars)))
         if results is None:
             used = [atom for atom in equation.invars if isinstance(atom, core.Var)]
-            alone = jaxpr.replace(
-                constvars=[], invars=used, outvars=equation.outvars, eqns=[equation]
-            )
-            results = jax.core.eval_jaxpr(alone, (), *map(read, used))
+            results = _alone(jaxpr, equation, used, map(read, used))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def applied(equation: Any, inputs: list[Any]) -> list[Any]:
+    """An equation's results for these inputs, which take the places of its literals too."""
+    variables = [core.Var(atom.aval) for atom in equation.invars]
+    empty, _ = _parts(jax.make_jaxpr(lambda: ())())
+    return _alone(empty, equation.replace(invars=variables), variables, inputs)
+
+
+def _alone(like: Any, equation: Any, variables: list[Any], inputs: Any) -> list[Any]:
+    alone = like.replace(
+        constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
+    )
+    return jax.core.eval_jaxpr(alone, (), *inputs)
+
+
+def scanned(
+    equation: Any, body: Callable[[list[Any]], tuple[list[Any], Any]], inputs: list[Any]
+) -> tuple[list[Any], Any]:
+    """A `scan` with another body, which gives its results and more to stack beside them."""
+    (inner,) = called(equation)
+
+    def unstacked(outside: list[Any], inside: list[Any]) -> int:
+        """How many variables come before those with an axis for the steps."""
+        pairs = zip(outside, inside, strict=True)
+        return sum(a.aval.ndim == b.aval.ndim for a, b in pairs)
+
+    first_stacked = unstacked(equation.invars, arguments_of(inner))
+    carried = unstacked(equation.outvars, results_of(inner))
+    constants = inputs[: first_stacked - carried]
+
+    def step(carry: list[Any], slices: list[Any]) -> Any:
+        results, more = body(constants + carry + slices)
+        return results[:carried], (results[carried:], more)
+
+    carry, (stacked, more) = jax.lax.scan(
+        step,
+        inputs[len(constants) : first_stacked],
+        inputs[first_stacked:],
+        length=equation.params["length"],
+        reverse=equation.params["reverse"],
+    )
+    return carry + stacked, more
+
+
+def is_float_literal(atom: Any) -> bool:
+    """Whether an operand is one real or complex number that the jaxpr holds itself."""
+    is_scalar = isinstance(atom, core.Literal) and not np.ndim(atom.val)
+    return is_scalar and jax.dtypes.issubdtype(atom.aval.dtype, np.inexact)
 
 
 def arguments_of(jaxpr: Any) -> list[Any]:
@@ -156,11 +202,12 @@ def _size(variables: Iterable[Any]) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
-def signature(closed: Any) -> Hashable:
+def signature(closed: Any, enters: Callable[[Any], bool] | None = None) -> Hashable:
     """A value that is equal for two jaxprs only if they give the same results.
 
     It says nothing of their derivatives. A parameter that cannot be compared makes it
-    equal to no other.
+    equal to no other. With `enters`, it leaves out the values of the operands that are
+    float literals, here and inside the equations that `enters` accepts.
     """
     (jaxpr, constants), numbers = _parts(closed), dict[Any, int]()
 
@@ -173,14 +220,18 @@ def signature(closed: Any) -> Hashable:
             return atom.aval, _of_array(atom.val)
         return numbers[atom]
 
+    def operand(atom: Any) -> Hashable:
+        return atom.aval if enters and is_float_literal(atom) else use(atom)
+
     def of_equation(equation: Any) -> Hashable:
         has_rule = equation.primitive.name in RULES
+        inside = enters if enters and enters(equation) else None
         params = tuple(
-            (name, _of_parameter(value))
+            (name, _of_parameter(value, inside))
             for name, value in equation.params.items()
             if _is_jaxpr(value) or not has_rule
         )
-        inputs = tuple(map(use, equation.invars))
+        inputs = tuple(map(operand, equation.invars))
         return equation.primitive, params, inputs, tuple(map(define, equation.outvars))
 
     return (
@@ -197,11 +248,11 @@ def _parts(jaxpr: Any) -> tuple[Any, list[Any]]:
     return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr, constants
 
 
-def _of_parameter(value: Any) -> Hashable:
+def _of_parameter(value: Any, enters: Callable[[Any], bool] | None) -> Hashable:
     if _is_jaxpr(value):
-        return signature(value)
+        return signature(value, enters)
     if isinstance(value, tuple | list):
-        return tuple(map(_of_parameter, value))
+        return tuple(_of_parameter(item, enters) for item in value)
     if isinstance(value, np.ndarray | jax.Array):
         return _of_array(value)
     try:

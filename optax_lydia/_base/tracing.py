@@ -34,6 +34,13 @@ class _Computation:
     jaxpr: Any = dataclasses.field(compare=False)
     has_rules: bool = dataclasses.field(compare=False)
 
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.signature, self.result))
+
+    def __hash__(self) -> int:
+        return self._hash
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

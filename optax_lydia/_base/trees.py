@@ -116,6 +116,14 @@ class HashableDict(dict[str, Any]):
         return hash(frozenset(self))
 
 
+def with_keys(data: Any, like: Any) -> Any:
+    """A random key from its data, where `like` is one."""
+    if data.dtype == like.dtype:
+        return data
+    example = jnp.zeros((), like.dtype)
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(example))
+
+
 def nbytes(tree: Any) -> int:
     """The size of its arrays, or of arrays of its types."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

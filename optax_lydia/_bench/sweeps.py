@@ -71,7 +71,7 @@ def _measure(runs: int, steps: int, repeats: int) -> Iterator[Row]:
 def _peak_bytes(method: Any, runs: int, steps: int) -> int | None:
     options = Options(**_options(method, steps))
     table = Table.of(make_plan(_PROBLEM, _step_sizes(runs), options))
-    memory = next(Programs(table).calls(table, np.arange(runs))).program.memory()
+    memory = next(Programs().calls(table, np.arange(runs))).program.memory()
     return None if memory is None else sum(memory)
 
 

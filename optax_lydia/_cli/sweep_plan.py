@@ -61,7 +61,9 @@ def from_flags(given: argparse.Namespace, saved: dict[str, Any] | None) -> Plan:
     sizes = sizes.numbers() if isinstance(sizes, flags.Values) else sizes
     is_older = older_fingerprints.has_older_trials(saved or {})
     draw = older_fingerprints.draw if is_older else sampling.draw
-    return make_plan(problems, sizes, dataclasses.replace(options, grid=grid), draw)
+    counts_finely = saved is None or identity.FINER_STEPS in saved
+    options = dataclasses.replace(options, grid=grid)
+    return make_plan(problems, sizes, options, draw, counts_finely=counts_finely)
 
 
 def is_model(problem: Problem) -> bool:

@@ -92,7 +92,8 @@ def _run(
         return
     table.states.keep(rows, target, states)
     if is_finished:
-        _release_beaten(table, rows[0])
+        for places in table.by_variant(rows):
+            _release_beaten(table, rows[places[0]])
 
 
 def _release_beaten(table: Table, row: int) -> None:

@@ -85,6 +85,7 @@ def result(table: Table, space: Space, rows: np.ndarray) -> SweepResult:
         last_loss=lasts["loss"],
         last_metrics={name: lasts[record_name(name)] for name in plan.metric_names},
         last_evaluations=lasts["evaluations"],
+        _finer=scores.finer_records(table, rows, last),
         settings=settings,
         versions=dict(platform.versions()),
         device=platform.device(),

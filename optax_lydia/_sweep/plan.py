@@ -12,10 +12,12 @@ from optax_lydia._base import meshes
 from optax_lydia._sweep import requirements
 from optax_lydia._sweep.methods.method import Factory, Method, resolve
 from optax_lydia._sweep.methods.variants import Variants
+from optax_lydia._sweep.problem import grouping
 from optax_lydia._sweep.problem.first_loss import FirstLosses
 from optax_lydia._sweep.problem.problem import TracedProblem
+from optax_lydia._sweep.problem.tracer import Tracer
 from optax_lydia._sweep.settings import sampling, schedules
-from optax_lydia._sweep.settings.options import Options, labelled
+from optax_lydia._sweep.settings.options import Options, check_result_size, labelled
 from optax_lydia._sweep.settings.sampling import Distribution, Draw, Range
 from optax_lydia._sweep.settings.space import Settings, Space, groups, listed
 from optax_lydia.problems import Problem
@@ -39,22 +41,29 @@ class Plan:
     distributions: dict[str, Distribution]  # of the arguments that are sampled
     seeds: np.ndarray
     steps: np.ndarray  # those that the result shows
+    finer_steps: (
+        np.ndarray
+    )  # those at which only the steps to the tolerance are counted
     rungs: list[int]  # the steps after which runs may be pruned
     variants: Variants
-    first_losses: list[FirstLosses]  # for each problem
+    first_losses: FirstLosses
+
+    @functools.cached_property
+    def scored_steps(self) -> np.ndarray:
+        """The recorded steps, and those at which runs are ranked."""
+        return np.union1d(self.steps, [*self.rungs, self.options.num_steps])
 
     @functools.cached_property
     def measured_steps(self) -> np.ndarray:
-        """The recorded steps, and those at which runs are ranked."""
-        ranked = [*self.rungs, self.options.num_steps]
-        return np.union1d(self.steps, ranked).astype(np.int32)
+        """All at which the table has a record."""
+        return np.union1d(self.scored_steps, self.finer_steps).astype(np.int32)
 
     @property
     def pairs(self) -> list[Pair]:
         """Each method on each problem, in the order in which they run."""
         return [(i, j) for i, j in np.ndindex(len(self.problems), len(self.methods))]
 
-    @property
+    @functools.cached_property
     def metric_names(self) -> list[str]:
         """The metrics of all problems, and then the watched values."""
         own = (name for problem in self.problems for name in problem.first.metric_names)
@@ -83,17 +92,13 @@ class Plan:
         label, method = list(self.methods.items())[pair[1]]
         return self.variants.assign(self.problems[pair[0]], label, method, settings)
 
-    def first_loss(
-        self, pair: Pair, settings: Settings, numbers: np.ndarray
-    ) -> np.ndarray:
+    def first_loss(self, settings: Settings, numbers: np.ndarray) -> np.ndarray:
         """The loss at the start, as settings x seeds, given their variants' numbers."""
         losses = np.empty((len(settings), len(self.seeds)))
         for places in groups(len(numbers), [numbers]):
             number = numbers[places[0]]
             problem = self.variants[number].problem
-            losses[places] = self.first_losses[pair[0]].of(
-                problem, settings.take(places)
-            )
+            losses[places] = self.first_losses.of(problem, settings.take(places))
             self.variants.note_first_loss(number, losses[places])
         return losses
 
@@ -105,6 +110,7 @@ def make_plan(
     options: Options,
     draw: Draw = sampling.draw,
     rungs: Iterable[float] = HALVINGS,
+    counts_finely: bool = True,
 ) -> Plan:
     """Checks the arguments of `sweep`, the cheap ones first. `rungs` are shares."""
     given, step_sizes = labelled("problems", problems), listed(step_sizes)
@@ -123,16 +129,21 @@ def make_plan(
     }
     schedule = schedules.traced(options.schedule, options.num_steps)
     of_methods = {n for n in space.arguments for m in methods.values() if m.names(n)}
+    tracer = Tracer(schedule, space.arguments)
     traced = [
-        TracedProblem(label, problem, space, options.batch_size, schedule, of_methods)
+        TracedProblem(label, problem, space, options.batch_size, tracer, of_methods)
         for label, problem in given.items()
     ]
+    grouping.form_families(traced, tracer.arrays)
     taken = frozenset(name for problem in traced for name in problem.varied)
     methods = {label: m._replace(leaves_out=taken) for label, m in methods.items()}
     requirements.check(options, space, methods, traced)
 
     seeds, last = options.seed_list(), options.num_steps
     shares = rungs if options.prune else ()
+    steps = options.recorded_steps(given.values())
+    has_gaps = (p.first.f_min is not None and not p.first.work.averaged for p in traced)
+    is_finer = counts_finely and any(has_gaps)
     plan = Plan(
         options=options,
         problems=traced,
@@ -140,17 +151,19 @@ def make_plan(
         space=space,
         distributions=distributions,
         seeds=seeds,
-        steps=options.recorded_steps(given.values()),
+        steps=steps,
+        finer_steps=options.finer_steps(given.values()) if is_finer else steps[:0],
         rungs=sorted({round(share * last) for share in shares} - {0, last}),
         variants=Variants(options.watch),
-        first_losses=[
-            FirstLosses(seeds, _count_losses(problem, space, options))
-            for problem in traced
-        ],
+        first_losses=FirstLosses(
+            seeds, {own.label: _count_losses(own, space, options) for own in traced}
+        ),
     )
-    options.check_result_size(count, given.values(), len(plan.metric_names))
+    runs = count * len(traced) * len(methods) * len(seeds)
+    check_result_size(runs, len(plan.measured_steps), len(plan.metric_names))
     for problem in traced:
-        requirements.warn_of_costly_records(problem.first, len(plan.steps), last)
+        if problem.first.member == 0:
+            requirements.warn_of_costly_records(problem.first, len(plan.steps), last)
     return plan
 
 

@@ -32,11 +32,18 @@ class ProgressBar(tqdm):
         if self.disable:
             return
         plan = table.plan
-        if (pair := table.pair_of(rows[0])) != self._pair:
+        problems = np.unique(table.pair[rows, 0])
+        if (pair := table.pair_of(rows.min())) != self._pair:
             self._pair, self._best = pair, (math.inf, math.inf)
-            title = f"{plan.problems[pair[0]].label}, {list(plan.methods)[pair[1]]}"
+            more = f" and {len(problems) - 1:,} more" if len(problems) > 1 else ""
+            title = (
+                f"{plan.problems[pair[0]].label}{more}, {list(plan.methods)[pair[1]]}"
+            )
             self.set_description(text.printable(title), refresh=False)
-        self._show_best(table, rows)
+        if len(problems) > 1:  # The scores of different problems do not compare.
+            self.set_postfix_str("", refresh=False)
+        else:
+            self._show_best(table, rows)
         # The steps that a stopped run has been spared count as done.
         done = np.where(table.stopped, plan.options.num_steps, table.step)
         self.update(int(done.sum(dtype=np.int64)) - self.n)

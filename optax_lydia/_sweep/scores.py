@@ -5,6 +5,7 @@ import numpy as np
 from optax_lydia._base.status import Status
 from optax_lydia._results import status
 from optax_lydia._results.ranking import Candidates
+from optax_lydia._results.runs import FinerRecords
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.table import Table, record_name
 
@@ -55,7 +56,19 @@ def candidates(table: Table, rows: np.ndarray, step: int) -> Candidates:
         criterion=(name, sign),
         early_stopping=bool(options.early_stopping),
         favourite=int(favourite[0]) if len(favourite) else None,
+        finer=finer_records(table, rows, step),
     )
+
+
+def finer_records(table: Table, rows: np.ndarray, step: int) -> FinerRecords | None:
+    """Those up to `step`, and that at `step`, if the plan has any."""
+    plan = table.plan
+    if not len(plan.finer_steps):
+        return None
+    steps = np.union1d(plan.finer_steps[plan.finer_steps < step], [step])
+    places = rows[..., None], np.searchsorted(plan.measured_steps, steps)
+    gap, evaluations = (table.records[name][places] for name in ("gap", "evaluations"))
+    return FinerRecords(steps.astype(np.int32), gap, evaluations)
 
 
 def ranking_record(table: Table) -> str:

@@ -54,8 +54,9 @@ def sweep(
 ) -> SweepResult:
     """Runs every method with every step size on every problem.
 
-    Each problem and method is one compiled program, vmapped over the step sizes and
-    spread over the devices. Under `jax.distributed`, every process must make the same
+    Problems that differ only in the values of their arrays and floats are a family. Each
+    family and method is one compiled program, vmapped over the problems and the step sizes
+    and spread over the devices. Under `jax.distributed`, every process must make the same
     call, and each gets the whole result.
 
     Args:
@@ -138,7 +139,7 @@ def sweep(
     if study is None:
         return run(Table.of(make_plan(problems, step_sizes, options)))
     judge = StudyJudge(study, problems, step_sizes, options)
-    table, programs = judge.table, Programs(judge.table, judge.demand)
+    table, programs = judge.table, Programs(judge.demand)
     with contextlib.closing(table.states):
         with progress_bar.for_table(table, progress) as bar, judge:
             drive(table, programs, judge, bar)
@@ -147,7 +148,7 @@ def sweep(
 
 def run(table: Table, folder: PartialFolder | None = None) -> SweepResult:
     """Runs what the table lacks, and saves its progress in the folder."""
-    programs = Programs(table)
+    programs = Programs()
     with contextlib.closing(table.states):
         with progress_bar.for_table(table, table.plan.options.progress) as bar:
             drive(table, programs, Halving(table), bar, folder)
@@ -164,21 +165,29 @@ def _result(
             checks.warn(f"{label}: {status.under_f_min(lowest, f_min)}")
     if not table.plan.options.keep_params:
         return result
-    best_params: dict[str, dict[str, Any]] = {label: {} for label in result.problems}
+    winners = {}
     for i, j in table.plan.pairs:
-        params = None
         if (best := ranking.best(result, i, j)) is not None:
-            params = _params(table, programs, rows[*best.where, best.seed])
-        best_params[result.problems[i]][result.methods[j]] = params
+            winners[i, j] = int(rows[*best.where, best.seed])
+    found = _params(table, programs, np.array(list(winners.values())))
+    best_params = {
+        problem: {
+            method: found.get(winners.get((i, j), -1))
+            for j, method in enumerate(result.methods)
+        }
+        for i, problem in enumerate(result.problems)
+    }
     return dataclasses.replace(result, best_params=best_params)
 
 
 @jax.debug_nans(False)
 @jax.debug_infs(False)
-def _params(table: Table, programs: Programs, row: int) -> Any:
-    """A finished run's parameters. If they were not kept, as after a resume, it runs again."""
-    (call,) = programs.calls(table, np.array([row]))
-    last = table.plan.options.num_steps
-    while call.step < last:
-        call.advance(call.first_stride, last)
-    return call.params()
+def _params(table: Table, programs: Programs, rows: np.ndarray) -> dict[int, Any]:
+    """Finished runs' parameters. Those that were not kept, as after a resume, run again."""
+    last, found = table.plan.options.num_steps, dict[int, Any]()
+    for group in table.alike(rows):
+        for call in programs.calls(table, group):
+            while call.step < last:
+                call.advance(call.first_stride, last)
+            found |= call.params(table)
+    return found

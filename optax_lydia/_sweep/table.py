@@ -43,6 +43,9 @@ class Table:
         self.settings = Settings(np.empty(rows), arguments)
         self.seed = np.arange(rows) % len(plan.seeds)  # an index into the plan's
         self.variant = np.zeros(rows, np.int32)
+        self.pair = np.zeros((rows, 2), np.int32)
+        self.program = np.zeros(rows, np.int32)  # its variant's
+        self.member = np.zeros(rows, np.int32)  # its problem's number in the family
         self.first_loss = np.empty(rows)
 
         # How far it is.
@@ -70,13 +73,15 @@ class Table:
         each = {pair: plan.space.settings(plan.varied(pair)) for pair in plan.pairs}
         numbers = {pair: plan.assign(pair, settings) for pair, settings in each.items()}
         requirements.check_watch(plan.options.watch, plan.variants.all)
-        if len(plan.variants.all) > len(plan.pairs):
-            requirements.warn_of_programs(len(plan.variants.all))
+        families = {problem.first.family for problem in plan.problems}
+        if plan.variants.count_programs > len(families) * len(plan.methods):
+            requirements.warn_of_programs(plan.variants.count_programs)
         table = cls(plan, sum(map(len, each.values())))
         for pair, settings in each.items():
-            losses = plan.first_loss(pair, settings, numbers[pair])
+            losses = plan.first_loss(settings, numbers[pair])
             check_start(plan.problems[pair[0]].first, losses)
             table.add(pair, settings, numbers[pair], losses)
+        plan.first_losses.release()
         return table
 
     def add(
@@ -96,6 +101,11 @@ class Table:
             column.values[new] = settings.arguments[name].values.repeat(seeds)
             column.labels[new] = settings.arguments[name].labels.repeat(seeds)
         self.variant[new] = variants.repeat(seeds)
+        self.pair[new] = pair
+        for number in set(variants.tolist()):
+            variant, rows = self.plan.variants[number], self.variant[new] == number
+            self.program[new][rows] = variant.program
+            self.member[new][rows] = variant.problem.member
         self.first_loss[new] = first_loss.ravel()
         self.target[new] = self.plan.options.num_steps
         if self.plan.rungs:
@@ -104,7 +114,12 @@ class Table:
 
     def pair_of(self, row: int) -> Pair:
         """The problem and the method of a row."""
-        return next(pair for pair, span in self.spans.items() if int(row) in span)
+        problem, method = self.pair[row].tolist()
+        return problem, method
+
+    def by_variant(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The places in `rows` of each variant's."""
+        return groups(len(rows), [self.variant[rows]])
 
     def rows_of(self, pair: Pair) -> np.ndarray:
         """The rows of one method on one problem, as setting x seed."""
@@ -112,16 +127,29 @@ class Table:
         return np.arange(span.start, span.stop).reshape(-1, len(self.plan.seeds))
 
     def waiting(self) -> list[np.ndarray]:
-        """Groups of rows that share a program, a step to go on from, and a target.
+        """Groups of rows that share a program, a step to go on from, and a target."""
+        return self.alike(np.flatnonzero(self.step < self.target))
 
-        They are those of the first problem and method that has any.
-        """
-        rows = np.flatnonzero(self.step < self.target)
+    def first_waiting(self) -> np.ndarray | None:
+        """The first of those groups, without sorting the others."""
+        is_chosen = self.step < self.target
+        if not is_chosen.any():
+            return None
+        first = is_chosen.argmax()
+        for column in self._columns_of_a_call:
+            is_chosen &= column == column[first]
+        return np.flatnonzero(is_chosen)
+
+    def alike(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Any rows, in the groups that can share a call."""
         if not len(rows):
             return []
-        rows = rows[rows < self.spans[self.pair_of(rows[0])].stop]
-        columns = [self.variant[rows], self.states.step[rows], self.target[rows]]
+        columns = [column[rows] for column in self._columns_of_a_call]
         return [rows[places] for places in groups(len(rows), columns)]
+
+    @property
+    def _columns_of_a_call(self) -> list[np.ndarray]:
+        return [self.program, self.states.step, self.target]
 
     def measured(self, step: Any) -> int:
         """How many records a run has once it has taken so many steps."""

@@ -21,11 +21,12 @@ class Halving:
 
     def next(self) -> np.ndarray | None:
         """The first group of rows that waits."""
-        return next(iter(self._table.waiting()), None)
+        return self._table.first_waiting()
 
     def tell(self, rows: np.ndarray) -> None:
         """Judges the rung that these rows have reached, if they were the last to."""
-        self._judge(self._table.pair_of(rows[0]))
+        for places in self._table.by_variant(rows):
+            self._judge(self._table.pair_of(rows[places[0]]))
 
     def fail(self, rows: np.ndarray, error: Exception) -> None:
         """Every run was asked for, so the sweep ends."""

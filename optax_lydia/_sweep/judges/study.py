@@ -126,7 +126,8 @@ class StudyJudge:
         try:
             requirements.check_values(settings, plan.methods, plan.problems)
             variants = plan.assign(_PAIR, settings)
-            losses = plan.first_loss(_PAIR, settings, variants)
+            losses = plan.first_loss(settings, variants)
+            plan.first_losses.release()
         except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
             self._fail(trial, error)
         else:

@@ -17,7 +17,7 @@ from optax_lydia._sweep.settings.space import Settings
 
 
 class Variant(NamedTuple):
-    """What one program computes."""
+    """A method on one problem's architecture, with some of its arguments fixed."""
 
     problem: Architecture
     label: str  # of the method
@@ -27,11 +27,14 @@ class Variant(NamedTuple):
     traced: tuple[str, ...]  # its other arguments that are varied
     example: Run
     stepper: Stepper
+    program: int  # The variants of a family that compute the same share this number.
 
     @property
     def build(self) -> Build:
         """The method's optimizer, for the values of one run."""
-        return _builder(self.method, self.fixed)
+        return lambda size, f_min, traced: self.method.build(
+            size, f_min, self.fixed | traced
+        )
 
     def runs(self, settings: Settings) -> Run:
         """The values that the program takes for each setting."""
@@ -48,7 +51,13 @@ class Variants:
         self.all: list[Variant] = []
         self._watch = watch
         self._numbers: dict[tuple[Any, ...], int] = {}
+        self._programs: dict[tuple[Any, ...], tuple[int, Stepper]] = {}
         self._traced: dict[tuple[Any, ...], tuple[str, ...]] = {}
+
+    @property
+    def count_programs(self) -> int:
+        """How many they need."""
+        return len({variant.program for variant in self.all})
 
     def __getitem__(self, number: Any) -> Variant:
         return self.all[number]
@@ -75,10 +84,7 @@ class Variants:
             gap <= np.finfo(variant.problem.dtype).tiny
         )
         if is_least and isinstance(variant.stepper, Tuned):
-            stepper = self._general(
-                variant.problem, variant.method, {}, variant.example
-            )
-            self.all[number] = variant._replace(stepper=stepper)
+            self.all[number] = self._with_stepper(variant, None)
 
     def _on_architecture(
         self, problem: Architecture, label: str, method: Method, settings: Settings
@@ -90,7 +96,7 @@ class Variants:
                 f"The method {label!r} needs the minimum, but f_min of {problem.label!r} "
                 "is None. Set f_min to a lower bound, or use lydia_free or lydia_adam."
             )
-        key = (problem.label, problem.key, label)
+        key = (problem.family, label)
         numeric = [name for name in taken if settings.arguments[name].is_numeric]
         for traced in [self._traced[key]] if key in self._traced else _subsets(numeric):
             try:
@@ -127,7 +133,8 @@ class Variants:
             numbers[places] = self._numbers.get(key, len(self.all) + len(new))
             if key not in self._numbers:
                 fixed = settings.values_at(places[0], names)
-                new[key] = Variant(
+                unfinished: Any = None
+                variant = Variant(
                     problem=problem,
                     label=label,
                     method=method,
@@ -135,20 +142,35 @@ class Variants:
                     key=labels,
                     traced=traced,
                     example=example,
-                    stepper=tuned or self._general(problem, method, fixed, example),
+                    stepper=unfinished,
+                    program=-1,
                 )
+                new[key] = self._with_stepper(variant, tuned)
         for key, variant in new.items():
             self._numbers[key] = len(self.all)
             self.all.append(variant)
         return numbers
 
-    def _general(
-        self, problem: Architecture, method: Method, fixed: dict[str, Any], example: Run
-    ) -> Stepper:
+    def _with_stepper(self, variant: Variant, tuned: Tuned | None) -> Variant:
+        """The variant with its program. A method is traced once for a family."""
+        key = (
+            variant.problem.family,
+            variant.label,
+            variant.key,
+            variant.traced,
+            tuned,
+        )
+        if key not in self._programs:
+            self._programs[key] = len(self._programs), tuned or self._general(variant)
+        program, stepper = self._programs[key]
+        return variant._replace(stepper=stepper, program=program)
+
+    def _general(self, variant: Variant) -> Stepper:
+        problem, method = variant.problem, variant.method
         stepper = steppers.general(
-            _builder(method, fixed),
+            variant.build,
             method.gets_value_fn,
-            example,
+            variant.example,
             problem.x,
             problem.context,
             self._watch,
@@ -156,10 +178,6 @@ class Variants:
         if method.has_step_size and problem.work.schedule is not None:
             steppers.check_schedule(stepper)
         return stepper
-
-
-def _builder(method: Method, fixed: dict[str, Any]) -> Build:
-    return lambda size, f_min, traced: method.build(size, f_min, fixed | traced)
 
 
 def _runs(

@@ -11,6 +11,7 @@ from optax_lydia._base import meshes
 from optax_lydia._results.status import rounding_floor
 from optax_lydia._sweep.problem import batches, xla_options
 from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.problem.arrays import DeviceCopies
 from optax_lydia._sweep.problem.workload import Workload
 from optax_lydia._sweep.settings import space
 from optax_lydia._sweep.settings.space import Settings
@@ -20,19 +21,25 @@ _ROWS, _LEAST_ROWS = 8192, 1024
 
 
 class FirstLosses:
-    """Those of one problem. Each is computed once, for all methods and trials."""
+    """Each is computed once, for all methods and trials. A family compiles once."""
 
-    def __init__(self, seeds: np.ndarray, count: int) -> None:
-        """`count` is the number of the hyperparameters' settings."""
-        self._seeds, self._rows = seeds, max(_ROWS // count, _LEAST_ROWS)
+    def __init__(self, seeds: np.ndarray, counts: dict[str, int]) -> None:
+        """`counts` has the number of each problem's settings of its hyperparameters."""
+        self._seeds, self._counts = seeds, counts
         self._known: dict[Any, np.ndarray] = {}
+        self._programs: dict[Any, Any] = {}
+        self._copies = DeviceCopies()
+
+    def release(self) -> None:
+        """Takes the last problem's data off the device."""
+        self._copies.keep_only(())
 
     def of(self, problem: Architecture, settings: Settings) -> np.ndarray:
         """Settings x seeds, with NaN for what is not finite."""
         columns = problem.hyperparameters(settings)
         groups = space.groups(len(settings), list(columns.values()))
         distinct = [{n: column[g[0]] for n, column in columns.items()} for g in groups]
-        keys = [(problem.key, *own.values()) for own in distinct]
+        keys = [(problem.label, problem.key, *own.values()) for own in distinct]
         pairs = zip(keys, distinct, strict=True)
         if new := {key: own for key, own in pairs if key not in self._known}:
             found = self._evaluate(problem, list(new.values()))
@@ -51,16 +58,23 @@ class FirstLosses:
         if work.init is None and not work.takes_key:
             seeds = seeds[:1]
         # A problem with averaged losses is never evaluated on all rows, which may not fit.
-        sample = None
+        sample, rows = None, max(_ROWS // self._counts[problem.label], _LEAST_ROWS)
         if work.averaged and work.batch_size:
-            sample = batches.sample(work.data, work.batch_size, self._rows)
-        evaluations = len(each) * len(seeds) * (1 if sample is None else len(sample))
-        cost = evaluations * (work.full_loss or work.loss).bytes_written
-        losses = np.empty((len(each), len(seeds)))
+            sample = batches.sample(work.data, work.batch_size, rows)
+        if not work.is_on_mesh() and not meshes.active():
+            self._copies.keep_only(work)
+            work = self._copies.of(work)
+        family, losses = problem.family, np.empty((len(each), len(seeds)))
+        evaluations = losses.size * (1 if sample is None else len(sample))
         for j, seed in enumerate(seeds):
-            common = (work, problem.start(seed), seed, sample)
-            program = xla_options.for_few_calls(_at_start, cost, *common, each[0])
-            leaves = jax.tree.leaves(common)
+            start = work.x0 or family.start(problem.member, seed)
+            common = (work, start, seed, sample)
+            if (key := (family, evaluations, rows)) not in self._programs:
+                cost = evaluations * (work.full_loss or work.loss).bytes_written
+                self._programs[key] = xla_options.for_few_calls(
+                    _at_start, cost * len(family.members), *common, each[0]
+                )
+            program, leaves = self._programs[key], jax.tree.leaves(common)
             losses[:, j] = [program(*leaves, *jax.tree.leaves(own)) for own in each]
         return np.where(np.isfinite(losses), losses, np.nan)
 

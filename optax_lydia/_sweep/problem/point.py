@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_lydia._base import inputs, trees
 
@@ -43,6 +44,12 @@ def parts(
     state, of_state = trees.split(inputs.as_given(name, state), trees.is_numeric)
     state = jax.tree.map(trees.strong, state)
     return (x, frozen, state), Template(has_state, of_params, of_state)
+
+
+def where_given(arrays: Any, given: Any) -> Any:
+    """The parts of `given`, with those on the host again that the user had there."""
+    on_device = set(map(id, jax.tree.leaves(given)))
+    return jax.tree.map(lambda a: a if id(a) in on_device else np.array(a), arrays)
 
 
 def next_state(label: str, new: Any, old: Any) -> Any:

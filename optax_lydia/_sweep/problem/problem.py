@@ -4,18 +4,16 @@ import contextlib
 from collections.abc import Container, Mapping
 from typing import Any
 
-import jax
-
 from optax_lydia import problems as catalog
 from optax_lydia._base import checks, inputs, meshes, precision
-from optax_lydia._base.tracing import Traced
-from optax_lydia._sweep.problem.architecture import Architecture, as_array, trace
+from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.problem.tracer import Tracer
 from optax_lydia._sweep.settings.space import Settings, Space
 from optax_lydia.problems import Problem
 
 
 class TracedProblem:
-    """A user's problem. Each architecture is traced when a setting first asks for it."""
+    """A user's problem, with the architectures of a space. A study may ask for more."""
 
     def __init__(
         self,
@@ -23,7 +21,7 @@ class TracedProblem:
         problem: Any,
         space: Space,
         batch_size: int | None,
-        schedule: Traced | None,
+        tracer: Tracer,
         of_methods: Container[str],
     ) -> None:
         """`of_methods` has the grid's arguments that some factory asks for by name."""
@@ -41,11 +39,12 @@ class TracedProblem:
                 )
             self.shaping.append("batch_size")
         args = inputs.data(self.source.args)
-        self._args = args._replace(arrays=jax.tree.map(as_array, args.arrays))
-        self._axes, self._batch_size = space.arguments, batch_size
-        self._schedule = schedule
+        self._args = args._replace(arrays=tracer.arrays.shared(args.arrays))
+        self._tracer, self._batch_size = tracer, batch_size
         self.architectures: dict[tuple[Any, ...], Architecture] = {}
-        self.architecture(space.settings(()), 0)
+        settings = space.settings(self.shaping)
+        for places in settings.groups(self.shaping):
+            self.architecture(settings, places[0])
         # All the grid's arguments that belong to the problem.
         own = {*self.shaping, *self.first.defaults}
         self.varied = tuple(name for name in space.arguments if name in own)
@@ -62,7 +61,7 @@ class TracedProblem:
             # Without noise in the loss, a GPU's TF32 would be what stalls a run.
             is_noisy = self.source.takes_key or self._sizes(settings, place)[1]
             with contextlib.nullcontext() if is_noisy else precision.highest():
-                new = self.as_written(settings, place)
+                new = self.traced(settings, place, self._tracer)
             first = self.first if self.architectures else new
             if (new.metric_names, new.dtype) != (first.metric_names, first.dtype):
                 raise ValueError(
@@ -75,19 +74,11 @@ class TracedProblem:
 
     # A sweep's runs are never sharded, and its programs must not depend on the devices.
     @meshes.unsharded()
-    def as_written(self, settings: Settings, place: int) -> Architecture:
-        """Traces one setting's architecture anew, and sets no precision for it."""
+    def traced(self, settings: Settings, place: int, tracer: Tracer) -> Architecture:
+        """One setting's architecture, for which this sets no precision."""
         static, batch_size = self._sizes(settings, place)
-        return trace(
-            label=self.label,
-            key=settings.labels_at(place, self.shaping),
-            problem=self.source,
-            args=self._args,
-            static=static,
-            batch_size=batch_size,
-            schedule=self._schedule,
-            axes=self._axes,
-        )
+        found = tracer.trace(self.label, self.source, self._args, static, batch_size)
+        return found._replace(key=settings.labels_at(place, self.shaping))
 
     def _sizes(
         self, settings: Settings, place: int

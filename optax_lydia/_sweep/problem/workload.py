@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._base import counting
+from optax_lydia._base import counting, meshes
 from optax_lydia._base.tracing import Traced
 from optax_lydia._sweep.problem import xla_options
 
@@ -65,6 +65,10 @@ class Workload:
     takes_key: bool = dataclasses.field(metadata={"static": True})
     # Whether a record holds the mean loss of the steps before it, and evaluates none.
     averaged: bool = dataclasses.field(metadata={"static": True})
+
+    def is_on_mesh(self) -> bool:
+        """Whether the user has put one of its arrays on a mesh."""
+        return any(map(meshes.is_on_mesh, jax.tree.leaves(self)))
 
     def start(self, seed: Any) -> tuple[Any, Any, Any]:
         """x_0, the frozen leaves and the first state.

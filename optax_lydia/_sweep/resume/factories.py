@@ -5,6 +5,7 @@ holds an optimizer of ours cannot be, since a release may rearrange that. It is 
 its Python code and by its first steps on a fixed quadratic.
 """
 
+import collections
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -35,20 +36,20 @@ _TOLERANCE, _ROUNDINGS = 1e-4, 16
 
 def parts(plan: Plan, label: str) -> dict[str, Any]:
     """One method's parts of the fingerprint."""
-    method, variants = plan.methods[label], variants_of(plan, label)
+    method = plan.methods[label]
+    variants = [variant for variant in plan.variants.all if variant.label == label]
     found: dict[str, Any] = {revision_part(label): _revision(method, variants)}
     if method.name is not None:
         return found | {f"the method {label!r}": method.name}
+    by_problem = collections.defaultdict[str, list[Variant]](list)
+    for variant in variants:
+        by_problem[variant.problem.label].append(variant)
+    known: dict[tuple[int, ...], Any] = {}
     for i, problem in enumerate(plan.problems):
-        own = [
-            variant for variant in variants if variant.problem.label == problem.label
-        ]
-        if holds_ours(own):
-            code = f"sha256:{labels.digest(method.factory)}"
-            identity: Any = {"code": code, "steps": _probe(own[0])}
-        else:
-            identity = digest([_of_optimizer(variant) for variant in own])
-        found[method_part(plan, label, i)] = identity
+        own = by_problem[problem.label]
+        if (programs := tuple(variant.program for variant in own)) not in known:
+            known[programs] = _of_factory(method, own)
+        found[method_part(plan, label, i)] = known[programs]
     return found
 
 
@@ -63,12 +64,7 @@ def revision_part(label: str) -> str:
     return f"the revision of method {label!r}"
 
 
-def variants_of(plan: Plan, label: str) -> list[Variant]:
-    """One method's, on all problems."""
-    return [variant for variant in plan.variants.all if variant.label == label]
-
-
-def holds_ours(variants: list[Variant]) -> bool:
+def _holds_ours(variants: list[Variant]) -> bool:
     """Whether the state of an optimizer of ours is a part of their states."""
 
     def is_ours(node: Any) -> bool:
@@ -100,6 +96,15 @@ def compare(
                 is_stale |= not (same_code and same_steps)
     saved.update({name: current[name] for name in names})
     return is_stale
+
+
+def _of_factory(method: Method, variants: list[Variant]) -> Any:
+    if not _holds_ours(variants):
+        return digest([_of_optimizer(variant) for variant in variants])
+    return {
+        "code": f"sha256:{labels.digest(method.factory)}",
+        "steps": _probe(variants[0]),
+    }
 
 
 def _state_types(variants: list[Variant]) -> list[Any]:

@@ -4,7 +4,6 @@ import hashlib
 import io
 import json
 import shutil
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,8 +15,9 @@ from optax_lydia._base import files, hosts
 from optax_lydia._sweep.running import programs
 from optax_lydia._sweep.table import Table
 
-FORMAT_VERSION = 5
-DAMAGE = (EOFError, KeyError, OSError, ValueError, zipfile.BadZipFile)
+FORMAT_VERSION = 6
+# Damage surfaces in zipfile, in its decompressors and in NumPy's parser, as any error.
+DAMAGE = Exception
 # The files of this format, and then those of the earlier ones.
 _SUFFIXES = ("runs", "piece", "rung", "state")
 
@@ -81,9 +81,16 @@ class PartialFolder:
 
     def save(self, table: Table, rows: np.ndarray, step: int, states: Any) -> None:
         """Saves the table's records of some rows up to `step`, and their states there."""
-        count = table.measured(step)
-        records = {name: values[rows, :count] for name, values in table.records.items()}
-        self.write(table, Saved(rows, step, records, jax.tree.leaves(states)))
+        count, leaves = table.measured(step), jax.tree.leaves(states)
+        for places in table.by_variant(rows):
+            own = rows[places]
+            records = {
+                name: values[own, :count] for name, values in table.records.items()
+            }
+            parts = (
+                leaves if len(own) == len(rows) else [leaf[places] for leaf in leaves]
+            )
+            self.write(table, Saved(own, step, records, parts))
 
     def write(self, table: Table, saved: Saved) -> None:
         """It replaces what the same rows have saved since their last rung."""
@@ -122,9 +129,9 @@ class PartialFolder:
         for content in contents:
             try:
                 saved = _parse(content)
-            except (TypeError, *DAMAGE):
+            except DAMAGE:
                 continue
-            rows, variant = saved.rows, int(table.variant[saved.rows[0]])
+            rows, program = saved.rows, int(table.program[saved.rows[0]])
             is_new = table.step[rows] < saved.step
             records = {name: values[is_new] for name, values in saved.records.items()}
             table.write(rows[is_new], saved.step, records)
@@ -132,11 +139,11 @@ class PartialFolder:
             is_new &= table.step[rows] < table.plan.options.num_steps
             if not (saved.states and is_new.any()):
                 continue
-            if variant not in types:
-                types[variant] = programs.progress_types(
+            if program not in types:
+                types[program] = programs.progress_types(
                     table, rows[None, :1]
                 ).of_runs()
-            leaves, structure = jax.tree.flatten(types[variant])
+            leaves, structure = jax.tree.flatten(types[program])
             wanted = [(leaf.shape[2:], leaf.dtype) for leaf in leaves]
             if wanted == [(leaf.shape[1:], leaf.dtype) for leaf in saved.states]:
                 states = jax.tree.unflatten(

@@ -4,7 +4,7 @@ The text of our kernel and of our optimizers is no part of it, or no release cou
 the folders of the last.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from optax_lydia._base import checks, jaxprs, platform, tracing
 from optax_lydia._sweep.methods.steppers import General
 from optax_lydia._sweep.plan import Plan
 from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.problem.tracer import Tracer
 from optax_lydia._sweep.resume import factories
 from optax_lydia._sweep.resume.digests import (
     abstract,
@@ -29,6 +30,8 @@ METHODS = "the list of methods"
 FORMAT = "the format of the fingerprint"
 # It is true for a sweep that goes on with trials as formats 3 and 4 drew them.
 OLDER_TRIALS = "the use of older trials"
+# Before version 6 of the folder, only the recorded steps were measured.
+FINER_STEPS = "the list of steps at which the gap is measured"
 # These parts are digests of lowered programs, whose text changes with the versions.
 _CODE = (
     "the function of",
@@ -73,6 +76,7 @@ def of_settings(plan: Plan) -> dict[str, Any]:
         "the number of steps": options.num_steps,
         "the list of step sizes": digest(plan.space.step_sizes),
         "the list of recorded steps": digest(plan.steps),
+        FINER_STEPS: digest(plan.finer_steps) if len(plan.finer_steps) else None,
         "the grid": [[name, digest(labels)] for name, labels in grid.items()],
         "the tolerance": float(options.tol),
         "the batch size": options.batch_size,
@@ -95,25 +99,37 @@ def of_settings(plan: Plan) -> dict[str, Any]:
 
 def of_problems(plan: Plan) -> dict[str, Any]:
     """The parts for the problems' data and functions."""
-    parts = {}
-    for i, problem in enumerate(plan.problems):
+    parts, known = {}, dict[int, dict[str, Any]]()
+    # It traces them as they are written, without the precision that the sweep gives them.
+    tracer = Tracer(plan.problems[0].first.work.schedule, plan.space.arguments)
+    for problem in plan.problems:
         of = f"of problem {problem.label!r}"
         parts[f"the data {of}"] = digest(problem.first.work.data)
-        for number, architecture in enumerate(_as_written(plan, i), 1):
+        settings = plan.space.settings(problem.shaping)
+        for number, places in enumerate(settings.groups(problem.shaping), 1):
+            architecture = problem.traced(settings, places[0], tracer)
+            if (trace := id(architecture.work.loss)) not in known:
+                known[trace] = _of_functions(architecture)
             own = f"{of}, architecture {number}" if number > 1 else of
-            parts |= _of_architecture(architecture, own)
+            found = _of_values(architecture) | known[trace]
+            parts |= {f"{name} {own}": part for name, part in found.items()}
     return parts
 
 
-def _as_written(plan: Plan, problem: int) -> Iterator[Architecture]:
-    """A problem's architectures, without the precision that the sweep gives them."""
-    traced = plan.problems[problem]
-    settings = plan.space.settings(traced.shaping)
-    for places in settings.groups(traced.shaping):
-        yield traced.as_written(settings, places[0])
+def _of_values(problem: Architecture) -> dict[str, Any]:
+    work = problem.work
+    defaults = {name: default.item() for name, default in problem.defaults.items()}
+    return {
+        "the start": None if work.x0 is None else digest(work.x0),
+        # A minimum that is computed can differ in its last digits between machines.
+        "f_min": None if problem.f_min is None else f"{problem.f_min:.13g}",
+        "takes_key": work.takes_key or None,
+        "the list of metrics": list(problem.metric_names) or None,
+        "the list of hyperparameters": defaults or None,
+    }
 
 
-def _of_architecture(problem: Architecture, of: str) -> dict[str, Any]:
+def _of_functions(problem: Architecture) -> dict[str, Any]:
     work, context = problem.work, problem.context
     arguments = (problem.x, *context.inputs, context.state, context.hyperparameters)
     function = lowered(
@@ -122,26 +138,18 @@ def _of_architecture(problem: Architecture, of: str) -> dict[str, Any]:
         *abstract(arguments),
         also=work.loss.captured,
     )
-    defaults = {name: default.item() for name, default in problem.defaults.items()}
-    next_state = work.loss if problem.template.has_state else None
     return {
-        f"the start {of}": None if work.x0 is None else digest(work.x0),
-        # A minimum that is computed can differ in its last digits between machines.
-        f"f_min {of}": None if problem.f_min is None else f"{problem.f_min:.13g}",
-        f"takes_key {of}": work.takes_key or None,
-        f"the list of metrics {of}": list(problem.metric_names) or None,
-        f"the list of hyperparameters {of}": defaults or None,
-        f"the function {of}": function,
-        f"the next state {of}": of_traced(next_state),
-        f"the init {of}": of_traced(work.init),
-        f"the metrics {of}": of_traced(work.metrics),
+        "the function": function,
+        "the next state": of_traced(work.loss if problem.template.has_state else None),
+        "the init": of_traced(work.init),
+        "the metrics": of_traced(work.metrics),
     }
 
 
 def warn_of_callbacks(plan: Plan) -> None:
     """A callback's code is Python's, and no part of a lowered module."""
     labels: dict[str, None] = {}
-    for variant in plan.variants.all:
+    for variant in {own.program: own for own in plan.variants.all[::-1]}.values():
         work, stepper = variant.problem.work, variant.stepper
         functions = [work.loss, work.init, work.metrics]
         if isinstance(stepper, General):

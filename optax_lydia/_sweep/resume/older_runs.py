@@ -18,7 +18,7 @@ from optax_lydia._sweep.judges.halving import Halving
 from optax_lydia._sweep.problem import batches
 from optax_lydia._sweep.resume.folder import DAMAGE, PartialFolder, Saved
 from optax_lydia._sweep.running import programs
-from optax_lydia._sweep.running.kernel import Best, Loop, Records, RunState
+from optax_lydia._sweep.running.kernel import Best, Loop, RunState
 from optax_lydia._sweep.table import Table
 
 _MARK_BYTES = 8
@@ -49,7 +49,7 @@ def _rewrite(
             saved = read(
                 table, table.rows_of((int(problem), int(method))), rest, arrays
             )
-    except (IndexError, *DAMAGE):
+    except DAMAGE:
         saved = None
     if saved is not None and len(saved.rows):
         folder.write(table, saved)
@@ -168,7 +168,7 @@ def _saved(
         # Those formats found the best record's loss among the curves.
         criterion = programs.criterion(plan, variant)
         scores = np.fmin(criterion.sign * curves[criterion.curve], np.inf)
-        counts = Records.of(plan.measured_steps, plan.steps).counts[:count]
+        counts = programs.records_of(plan).counts[:count]
         is_tied = (scores == best[0][:, None]) & counts & ~np.isnan(curves[2])
         loss = np.where(is_tied, curves[2], np.inf).min(axis=-1)
         best = Best(score=best[0], loss=loss, x=best[1], state=best[2])

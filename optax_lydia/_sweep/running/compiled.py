@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -34,6 +33,7 @@ class DeviceMap:
 
     devices: tuple[Any, ...]  # none under a mesh of the user's, which then places all
     unroll: int
+    width: int = 1  # how many blocks are vmapped
 
     def place(self, shared: Any) -> Any:
         """Copies the user's arrays to each device, once for all pieces."""
@@ -42,13 +42,28 @@ class DeviceMap:
         return jax.device_put(shared, NamedSharding(self._mesh(), PartitionSpec()))
 
     def map(
-        self, fn: Callable[..., Any], stacked: tuple[Any, ...], *common: Any
+        self,
+        fn: Callable[..., Any],
+        stacked: tuple[Any, ...],
+        shared: Shared,
+        *common: Any,
     ) -> Any:
-        """`fn(*block's part, *common)` for each block. A device takes its own in turn."""
+        """`fn(block, *its other parts, shared, *common)` for each block.
+
+        A device takes its own in turn, `width` at a time.
+        """
 
         def in_turn(stacked: tuple[Any, ...], common: tuple[Any, ...]) -> Any:
-            return jax.lax.map(lambda part: fn(*part, *common), stacked)
+            def of_block(block: Block, *parts: Any) -> Any:
+                return fn(block, *parts, common[0].of_member(block.member), *common[1:])
 
+            if self.width == 1:
+                return jax.lax.map(lambda parts: of_block(*parts), stacked)
+            groups = jax.tree.map(self._grouped, stacked)
+            results = jax.lax.map(lambda parts: _side_by_side(of_block, *parts), groups)
+            return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), results)
+
+        common = (shared, *common)
         if len(self.devices) <= 1:
             return in_turn(stacked, common)
         # Each device leaves its loops when its own runs are done, so none communicates.
@@ -60,8 +75,21 @@ class DeviceMap:
             check_vma=False,
         )(stacked, common)
 
+    def _grouped(self, blocks: Array) -> Array:
+        return blocks.reshape(len(blocks) // self.width, self.width, *blocks.shape[1:])
+
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("blocks",))
+
+
+def _side_by_side(fn: Callable[..., Any], blocks: Block, other: Any) -> Any:
+    """`fn` vmapped over blocks. If they are under way, all stand at the same step."""
+    if not isinstance(other, Progress):
+        return jax.vmap(fn)(blocks, other)
+    step, record = other.step[0], other.record[0]
+    return jax.vmap(
+        lambda block, own: fn(block, own._replace(step=step, record=record))
+    )(blocks, other)
 
 
 class MemoryUse(NamedTuple):
@@ -80,26 +108,20 @@ class Program(NamedTuple):
     first: Any
     following: Any
 
-    def begin(self, blocks: Block, start_of: Callable[[Any], Any]) -> Progress:
-        """The blocks before their first step, from a function like `Workload.start`."""
-        starts = None
-        if self.shared.work.init is not None:
-            starts = _for_each_block(blocks, start_of)
+    def begin(self, blocks: Block, starts: Any) -> Progress:
+        """The blocks before their first step. `starts` has their results of `init`."""
         return self.first(*jax.tree.leaves((blocks, starts, self.shared)))
 
     def resume(
         self,
         blocks: Block,
-        start_of: Callable[[Any], Any],
+        frozen: Any,
         step: int,
         record: int,
         runs: RunState,
     ) -> Progress:
         """The blocks at `step`, from their runs' states on the host."""
         types: Progress = self.first.out_info
-        frozen = types.frozen
-        if jax.tree.leaves(frozen):
-            frozen = _for_each_block(blocks, lambda seed: start_of(seed)[1])
         on_host: Any = {
             "step": np.full(len(blocks.seed), step, np.int32),
             "record": np.full(len(blocks.seed), record, np.int32),
@@ -107,7 +129,7 @@ class Program(NamedTuple):
             "curves": np.full(types.curves.shape, np.nan, types.curves.dtype),
         }
         on_host |= runs._replace(alive=runs.alive & blocks.wanted)._asdict()
-        arrays = jax.tree.map(_with_keys, Progress(**on_host), types)
+        arrays = jax.tree.map(trees.with_keys, Progress(**on_host), types)
         shardings = jax.tree.map(lambda leaf: leaf.sharding, types)
         return jax.device_put(arrays, shardings, may_alias=False)
 
@@ -138,7 +160,8 @@ def compiled(device_map: DeviceMap, blocks: Block, shared: Shared) -> Program:
     `shared` must be on the devices already.
     """
     starts = _start_types(blocks, shared)
-    point = shared.work.x0 if shared.work.init is None else shared.work.init.returns
+    work = jax.eval_shape(Shared.of_member, shared, 0).work
+    point = work.x0 if work.init is None else work.init.returns
     cost = _BEGIN_COST * blocks.first_loss.size * trees.nbytes(point)
     first = xla_options.for_few_calls(
         begin_blocks, cost, device_map, blocks._replace(order=None), starts, shared
@@ -170,7 +193,9 @@ def begin_blocks(
         work = shared.work
         if work.init is None:
             return begin(block, work.x0, shared)
-        return begin(block, jax.tree.map(_with_keys, start, work.init.returns), shared)
+        return begin(
+            block, jax.tree.map(trees.with_keys, start, work.init.returns), shared
+        )
 
     return device_map.map(each, (blocks, starts), shared)
 
@@ -204,21 +229,3 @@ def _start_types(blocks: Block, shared: Shared) -> Any:
         lambda leaf: jax.ShapeDtypeStruct((len(blocks.seed), *leaf.shape), leaf.dtype),
         point,
     )
-
-
-def _for_each_block(blocks: Block, of_seed: Callable[[Any], Any]) -> Any:
-    """Stacked on the host, with random keys as their data."""
-    each = {
-        seed: jax.device_get(optax.tree.unwrap_random_key_data(of_seed(seed)))
-        for seed in np.unique(blocks.seed)
-    }
-    in_order = [each[seed] for seed in blocks.seed]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *in_order)
-
-
-def _with_keys(data: Any, like: Any) -> Any:
-    """A random key from its data, where `like` is one."""
-    if data.dtype == like.dtype:
-        return data
-    example = jnp.zeros((), like.dtype)
-    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(example))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optax_lydia._base import trees
+from optax_lydia._base import branching, trees
 from optax_lydia._optimizers import formulas
 from optax_lydia._sweep.methods.steppers import Run, Stepper
 from optax_lydia._sweep.problem import batches
@@ -18,9 +18,10 @@ from optax_lydia._sweep.problem.workload import Context, Workload
 
 
 class Block(NamedTuple):
-    """Runs that are vmapped. They share a seed, and so their start and their batches."""
+    """Runs that are vmapped. They share a problem and a seed, and so start and batches."""
 
     runs: Run
+    member: Any  # the place of its problem in `Shared.own`
     seed: Any
     order: Any  # of the data's rows in the next steps, or None without minibatches
     first_loss: Any  # of each run
@@ -31,15 +32,24 @@ class Records(NamedTuple):
     """The steps at which runs are measured, in order."""
 
     steps: Any
-    counts: Any  # false for one that only pruning looks at
+    counts: Any  # false for one that the result does not show
     since: Any  # the last step before it that counts
+    has_metrics: Any  # for each, or None if all have
 
     @classmethod
-    def of(cls, measured: np.ndarray, shown: np.ndarray) -> "Records":
+    def of(
+        cls, measured: np.ndarray, shown: np.ndarray, scored: np.ndarray
+    ) -> "Records":
         """The last step counts, whether it is shown or not."""
         counts = np.isin(measured, [*shown, measured[-1]])
         since = np.maximum.accumulate(np.r_[0, measured * counts])[:-1]
-        return cls(measured, counts, since.astype(np.int32))
+        has_metrics = np.isin(measured, scored)
+        return cls(
+            steps=measured,
+            counts=counts,
+            since=since.astype(np.int32),
+            has_metrics=None if has_metrics.all() else has_metrics,
+        )
 
 
 @jax.tree_util.register_static
@@ -59,10 +69,16 @@ class Criterion:
 class Shared(NamedTuple):
     """The inputs that all blocks have in common."""
 
-    work: Workload
+    work: Workload  # with None for the arrays in which the family's members differ
+    own: Workload | None  # those arrays, stacked over the members of one call
     stepper: Stepper
     records: Records
     criterion: Criterion | None  # only if the best record's point is to be kept
+
+    def of_member(self, member: Any) -> "Shared":
+        """With the whole workload of one block's problem."""
+        own = jax.tree.map(lambda stack: stack[member], self.own)
+        return self._replace(work=trees.merge(own, self.work), own=None)
 
 
 class Loop(NamedTuple):
@@ -145,7 +161,7 @@ def advance(
     block: Block, progress: Progress, shared: Shared, until: Array, unroll: int
 ) -> Progress:
     """The block at step `until`, or where its last run stopped being finite."""
-    work, stepper, records, _ = shared
+    work, stepper, records = shared.work, shared.stepper, shared.records
 
     def step(k: Array, loop: Loop) -> Loop:
         batch = work.data
@@ -190,7 +206,8 @@ def advance(
         )
 
     def unfinished(progress: Progress) -> Array:
-        return (progress.step < until) & jnp.any(progress.alive)
+        # Blocks that are vmapped go on together, or each branch would become a select.
+        return (progress.step < until) & branching.anywhere(jnp.any(progress.alive))
 
     return jax.lax.while_loop(unfinished, segment, progress)
 
@@ -232,16 +249,30 @@ def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
     )
     mass = formulas.mass(context.scheduled(sizes, jnp.maximum(at.step - 1, 0)))
     energy = formulas.energy(gap, jax.vmap(trees.squared_norm)(velocity), mass)
-    metrics = []
-    if work.metrics:
-        each = jax.vmap(work.metrics.__call__, (0, None, 0))
-        metrics = each(x, at.frozen, at.loop.state)
+    metrics = _metrics(at, shared, x)
     scalars = jax.vmap(shared.stepper.scalars)(at.loop.carry)
     rows = [gap, energy, value, *metrics, *scalars]
     point = jnp.stack([row.astype(sizes.dtype) for row in rows])
     dims = chex.Dimensions(Q=len(at.curves), R=len(sizes))
     chex.assert_shape(point, dims["QR"])
     return jnp.where(jnp.isfinite(point[2]) & jnp.isfinite(energy), point, jnp.nan)
+
+
+def _metrics(at: Progress, shared: Shared, x: Any) -> list[Array]:
+    """Each metric of each run. They are NaN at a step that only measures the gap."""
+    metrics, has_metrics = shared.work.metrics, shared.records.has_metrics
+    if metrics is None:
+        return []
+
+    def measured() -> list[Array]:
+        return jax.vmap(metrics.__call__, (0, None, 0))(x, at.frozen, at.loop.state)
+
+    def skipped() -> list[Array]:
+        return [jnp.full(at.alive.shape, jnp.nan, own.dtype) for own in metrics.returns]
+
+    if has_metrics is None:
+        return measured()
+    return jax.lax.cond(has_metrics[at.record], measured, skipped)
 
 
 def _loss(

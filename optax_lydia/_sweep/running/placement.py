@@ -1,6 +1,5 @@
 """How many runs go into a block, and how many blocks into one call of the program."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Plan
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.running.compiled import DeviceMap, MemoryUse, Program
+from optax_lydia._sweep.settings import space
 
 # A CPU block should touch at least this many bytes a step, or the loop's own overhead
 # dominates, and at most this many, so that it stays near the cache.
@@ -27,6 +27,8 @@ _MOST_BLOCK_RUNS = 1024
 # A CPU's call writes at most so many bytes of records. The allocator reuses buffers of that
 # size, where it would get fresh pages from the system for larger ones.
 _MOST_RECORD_BYTES = 2**24
+# The own arrays of the problems in one call of a CPU, which are copied to be stacked.
+_MOST_STACK_BYTES = 2**26
 # Several blocks a device, so that one whose runs have all diverged can stop early.
 # Up to this many devices get the same blocks, and so the same rounding.
 _CPU_BLOCKS = 16
@@ -42,49 +44,63 @@ _PASSES = 8
 
 
 class Demand(NamedTuple):
-    """How many settings of a variant are run together, at the most and at the fewest."""
+    """How many settings of a problem are run together, at the most and at the fewest."""
 
     most: int
     fewest: int
+    members: int = 1  # the problems that share the program
 
     @classmethod
-    def of_halving(cls, settings: int, rungs: int) -> "Demand":
+    def of_halving(cls, settings: int, rungs: int, members: int) -> "Demand":
         """For settings that start together, and are halved so many times."""
-        return cls(int(settings), math.ceil(settings / 2**rungs))
+        return cls(int(settings), math.ceil(settings / 2**rungs), members)
 
 
 class Placement(NamedTuple):
-    """The shape of one call: each device takes `depth` blocks in turn."""
+    """The shape of one call: each device takes `depth` groups of vmapped blocks in turn."""
 
     runs_per_block: int
     depth: int
+    members: int  # the problems whose own arrays a call holds
     device_map: DeviceMap
     first_stride: int  # steps that should take well under a second
 
     @property
     def blocks_per_host(self) -> int:
         """The length of the stack that this host's program takes."""
-        return self.depth * max(len(self.device_map.devices), 1)
+        return self.depth * self.device_map.width * max(len(self.device_map.devices), 1)
 
     def assign(
-        self, step_sizes: np.ndarray, seeds: np.ndarray
+        self, step_sizes: np.ndarray, seeds: np.ndarray, members: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each call, as block x run: which run goes there, and false for padding.
+        """For each call, as block x run: which run goes there, and false for padding."""
+        _, ranks = np.unique(members, return_inverse=True)
+        sources = ranks * (seeds.max() + 1) + seeds
+        for own in space.groups(len(members), [ranks // self.members]):
+            for runs, wanted in self._in_blocks(step_sizes[own], sources[own]):
+                yield own[runs], wanted
 
-        A block has one seed. Its runs have neighbouring step sizes, so that those that
-        diverge share blocks. The blocks go round the devices, so that each gets as many
-        of those.
+    def _in_blocks(
+        self, step_sizes: np.ndarray, sources: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """A block has one source, which is a problem with a seed.
+
+        Its runs have neighbouring step sizes, so that those that diverge share blocks. The
+        groups go round the devices, so that each gets as many of those.
         """
-        order, size = np.lexsort([step_sizes, seeds]), self.runs_per_block
+        order, size = np.lexsort([step_sizes, sources]), self.runs_per_block
         _, firsts, counts = np.unique(
-            seeds[order], return_index=True, return_counts=True
+            sources[order], return_index=True, return_counts=True
         )
-        block, seed = np.nonzero(np.arange(0, counts.max(), size)[:, None] < counts)
+        block, source = np.nonzero(np.arange(0, counts.max(), size)[:, None] < counts)
         places = block[:, None] * size + np.arange(size)
-        wanted = places < counts[seed, None]
-        runs = order[firsts[seed, None] + np.minimum(places, counts[seed, None] - 1)]
+        wanted = places < counts[source, None]
+        runs = order[
+            firsts[source, None] + np.minimum(places, counts[source, None] - 1)
+        ]
         count = self.blocks_per_host * jax.process_count()
-        slots = np.arange(count).reshape(self.depth, -1).T.ravel()
+        in_groups = np.arange(count).reshape(self.depth, -1, self.device_map.width)
+        slots = in_groups.swapaxes(0, 1).ravel()
         for start in range(0, len(runs), count):
             chosen = np.minimum(start + slots, len(runs) - 1)
             yield runs[chosen], wanted[chosen] & (start + slots < len(runs))[:, None]
@@ -107,17 +123,26 @@ def fit(
 ) -> tuple[Placement, Program]:
     """The fastest placement whose program stays within the memory."""
     budget = plan.options.max_memory or limits.memory_per_device() // 2
-    place = functools.partial(_placement, plan, variant, demand)
-    chosen = place()
+    own_bytes = max(variant.problem.family.own_bytes, 1)
+    most_members = max(min(budget // 4, _MOST_STACK_BYTES * _speed()) // own_bytes, 1)
+    demand = demand._replace(members=min(demand.members, most_members))
+    chosen = _placement(plan, variant, demand)
     while True:
-        size, depth = chosen.runs_per_block, chosen.depth
+        size, depth = chosen.runs_per_block * chosen.device_map.width, chosen.depth
         try:
             program = compile_for(chosen)
+        except NotImplementedError:
+            # A callback on a member's own data may have no rule for a batch of members.
+            if demand.members == 1:
+                raise
+            demand = demand._replace(members=1)
+            chosen = _placement(plan, variant, demand)
+            continue
         except jax.errors.JaxRuntimeError as error:
             # An accelerator's compiler refuses what is over the device's memory.
             if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
                 raise
-            chosen = place(size // 2, 1)
+            chosen = _placement(plan, variant, demand, size // 2, 1)
             continue
         memory = program.memory()
         if memory is None or sum(memory) <= budget:
@@ -129,7 +154,9 @@ def fit(
                 "max_memory, or lower batch_size or record."
             )
             return chosen, program
-        chosen = place(*_within(budget, memory, size, depth))
+        chosen = _placement(
+            plan, variant, demand, *_within(budget, memory, size, depth)
+        )
 
 
 def _placement(
@@ -139,50 +166,77 @@ def _placement(
     most_runs: float = math.inf,
     most_depth: float = math.inf,
 ) -> Placement:
-    """Splits runs x seeds by the size of their work."""
-    step_bytes, seeds = _step_bytes(variant.problem), len(plan.seeds)
+    """Splits members x settings x seeds by the size of their work."""
+    problem, seeds = variant.problem, len(plan.seeds)
     # Calls that suit the fewest runs serve at every rung, and so compile once.
-    runs, fewest = demand
+    runs, fewest, members = demand
     if platform.is_accelerator():
         # Unless those would leave the device idle. Then padding costs nothing.
-        fewest = min(max(fewest, settings_that_fill(plan, variant.problem)), runs)
-        size = math.ceil(fewest * seeds / jax.device_count())
+        filling = math.ceil(settings_that_fill(plan, problem) / members)
+        fewest = min(max(fewest, filling), runs)
+        vmapped = math.ceil(fewest * seeds * members / jax.device_count())
     elif _could_hang(variant):
-        size = 1
+        vmapped = 1
     else:
-        size = _runs_in_cpu_block(fewest * seeds, variant.problem)
-    size = math.ceil(runs / math.ceil(runs / min(size, most_runs)))
+        vmapped = _runs_in_cpu_block(fewest * seeds * members, problem)
+    vmapped = int(min(vmapped, most_runs))
+    size = math.ceil(runs / math.ceil(runs / min(vmapped, fewest * seeds)))
 
-    def blocks_per_host(runs: int) -> int:
-        return math.ceil(math.ceil(runs / size) * seeds / jax.process_count())
+    def blocks_per_member(runs: int) -> int:
+        return math.ceil(runs / size) * seeds
 
-    leaves = jax.tree.leaves(variant.problem.work)
-    is_bound = meshes.active() or any(map(meshes.is_on_mesh, leaves))
-    devices = () if is_bound else tuple(jax.local_devices()[: blocks_per_host(runs)])
-    speed = _ACCELERATOR_SPEEDUP if platform.is_accelerator() else 1
-    work = speed * _PIECE_BYTES
-    deepest = min(work // (size * step_bytes * plan.options.num_steps), most_depth)
-    if not platform.is_accelerator():
-        curves = 3 + len(variant.problem.metric_names)
-        record_bytes = (
-            size * curves * len(plan.measured_steps) * variant.problem.dtype.itemsize
+    width = _width(
+        problem, members, vmapped // size, blocks_per_member(fewest) * members
+    )
+
+    def groups_per_host(runs: int) -> int:
+        return math.ceil(
+            blocks_per_member(runs) * members / width / jax.process_count()
         )
-        deepest = min(deepest, _MOST_RECORD_BYTES // record_bytes)
-    depth = math.ceil(blocks_per_host(fewest) / max(len(devices), 1))
+
+    is_bound = meshes.active() or problem.work.is_on_mesh()
+    devices = () if is_bound else tuple(jax.local_devices()[: groups_per_host(runs)])
+    step_bytes = _step_bytes(problem)
+    deepest = min(_deepest(plan, problem, size * width), most_depth)
+    depth = math.ceil(groups_per_host(fewest) / max(len(devices), 1))
     depth = math.ceil(depth / math.ceil(depth / max(1, deepest)))
+    blocks = depth * width * max(len(devices), 1) * jax.process_count()
     # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at
     # once also spread the loop's overhead, which only a cheap function notices.
     unroll = 1
     if variant.stepper.unrolls:
-        unroll = 4 if step_bytes < _CHEAP_STEP_BYTES else 2
-    block_bytes = max(size * step_bytes, _LEAST_BLOCK_BYTES)
-    stride = max(speed * _FIRST_STRIDE_BYTES // (depth * block_bytes), 1)
+        unroll = 4 if step_bytes < _CHEAP_STEP_BYTES and width == 1 else 2
+    group_bytes = max(size * width * step_bytes, _LEAST_BLOCK_BYTES)
     return Placement(
         runs_per_block=size,
         depth=depth,
-        device_map=DeviceMap(devices, unroll),
-        first_stride=stride,
+        members=min(max(blocks // blocks_per_member(fewest), 1), members),
+        device_map=DeviceMap(devices, unroll, width),
+        first_stride=max(_speed() * _FIRST_STRIDE_BYTES // (depth * group_bytes), 1),
     )
+
+
+def _width(problem: Architecture, members: int, most: int, blocks: int) -> int:
+    """How many of a family's blocks are vmapped, in groups of about one size."""
+    if not platform.is_accelerator():
+        most = min(most, _MOST_BLOCK_BYTES // max(problem.family.own_bytes, 1))
+    if members == 1 or most <= 1:
+        return 1
+    return math.ceil(blocks / math.ceil(blocks / most))
+
+
+def _deepest(plan: Plan, problem: Architecture, vmapped: int) -> int:
+    """How many groups of so many runs a device may take in one call."""
+    work = vmapped * _step_bytes(problem) * plan.options.num_steps
+    deepest = _speed() * _PIECE_BYTES // work
+    if platform.is_accelerator():
+        return deepest
+    numbers = vmapped * (3 + len(problem.metric_names)) * len(plan.measured_steps)
+    return min(deepest, _MOST_RECORD_BYTES // (numbers * problem.dtype.itemsize))
+
+
+def _speed() -> int:
+    return _ACCELERATOR_SPEEDUP if platform.is_accelerator() else 1
 
 
 def _runs_in_cpu_block(total: int, problem: Architecture) -> int:

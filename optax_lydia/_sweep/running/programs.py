@@ -1,6 +1,7 @@
 """Running rows of the table: as blocks of a compiled program, on all devices and hosts."""
 
 import dataclasses
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,9 +13,12 @@ import optax
 from optax_lydia._base import hosts
 from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Plan
+from optax_lydia._sweep.problem.arrays import DeviceCopies
 from optax_lydia._sweep.problem.batches import Shuffles
+from optax_lydia._sweep.problem.family import Family
+from optax_lydia._sweep.problem.workload import Workload
 from optax_lydia._sweep.running import compiled, placement
-from optax_lydia._sweep.running.compiled import DeviceMap, Program
+from optax_lydia._sweep.running.compiled import Program
 from optax_lydia._sweep.running.kernel import (
     Block,
     Criterion,
@@ -28,26 +32,32 @@ from optax_lydia._sweep.table import Table, record_name
 
 
 class Programs:
-    """Compiles each variant once, for blocks that serve it from the first rung to the last."""
+    """Compiles each program once, for blocks that serve from the first rung to the last."""
 
-    def __init__(self, table: Table, demand: Demand | None = None) -> None:
-        """Without a `demand`, each variant's follows from its rows in the table."""
+    def __init__(self, demand: Demand | None = None) -> None:
+        """Without a `demand`, each program's follows from its rows in the table."""
         self._demand = demand
-        self._rows = np.bincount(table.variant[: table.size])
-        self._problem: str | None = None
+        self._family: str | None = None
         self._fitted: dict[int, tuple[Placement, Program]] = {}
         self._shuffles: dict[int, Shuffles] = {}
-        self._placed: dict[tuple[int, Any], tuple[Any, Any]] = {}
+        self._copies: dict[tuple[Any, ...], DeviceCopies] = {}
 
     def calls(self, table: Table, rows: np.ndarray) -> Iterator["Call"]:
         """Calls that hold a group of waiting rows, each where its rows' states stand."""
-        placed, program = self._fit(table, rows[0])
+        placed, fitted = self._fit(table, rows[0])
         variant = table.plan.variants[table.variant[rows[0]]]
-        step, start_of = int(table.states.step[rows[0]]), variant.problem.start
-        sizes = table.settings.step_size[rows]
-        for places, wanted in placed.assign(sizes, table.seed[rows]):
+        family, step = variant.problem.family, int(table.states.step[rows[0]])
+        sizes, stacked = table.settings.step_size[rows], None
+        for places, wanted in placed.assign(
+            sizes, table.seed[rows], table.member[rows]
+        ):
             own = hosts.own_share(rows[places])
-            blocks = _blocks(table, own, hosts.own_share(wanted))
+            members = np.unique(table.member[rows[places]]).tolist()
+            if members != stacked:
+                stack = _stack(family, members, placed)
+                program = fitted._replace(shared=fitted.shared._replace(own=stack))
+                stacked = members
+            blocks = _blocks(table, own, hosts.own_share(wanted), members)
             yield Call(
                 plan=table.plan,
                 variant=variant,
@@ -57,36 +67,40 @@ class Programs:
                 slots=rows[places],
                 wanted=wanted,
                 blocks=blocks,
-                progress=program.resume(
-                    blocks, start_of, step, table.measured(step), table.states.take(own)
-                )
-                if step
-                else program.begin(blocks, start_of),
+                progress=_progress(table, program, own, blocks, step),
                 step=step,
             )
 
     def _fit(self, table: Table, row: int) -> tuple[Placement, Program]:
-        plan, number = table.plan, int(table.variant[row])
-        variant = plan.variants[number]
-        if variant.problem.label != self._problem:
-            # Only one problem's data is on the devices at a time.
-            self._problem = variant.problem.label
-            self._fitted, self._placed, self._shuffles = {}, {}, {}
+        plan, number = table.plan, int(table.program[row])
+        variant = plan.variants[table.variant[row]]
+        family = variant.problem.family
+        if family.label != self._family:
+            # Only one family's data is on the devices at a time.
+            self._family = family.label
+            self._fitted, self._copies, self._shuffles = {}, {}, {}
 
         def compile_for(placed: Placement) -> Program:
             rows = np.full((placed.blocks_per_host, placed.runs_per_block), row)
-            blocks = _blocks(table, rows, np.zeros(rows.shape, bool))
+            members = [variant.problem.member]
+            blocks = _blocks(table, rows, np.zeros(rows.shape, bool), members)
             if shuffles := self._shuffles_of(plan, variant):
                 blocks = blocks._replace(order=shuffles.order(blocks.seed, 0))
-            on_devices = self._place(placed.device_map, _shared(plan, variant))
-            return compiled.compiled(placed.device_map, blocks, on_devices)
+            # All variants of a family share one copy of each common array.
+            device_map = placed.device_map
+            copies = self._copies.setdefault(
+                device_map.devices, DeviceCopies(device_map.place)
+            )
+            shared = copies.of(_shared(plan, variant, None))
+            stack = _stack(family, members, placed)
+            program = compiled.compiled(device_map, blocks, shared._replace(own=stack))
+            return program._replace(shared=shared)
 
         if number not in self._fitted:
-            demand = self._demand or Demand.of_halving(
-                self._rows[number] // len(plan.seeds), len(plan.rungs)
-            )
+            demand = self._demand or _demand(table, number)
             placed, program = placement.fit(plan, variant, demand, compile_for)
-            hosts.check_agreement(f"{placed.runs_per_block} {placed.blocks_per_host}")
+            shape = placed.runs_per_block, placed.blocks_per_host, placed.members
+            hosts.check_agreement(f"{shape} {placed.device_map.width}")
             self._fitted[number] = placed, program
         return self._fitted[number]
 
@@ -97,18 +111,6 @@ class Programs:
         if size not in self._shuffles:
             self._shuffles[size] = Shuffles(data, size, plan.options.num_steps)
         return self._shuffles[size]
-
-    def _place(self, device_map: DeviceMap, shared: Shared) -> Shared:
-        """All variants of a problem share one copy of each array on the devices."""
-
-        def place(leaf: Any) -> Any:
-            key = id(leaf), device_map.devices
-            if key not in self._placed:
-                # Holding the leaf keeps its id from passing to another.
-                self._placed[key] = leaf, device_map.place(leaf)
-            return self._placed[key][1]
-
-        return jax.tree.map(place, shared)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -161,13 +163,18 @@ class Call:
         runs = optax.tree.unwrap_random_key_data(self.progress.of_runs())
         return jax.tree.map(lambda leaf: hosts.gather(leaf)[self.wanted], runs)
 
-    def params(self) -> Any:
-        """The first row's point in the user's tree, from the record that ranks it."""
+    def params(self, table: Table) -> dict[int, Any]:
+        """By its row, each block's first point, from the record that ranks it."""
         points = self.program.points(self.blocks, self.progress)
-        x, frozen, state = jax.tree.map(lambda leaf: hosts.gather(leaf)[0], points)
-        x, state = jax.tree.map(lambda leaf: leaf[0], (x, state))
-        parts = jax.tree.map(jnp.array, (x, frozen, state))
-        return self.variant.problem.template.whole(*parts)
+        x, frozen, state = jax.tree.map(hosts.gather, points)
+        x, state = jax.tree.map(lambda leaf: leaf[:, 0], (x, state))
+        found = {}
+        for block in np.flatnonzero(self.wanted[:, 0]):
+            row = int(self.slots[block, 0])
+            parts = jax.tree.map(operator.itemgetter(block), (x, frozen, state))
+            template = self.plan.variants[table.variant[row]].problem.template
+            found[row] = template.whole(*jax.tree.map(jnp.array, parts))
+        return found
 
 
 def named_records(
@@ -188,8 +195,15 @@ def named_records(
 def progress_types(table: Table, rows: np.ndarray) -> Progress:
     """The types that the progress of these blocks x runs has on the host."""
     variant = table.plan.variants[table.variant[rows[0, 0]]]
-    blocks = _blocks(table, rows, np.ones(rows.shape, bool))
-    return compiled.progress_types(blocks, _shared(table.plan, variant))
+    members = [variant.problem.member]
+    blocks = _blocks(table, rows, np.ones(rows.shape, bool), members)
+    own = variant.problem.family.stacked(members)
+    return compiled.progress_types(blocks, _shared(table.plan, variant, own))
+
+
+def records_of(plan: Plan) -> Records:
+    """The plan's steps, as the kernel takes them."""
+    return Records.of(plan.measured_steps, plan.steps, plan.scored_steps)
 
 
 def criterion(plan: Plan, variant: Variant) -> Criterion:
@@ -206,26 +220,66 @@ def _curve_names(plan: Plan, variant: Variant) -> list[str]:
     return ["gap", "energy", "loss", *metrics, *counts]
 
 
-def _shared(plan: Plan, variant: Variant) -> Shared:
+def _demand(table: Table, program: int) -> Demand:
+    plan = table.plan
+    _, rows = np.unique(table.variant[table.program == program], return_counts=True)
+    return Demand.of_halving(rows.max() // len(plan.seeds), len(plan.rungs), len(rows))
+
+
+def _shared(plan: Plan, variant: Variant, own: Workload | None) -> Shared:
     # The kernel need only know the best record to keep its parameters.
     keeps_best = plan.options.keep_params and plan.options.early_stopping
     return Shared(
-        work=variant.problem.work,
+        work=variant.problem.family.common,
+        own=own,
         stepper=variant.stepper,
-        records=Records.of(plan.measured_steps, plan.steps),
+        records=records_of(plan),
         criterion=criterion(plan, variant) if keeps_best else None,
     )
 
 
-def _blocks(table: Table, rows: np.ndarray, wanted: np.ndarray) -> Block:
-    variant = table.plan.variants[table.variant[rows[0, 0]]]
-    runs = variant.runs(table.settings.take(rows.ravel()))
+def _stack(family: Family, members: list[int], placed: Placement) -> Workload:
+    """Their own arrays on the devices. The last member fills the places that are left."""
+    padding = members[-1:] * (placed.members - len(members))
+    return placed.device_map.place(family.stacked(members + padding))
+
+
+def _blocks(
+    table: Table, rows: np.ndarray, wanted: np.ndarray, members: list[int]
+) -> Block:
+    """For rows as block x run, in a call that has stacked these members."""
+    flat, parts = rows.ravel(), table.by_variant(rows.ravel())
+    variants = [table.plan.variants[table.variant[flat[part[0]]]] for part in parts]
+    runs = [
+        variant.runs(table.settings.take(flat[part]))
+        for variant, part in zip(variants, parts, strict=True)
+    ]
+    order = np.argsort(np.concatenate(parts)).reshape(rows.shape)
     return Block(
-        runs=jax.tree.map(lambda column: column.reshape(rows.shape), runs),
+        runs=jax.tree.map(lambda *columns: np.concatenate(columns)[order], *runs),
+        member=np.searchsorted(members, table.member[rows[:, 0]]).astype(np.int32),
         seed=table.plan.seeds[table.seed[rows[:, 0]]],
         order=None,
-        first_loss=table.first_loss[rows].astype(variant.problem.dtype),
+        first_loss=table.first_loss[rows].astype(variants[0].problem.dtype),
         wanted=wanted,
+    )
+
+
+def _progress(
+    table: Table, program: Program, rows: np.ndarray, blocks: Block, step: int
+) -> Progress:
+    """The blocks at their start, or at the step of their rows' states."""
+    problem = table.plan.variants[table.variant[rows[0, 0]]].problem
+    members = table.member[rows[:, 0]].tolist()
+    if not step:
+        has_init = problem.work.init is not None
+        starts = problem.family.starts(members, blocks.seed) if has_init else None
+        return program.begin(blocks, starts)
+    frozen = problem.inputs[0]
+    if jax.tree.leaves(frozen):
+        frozen = problem.family.starts(members, blocks.seed, part=1)
+    return program.resume(
+        blocks, frozen, step, table.measured(step), table.states.take(rows)
     )
 
 

@@ -22,11 +22,12 @@ _DEPTH = 8
 def distinct(labels: Iterable[str]) -> list[str]:
     """The labels, with a number after each repeated one."""
     taken: dict[str, None] = {}
+    copies: dict[str, int] = {}
     for label in labels:
-        numbered, copy = label, 1
+        numbered = label
         while numbered in taken:
-            copy += 1
-            numbered = f"{label} ({copy})"
+            copies[label] = copies.get(label, 1) + 1
+            numbered = f"{label} ({copies[label]})"
         taken[numbered] = None
     return list(taken)
 

@@ -64,24 +64,19 @@ class Options:
             return self.highest, -1
         return "loss" if self.lowest is None else self.lowest, 1
 
-    def check_result_size(
-        self, settings: int, problems: Iterable[Any], extra_curves: int = 0
-    ) -> None:
+    def check_result_size(self, settings: int, problems: Iterable[Any]) -> None:
         """Refuses too many settings of each method and problem, before they are listed."""
         problems = list(problems)
         runs = settings * len(problems) * len(self.methods)
         runs *= 1 if self.seeds is None else _count(self.seeds)
         records = min(_count(self._record_for(problems)), self.num_steps + 1)
-        check_result_size(runs, records, extra_curves)
+        check_result_size(runs, records)
 
     def recorded_steps(self, problems: Iterable[Any]) -> np.ndarray:
         """A count of log-spaced steps, or the steps themselves, in order."""
         record, last = self._record_for(problems), self.num_steps
         if np.ndim(record) == 0:
-            kept = min(checks.check_count("record", record, least=2), last + 1)
-            spaced = np.geomspace(last, 1, kept - 1)[::-1].round()
-            # The first steps cannot lie closer together than 1.
-            return np.r_[0, np.maximum(spaced, np.arange(1, kept))].astype(np.int32)
+            return _log_spaced(checks.check_count("record", record, least=2), last)
         steps = np.unique(numbers("record", record))
         if steps[0] < 0 or steps[-1] > last or np.any(steps % 1):
             raise ValueError(
@@ -89,6 +84,12 @@ class Options:
                 f"from {steps[0]:g} to {steps[-1]:g}."
             )
         return steps.astype(np.int32)
+
+    def finer_steps(self, problems: Iterable[Any]) -> np.ndarray:
+        """The steps that would be recorded but for the metrics, if those are others."""
+        if self.record is not None or np.ndim(self._record_for(problems)) == 0:
+            return np.zeros(0, np.int32)
+        return _log_spaced(_RECORDS, self.num_steps)
 
     def seed_list(self) -> np.ndarray:
         """The seeds that are run, also where the result has no axis for them."""
@@ -130,6 +131,13 @@ def check_result_size(runs: int, records: int, extra_curves: int = 0) -> None:
             f"{-(-needed // 2**30):,} GiB. The limit is {limit / 2**30:.1f} GiB, 3/8 of "
             "this machine's memory. Lower record, or sweep fewer values at a time."
         )
+
+
+def _log_spaced(count: int, last: int) -> np.ndarray:
+    kept = min(count, last + 1)
+    spaced = np.geomspace(last, 1, kept - 1)[::-1].round()
+    # The first steps cannot lie closer together than 1.
+    return np.r_[0, np.maximum(spaced, np.arange(1, kept))].astype(np.int32)
 
 
 def _count(count_or_values: Any) -> int:
