@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia._base import checks, trees
+from optax_lydia._base import checks, integers, trees
 
 
 class Parts(NamedTuple):
@@ -54,10 +54,16 @@ def as_given(name: str, tree: Any) -> Any:
 
 
 def on_parts(fn: Callable[..., Any], x: Parts, args: Parts) -> Callable[..., Any]:
-    """`fn(x, *args, **keywords)` as a function of the arrays of x and of `args`."""
-    return lambda arrays, data, **keywords: fn(
-        x.whole(arrays), *args.whole(data), **keywords
-    )
+    """The loss `fn(x, *args)` as a function of the arrays of x and of `args`, to trace."""
+
+    def of_arrays(arrays: Any, data: Any) -> Any:
+        def loss(point: Any) -> Any:
+            return fn(point, *args.whole(data))
+
+        integers.check_start("The start x0", loss, x.whole(arrays))
+        return loss(x.whole(arrays))
+
+    return of_arrays
 
 
 def _trained(node: Any) -> Any:

@@ -80,6 +80,7 @@ def minimize(
     Args:
         fn: The function, `fn(x, *args) -> scalar`.
         x0: The start, any pytree. Leaves that are not floating point stay as they are.
+            In a tuple, list or dict, an integer that `fn` uses as a number is refused.
         args: A tuple of data for `fn`. Its arrays and data frames are traced.
         learning_rate: A fixed step size, or None to adapt it.
         prox: The proximal operator `(x, step_size) -> x` of a convex term or
