@@ -13,6 +13,8 @@ import jax
 from optax_lydia._base import platform
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For an accelerator that does not say. The smallest cards that JAX runs on have about this.
+_ASSUMED_DEVICE_MEMORY = 4 * 2**30
 
 
 def cores() -> int:
@@ -35,10 +37,16 @@ def host_memory() -> int:
     return min(limits)
 
 
+def known_device_memory() -> int | None:
+    """The bytes of the first local device, if it says. CPU devices draw on the host's."""
+    if not platform.is_accelerator():
+        return host_memory()
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or None
+
+
 def device_memory() -> int:
-    """The bytes of the first local device. CPU devices all draw on the host's."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or host_memory()
+    """The bytes to plan with on the first local device."""
+    return known_device_memory() or _ASSUMED_DEVICE_MEMORY
 
 
 def memory_per_device() -> int:
