@@ -43,8 +43,13 @@ class Learner:
 
     def __init__(self, optimizer: optax.GradientTransformation, params: Any) -> None:
         self.params = jax.tree.map(jnp.copy, params)
-        self.state = jax.jit(optimizer.init)(params)
-        self._update = _compiled_update(optimizer)
+        self._init, self._update = jax.jit(optimizer.init), _compiled_update(optimizer)
+        self.restart()
+
+    def restart(self) -> None:
+        """Begins a new run from the present parameters."""
+        self.state: Any = None  # so that the device never holds two
+        self.state = self._init(self.params)
 
     def update(self, value: Array, grads: Any) -> Any:
         """`update` and `apply_updates`, which it does not wait for."""

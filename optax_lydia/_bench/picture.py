@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import drawing, text
-from optax_lydia._bench.report import Report, Row
+from optax_lydia._bench.report import NOISY_SPREAD, Report, Row
 
 _COLUMNS = 3
 _SPEEDS = {
@@ -30,7 +30,7 @@ def draw(report: Report, path: Path) -> None:
     for axis in axes.flat[len(cases) :]:
         axis.remove()
     left_out = [name for name, why in (report.cases or {}).items() if why]
-    lines = [report.machine, *(f"Did not fit: {name}" for name in left_out)]
+    lines = [report.machine, *(f"Did not run: {name}" for name in left_out)]
     title = "\n".join(map(text.printable, lines))
     figure.suptitle(title, fontsize=9, parse_math=False)
     drawing.save(figure, path, overwrite=True)
@@ -50,7 +50,9 @@ def _draw_bars(axis: Any, rows: list[Row], colours: list[str]) -> None:
 
 def _label(row: Row) -> str:
     kernel = ", tuned" if row.kernel == "tuned" else ""
-    return f"{row.method}{kernel}{' (WRONG)' if row.agrees is False else ''}"
+    noisy = " (NOISY)" if row.spread > NOISY_SPREAD else ""
+    wrong = " (WRONG)" if row.agrees is False else ""
+    return f"{row.method}{kernel}{noisy}{wrong}"
 
 
 def _speed(row: Row) -> float:

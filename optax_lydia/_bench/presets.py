@@ -1,7 +1,7 @@
 """How much work a benchmark does: the presets, and the flags that override them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from optax_lydia._base import limits, platform
 from optax_lydia._bench.transformer import Transformer
@@ -31,6 +31,10 @@ class Settings(NamedTuple):
     dtypes: Sequence[str]  # of updates and training
     repeats: int
 
+    def total_steps(self, runs: int) -> int:
+        """Of a sweep. One that all devices run is as long on each of them."""
+        return (_SHARED if runs in _SHARED.runs else self).sweep_steps
+
     def overridden(
         self,
         runs: Sequence[int] | None,
@@ -52,49 +56,61 @@ class Settings(NamedTuple):
         )
 
 
+# Every preset has these on every device, so that any two reports can be compared.
+_SHARED = Settings(
+    runs=(1024,),
+    sweep_steps=2**15,
+    sizes=(2**22,),
+    trainings=(Training(Transformer.of_size(2**18), _ROWS),),
+    fits=(64,),
+    dtypes=("float32",),
+    repeats=5,
+)
+
+
 def preset(name: str) -> Settings:
     """For the kind and the memory of JAX's first device."""
-    quick = (
-        _quick_on_an_accelerator() if platform.is_accelerator() else _quick_on_a_cpu()
-    )
+    is_accelerator = platform.is_accelerator()
+    settings = _quick_on_an_accelerator() if is_accelerator else _quick_on_a_cpu()
     if name == "quick":
-        return quick
-    if not platform.is_accelerator():
+        return settings
+    if not is_accelerator:
         sizes = (2**16, 2**20, 2**24)
-        quick = quick._replace(sizes=sizes, trainings=_of_sizes(sizes))
-    return quick._replace(
-        runs=sorted({16, 256, 4096, *quick.runs}),
-        fits=sorted({1, *quick.fits}),
-        dtypes=("float32", "bfloat16"),
-        repeats=9,
-    )
+        settings = _extended(settings, sizes=sizes, trainings=_of_sizes(sizes))
+    settings = _extended(settings, runs=(16, 256, 4096), fits=(1,))
+    return settings._replace(dtypes=("float32", "bfloat16"), repeats=9)
 
 
 def _quick_on_a_cpu() -> Settings:
-    return Settings(
-        runs=(16, 1024),
-        sweep_steps=2**15,
-        sizes=(2**16, 2**22),
-        trainings=_of_sizes([2**18]),
-        fits=(64,),
-        dtypes=("float32",),
-        repeats=5,
-    )
+    return _extended(_SHARED, runs=(16,), sizes=(2**16,))
 
 
 def _quick_on_an_accelerator() -> Settings:
-    is_large = limits.device_memory() >= _LARGE_DEVICE
-    model = _GPT_2_SMALL if is_large else _MEDIUM
-    tokens = (8192, 65536) if is_large else (2048, 8192)
-    return Settings(
-        runs=(4096, 10**6 if is_large else 65536),
-        sweep_steps=2**23,
-        sizes=(2**20, 2**27 if is_large else 2**24),
-        trainings=[Training(model, count // model.length) for count in tokens],
-        fits=(64, 4096),
-        dtypes=("float32",),
-        repeats=5,
+    """A large one runs all that a small one does, since the shared sizes fill neither."""
+    settings = _extended(
+        _SHARED._replace(sweep_steps=2**23),
+        runs=(4096, 65536),
+        sizes=(2**24,),
+        trainings=_of_tokens(_MEDIUM, (2048, 8192)),
+        fits=(4096,),
     )
+    if limits.device_memory() < _LARGE_DEVICE:
+        return settings
+    trainings = _of_tokens(_GPT_2_SMALL, (8192, 65536))
+    return _extended(settings, runs=(10**6,), sizes=(2**27,), trainings=trainings)
+
+
+def _extended(settings: Settings, **more: Sequence[Any]) -> Settings:
+    """With more values in some fields, the smallest first."""
+    fields: dict[str, Any] = {
+        name: sorted({*getattr(settings, name), *values})
+        for name, values in more.items()
+    }
+    return settings._replace(**fields)
+
+
+def _of_tokens(model: Transformer, counts: Sequence[int]) -> list[Training]:
+    return [Training(model, count // model.length) for count in counts]
 
 
 def _of_sizes(sizes: Sequence[int]) -> list[Training]:

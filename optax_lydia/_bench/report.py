@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from optax_lydia._base import files, text
 from optax_lydia._bench.timing import Timing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+NOISY_SPREAD = 0.25  # Beyond it, the noise is as large as most gaps between methods.
 _UNITS = {"sweep": "runs", "update": "parameters", "train": "parameters", "fit": "fits"}
 
 
@@ -30,6 +31,7 @@ class Row(NamedTuple):
     optimizer_share: float | None = None
     calls: int = 1
     first_steps_per_second: float | None = None
+    first_steps_spread: float | None = None
     solved_share: float | None = None
     peak_bytes: int | None = None
     difference: float | None = None

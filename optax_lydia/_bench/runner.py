@@ -1,7 +1,7 @@
 """Going through the cases: checking each kind, timing it, and saving after every case."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from optax_lydia._base import limits, platform
+from optax_lydia._base import failures, limits, platform
 from optax_lydia._bench import fits, jobs, report, sweeps, timing, training, updates
 from optax_lydia._bench.kinds import Case
 from optax_lydia._bench.presets import Settings
@@ -23,6 +23,8 @@ KINDS = {
     "train": training.KIND,  # It takes longest, so a run that is cut short has the rest.
 }
 _STREAM_BYTES = 2**28
+# For each method and kernel, the relative distance of the device's result from the host's.
+_Differences = dict[tuple[str, str], float]
 
 
 def measure(
@@ -50,31 +52,35 @@ def measure(
     for kind, case in tqdm(
         left, "bench", unit="case", initial=len(cases) - len(left), total=len(cases)
     ):
-        rows, problem = _timed(case, settings.repeats)
-        if rows:
-            rows = [_checked(row, differences(kind, case.dtype)) for row in rows]
+        check = functools.partial(differences, kind, case.dtype)
+        rows, problem = _attempt(case, settings.repeats, check)
         ended = {**(found.cases or {}), case.name: problem}
         found = found._replace(rows=found.rows + rows, cases=ended)
         report.save(found, path)
     return found
 
 
-def _timed(case: Case, repeats: int) -> tuple[list[Row], str | None]:
-    """The rows, or else why there are none."""
+def _attempt(
+    case: Case, repeats: int, differences: Callable[[], _Differences]
+) -> tuple[list[Row], str | None]:
+    """The timed and checked rows, or else why there are none."""
     # On a CPU, the system would end the process rather than refuse the memory.
-    if case.least_bytes > (memory := limits.device_memory()):
+    memory = limits.known_device_memory()
+    if memory is not None and case.least_bytes > memory:
         needed, there = case.least_bytes / 2**30, memory / 2**30
         return [], f"It needs about {needed:,.1f} GiB, and the device has {there:,.1f}."
     try:
-        return list(case.measure(repeats)), None
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        rows = list(case.measure(repeats))
+        return [_checked(row, differences()) for row in rows], None
+    except Exception as error:
+        if failures.is_out_of_memory(error):
             return [], "The device ran out of memory."
+        if failures.is_unsupported(error):
+            return [], f"The device cannot run it: {failures.first_line(error)}"
         raise
 
 
-def _differences(host: Any, kind: str, dtype: str) -> dict[tuple[str, str], float]:
-    """For each method, the distance of the device's result from the host's, relative."""
+def _differences(host: Any, kind: str, dtype: str) -> _Differences:
     found = KINDS[kind].on_device(dtype)
     with jax.default_device(host):
         expected = KINDS[kind].on_host(dtype)
@@ -84,7 +90,7 @@ def _differences(host: Any, kind: str, dtype: str) -> dict[tuple[str, str], floa
     }
 
 
-def _checked(row: Row, differences: dict[tuple[str, str], float]) -> Row:
+def _checked(row: Row, differences: _Differences) -> Row:
     """A row agrees if half of the digits do, or as many as its kind can be held to."""
     difference = differences[row.method, row.kernel]
     half_the_digits = 2 * float(jnp.finfo(row.dtype).eps) ** 0.5

@@ -35,7 +35,7 @@ _METHODS: dict[tuple[str, str], Any] = {
 
 def _cases(settings: Settings) -> Iterator[Case]:
     for runs in settings.runs:
-        steps = min(max(settings.sweep_steps // runs, _LEAST_STEPS), _MOST_STEPS)
+        steps = min(max(settings.total_steps(runs) // runs, _LEAST_STEPS), _MOST_STEPS)
         yield Case(
             name=f"sweep: {runs:,} runs in {widest_float()}",
             dtype=widest_float(),

@@ -1,9 +1,12 @@
 """A bench report in words: the tables that the command prints."""
 
+from collections.abc import Sequence
+
 from optax_lydia._base import text
-from optax_lydia._bench.report import Report, Row
+from optax_lydia._bench.report import NOISY_SPREAD, Report, Row
 
 _CASE = ["work", "size", "dtype", "method", "kernel"]
+_NOISY_NOTE = f"NOISY marks a spread over {NOISY_SPREAD:.0%}: do not rely on that time."
 _NOTES = {
     "sweep": (
         "A sweep's steps/s counts all its runs. Any optimizer can run in the general\n"
@@ -34,6 +37,7 @@ def summary(report: Report) -> str:
         parts.append(f"{table}\n{_NOTES[kind]}")
     parts.append(
         f"Medians of {report.repeats} repeats; the spread is their interquartile range.\n"
+        f"{_NOISY_NOTE}\n"
         "Sweeps use all devices, and the other work the first.\n"
         '"vs host" is the relative difference from the host\'s CPU, at a small size.'
     )
@@ -41,7 +45,7 @@ def summary(report: Report) -> str:
         parts[-1] += "\nHere that CPU is the device itself."
     if left_out := {name: why for name, why in (report.cases or {}).items() if why}:
         lines = (text.printable(f"{name}. {why}") for name, why in left_out.items())
-        parts.append("\n  ".join(["These cases did not fit:", *lines]))
+        parts.append("\n  ".join(["These cases did not run:", *lines]))
     return "\n\n".join(parts)
 
 
@@ -57,6 +61,7 @@ def _cells(row: Row, baseline: Row, bandwidth: float | None) -> dict[str, str]:
         cells["first"] = (
             f"{baseline.first_steps_per_second / row.first_steps_per_second:.2f}"
         )
+        cells["its spread"] = _spread(row.first_steps_spread)
     if row.bytes_per_second is not None:
         cells["GB/s"] = f"{row.bytes_per_second / 1e9:.1f}"
         if bandwidth:
@@ -67,11 +72,17 @@ def _cells(row: Row, baseline: Row, bandwidth: float | None) -> dict[str, str]:
     if row.solved_share is not None:
         cells["solved"] = f"{row.solved_share:.0%}"
     return cells | {
-        "spread": f"{row.spread:.0%}",
+        "spread": _spread(row.spread),
         "compile s": f"{row.compile_seconds:.1f}",
         "peak MB": "-" if row.peak_bytes is None else f"{row.peak_bytes / 1e6:,.2f}",
         "vs host": _difference(row),
     }
+
+
+def _spread(spread: float | None) -> str:
+    if spread is None:
+        return "-"
+    return f"{spread:.0%} NOISY" if spread > NOISY_SPREAD else f"{spread:.0%}"
 
 
 def _difference(row: Row) -> str:
@@ -81,35 +92,49 @@ def _difference(row: Row) -> str:
     return size if row.agrees else f"{size} WRONG"
 
 
-def compare(old: Report, new: Report) -> str:
-    """The speed of the cases that two reports have in common, and measured alike."""
-    machines = f"old: {old.machine}\nnew: {new.machine}"
-    if (old.cases is None) != (new.cases is None):
-        return (
-            f"{machines}\n\nNo row is compared: one report is from an older release, which "
-            "timed single calls at the start of a run. Run bench again on that machine."
+def compare(reports: Sequence[Report]) -> str:
+    """The speed of the cases that at least two reports have, and measured alike."""
+    numbers = range(1, len(reports) + 1)
+    machines = "\n".join(f"{n}: {reports[n - 1].machine}" for n in numbers)
+    by_case: dict[tuple[bool, tuple[str, ...]], dict[int, Row]] = {}
+    for number, report in enumerate(reports, 1):
+        for row in report.rows:
+            by_case.setdefault((report.cases is None, row.case), {})[number] = row
+    shared = [rows for rows in by_case.values() if len(rows) > 1]
+
+    notes = []
+    if len({report.cases is None for report in reports}) > 1:
+        notes.append(
+            "No row is compared between an older release, which timed single calls at the "
+            "start of a run, and a newer one. Run bench again on that machine."
         )
-    before = {row.case: row for row in old.rows}
-    pairs = [(before[row.case], row) for row in new.rows if row.case in before]
-    if not pairs:
+    elif not shared:
         raise ValueError(
-            "The reports have no case in common. Run both with the same --runs, --sizes "
-            "and --dtypes."
+            "The reports have no case in common. Run them with a preset's sizes or with "
+            "the same flags, and with --float32 if one device has no float64."
         )
-    header = [*_CASE, "old per s", "new per s", "speed-up", "spreads"]
-    rows = [
-        [
-            *a.case,
-            f"{a.steps_per_second:.3g}",
-            f"{b.steps_per_second:.3g}",
-            _speed_up(a, b),
-            f"{a.spread:.0%}, {b.spread:.0%}",
-        ]
-        for a, b in pairs
-    ]
-    alone = len(old.rows) + len(new.rows) - 2 * len(pairs)
-    note = f"\n\n{alone} rows are in one report only." if alone else ""
-    return f"{machines}\n\n{text.table(header, rows)}{note}"
+    if not shared:
+        return "\n\n".join([machines, *notes])
+    if alone := len(by_case) - len(shared):
+        notes.append(f"{alone} rows are in one report only.")
+    notes += ["A speed-up is over the first report that has the row.", _NOISY_NOTE]
+    cells = [_compared_cells(rows, numbers) for rows in shared]
+    table = text.table(list(cells[0]), [list(row.values()) for row in cells])
+    return "\n\n".join([machines, table, "\n".join(notes)])
+
+
+def _compared_cells(rows: dict[int, Row], numbers: range) -> dict[str, str]:
+    """For one case, from its row in each report that has it."""
+    first, baseline = next(iter(rows.items()))
+    cells = dict(zip(_CASE, baseline.case, strict=True))
+    for number in numbers:
+        row = rows.get(number)
+        cells[f"{number}: per s"] = f"{row.steps_per_second:.3g}" if row else "-"
+        cells[f"{number}: spread"] = _spread(row.spread) if row else "-"
+        if number > 1:
+            speed_up = _speed_up(baseline, row) if row and number != first else "-"
+            cells[f"{number}: speed-up"] = speed_up
+    return cells
 
 
 def _speed_up(old: Row, new: Row) -> str:

@@ -109,9 +109,13 @@ def _measure(training: Training, dtype: str, repeats: int) -> Iterator[Row]:
         steps[name] = functools.partial(_step, model, learner, text)
         updates[name] = functools.partial(learner.update, value, grads)
         first[name] = timing.warm_up(steps[name])._replace(result=None)
-        first[name].repeats.append(
-            timing.seconds_per_call(steps[name], _FIRST_STEPS - 1)
-        )
+    for _ in range(repeats):
+        for name, learner in learners.items():
+            learner.restart()
+            jax.block_until_ready(steps[name]())
+            seconds = timing.seconds_per_call(steps[name], _FIRST_STEPS - 1)
+            first[name].repeats.append(seconds)
+    for learner in learners.values():
         learner.skip_first_steps()
     periods = {name: learner.period for name, learner in learners.items()}
     of_steps = timing.race_steadily(steps, repeats, periods)
@@ -130,6 +134,7 @@ def _measure(training: Training, dtype: str, repeats: int) -> Iterator[Row]:
             tokens_per_second=training.rows * model.length / times.median,
             optimizer_share=of_updates[name].median / times.median,
             first_steps_per_second=1 / first[name].median,
+            first_steps_spread=first[name].spread,
             peak_bytes=_peak_bytes(model, learners[name], text, value, grads),
         )
 

@@ -1,4 +1,4 @@
-"""Check and time this device, or compare two reports."""
+"""Check and time this device, or compare reports."""
 
 import argparse
 import math
@@ -29,10 +29,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "results/bench")
     add(
         "--compare",
-        nargs=2,
+        nargs="+",
         type=Path,
-        metavar=("OLD", "NEW"),
-        help="two bench.json files",
+        metavar="REPORT",
+        help="bench.json files, or their folders",
     )
     add = parser.add_argument_group("in the place of the preset's values").add_argument
     add("--runs", nargs="+", help="in a sweep")
@@ -50,7 +50,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """Measures and writes a report, or prints the comparison."""
     if options.compare:
-        print(tables.compare(*map(_load, options.compare)))
+        reports = list(map(_load, options.compare))
+        is_alone = len(reports) == 1
+        print(tables.summary(reports[0]) if is_alone else tables.compare(reports))
         return
     require("plot", "Drawing the report")
     kinds, runs = _kinds(options.only), _counts("--runs", options.runs)

@@ -41,7 +41,7 @@ def test_updates_are_checked_timed_drawn_and_compared(bench, tmp_path, capsys):
     assert jax.__version__ in out
 
     assert main(["bench", "--compare", str(tmp_path), str(tmp_path)]) == 0
-    assert capsys.readouterr().out.count(" 1.00 ") == 5
+    assert capsys.readouterr().out.split().count("1.00") == 5
     assert main(["bench", "--compare", str(DATA / "bench-v2.json"), str(tmp_path)]) == 0
     assert "No row is compared" in capsys.readouterr().out
 
@@ -59,6 +59,7 @@ def test_sweeps_training_and_fits_have_their_peers_and_agree_with_the_host(bench
     auto = by_method["lydia_auto"]
     assert auto["tokens_per_second"] / auto["steps_per_second"] == pytest.approx(512)
     assert auto["calls"] % 32 == 0 and auto["first_steps_per_second"] > 0
+    assert auto["first_steps_spread"] > 0
 
 
 @pytest.mark.parametrize("error", [0.01, np.nan])
@@ -100,6 +101,99 @@ def test_cases_that_do_not_fit_are_recorded_and_a_resume_does_only_the_rest(
     assert "2,000 parameters in float32. The device ran out of memory." in out
 
 
+REFUSALS = [
+    (ValueError("RESOURCE_EXHAUSTED: 8 GiB"), "The device ran out of memory."),
+    (
+        jax.errors.JaxRuntimeError("UNIMPLEMENTED: ALG_DOT_BF16_BF16_F32\nHLO"),
+        "The device cannot run it: UNIMPLEMENTED: ALG_DOT_BF16_BF16_F32",
+    ),
+]
+
+
+@pytest.mark.parametrize(("error", "reason"), REFUSALS)
+@pytest.mark.parametrize("where", ["_measure", "_moves"], ids=["timing", "checking"])
+def test_a_case_that_the_device_refuses_is_recorded_and_not_met_again(
+    bench, where, error, reason, tmp_path, monkeypatch
+):
+    errors, own = [error], getattr(updates, where)
+
+    def refusing_once(*arguments):
+        if errors:
+            raise errors.pop()
+        return own(*arguments)
+
+    monkeypatch.setattr(updates, where, refusing_once)
+    kinds = {"update": updates.KIND._replace(on_device=updates._moves)}
+    monkeypatch.setattr(runner, "KINDS", kinds)
+    for flags in ([], ["--resume"]):
+        status, rows, out = bench("--sizes", "500,1000", *flags)
+        assert status == 0 and {key[3] for key in rows} == {1000} and reason in out
+    assert json.loads((tmp_path / "bench.json").read_text())["cases"] == {
+        "update: 500 parameters in float32": reason,
+        "update: 1,000 parameters in float32": None,
+    }
+
+
+def test_any_other_error_ends_the_command(bench, monkeypatch):
+    monkeypatch.setattr(updates, "_measure", lambda *_: int("many"))
+    status, rows, out = bench("--only", "update")
+    assert (status, rows) == (2, {}) and "invalid literal" in out
+
+
+def test_a_device_that_does_not_state_its_memory_tries_each_case(bench, monkeypatch):
+    monkeypatch.setattr(limits, "known_device_memory", lambda: None)
+    monkeypatch.setattr(updates, "_COPIES", 10**9)
+    monkeypatch.setattr(runner, "_STREAM_BYTES", 2**20)
+    assert len(bench("--only", "update")[1]) == 5
+
+
+def test_three_reports_are_compared_and_a_noisy_row_is_marked(tmp_path, capsys):
+    content = json.loads((DATA / "bench-v4.json").read_text())
+    sgd, adam, lydia = ({**row, "spread": 0.25} for row in content["rows"][:3])
+
+    def at(row, speed, **changes):
+        return {**row, "steps_per_second": speed, **changes}
+
+    reports = {
+        "a": [at(sgd, 10), at(lydia, 1)],
+        "b": [at(sgd, 20), at(adam, 4)],
+        "c": [at(sgd, 5, spread=0.26), at(adam, 12)],
+    }
+    for name, rows in reports.items():
+        (tmp_path / name).write_text(json.dumps({**content, "rows": rows}))
+    assert main(["bench", "--compare", *(str(tmp_path / n) for n in reports)]) == 0
+    out = " ".join(capsys.readouterr().out.split())
+    assert "sgd jit 10 25% 20 25% 2.00 5 26% NOISY 0.50 " in out
+    assert "adam jit - - 4 25% - 12 25% 3.00 " in out
+    assert "1 rows are in one report only" in out
+
+    assert main(["bench", "--compare", str(tmp_path / "c")]) == 0
+    assert capsys.readouterr().out.count("% NOISY") == 1
+
+
+def test_the_first_steps_show_their_spread(capsys):
+    path = DATA / "bench-v4.json"
+    spread = json.loads(path.read_text())["rows"][-1]["first_steps_spread"]
+    assert main(["bench", "--compare", str(path)]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    column = next(line.index("its spread") for line in lines if "its spread" in line)
+    row = next(line for line in lines if "lydia_auto" in line)
+    assert row[column:].startswith(f"{spread:.0%}")
+
+
+@pytest.mark.parametrize("kind", runner.KINDS)
+def test_all_presets_share_work_of_each_kind_on_all_devices(kind, monkeypatch):
+    def work(name, gibibytes):
+        monkeypatch.setattr(platform, "is_accelerator", lambda: gibibytes is not None)
+        monkeypatch.setattr(limits, "device_memory", lambda: gibibytes * 2**30)
+        cases = runner.KINDS[kind].cases(presets.preset(name))
+        return {(case.name, case.measure.args) for case in cases}
+
+    found = {(n, g): work(n, g) for n in presets.PRESETS for g in (None, 12, 60)}
+    assert set.intersection(*found.values())
+    assert found["quick", 12] <= found["quick", 60]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -115,17 +209,17 @@ def test_a_mistake_is_refused_at_once_in_one_line(bench, words, message):
     assert (status, rows, out.count("\n")) == (2, {}, 1) and message in out
 
 
-@pytest.mark.parametrize(("version", "count"), [(1, 8), (2, 14), (3, 30)])
+@pytest.mark.parametrize(("version", "count"), [(1, 8), (2, 14), (3, 30), (4, 9)])
 def test_a_stored_report_opens_whole(version, count, capsys):
     assert (
         main(["bench", "--compare", *2 * [str(DATA / f"bench-v{version}.json")]]) == 0
     )
-    assert capsys.readouterr().out.count(" 1.00 ") == count
+    assert capsys.readouterr().out.split().count("1.00") == count
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [({"format_version": 4}, "newer format"), ({"rows": [1]}, "damaged")],
+    [({"format_version": 5}, "newer format"), ({"rows": [1]}, "damaged")],
 )
 def test_a_newer_or_damaged_report_is_refused(tmp_path, change, words, capsys):
     content = json.loads((DATA / "bench-v3.json").read_text())
@@ -139,8 +233,9 @@ def test_a_large_accelerator_gets_gpt_2_small_and_a_million_runs(monkeypatch):
     monkeypatch.setattr(limits, "device_memory", lambda: 60 * 2**30)
     quick = presets.preset("quick")
     assert max(quick.runs) == 10**6
-    assert [rows * model.length for model, rows in quick.trainings] == [8192, 65536]
-    model = quick.trainings[0].model
+    model = quick.trainings[-1].model
+    tokens = [rows * own.length for own, rows in quick.trainings if own == model]
+    assert tokens == [8192, 65536]
     shapes = jax.eval_shape(model.init, jax.random.key(0))
     assert model.parameters == sum(leaf.size for leaf in jax.tree.leaves(shapes))
     assert (model.width, model.depth, model.vocabulary) == (768, 12, 50257)
