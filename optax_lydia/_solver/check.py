@@ -60,11 +60,8 @@ def begin(
     steps: Array,
 ) -> Check:
     """For a run that may take so many `steps`. Those who have not `wanted` it just wait."""
-    x, checked, zero = (
-        best.point.x,
-        CheckedPoint.of(objective, best, start),
-        jnp.int32(0),
-    )
+    x, zero = best.point.x, jnp.int32(0)
+    checked = CheckedPoint.of(objective, best, start)
     scales = jnp.broadcast_to(best.scales, x.shape)
     blank = jnp.zeros((directions.kept(x), x.size), x.dtype)
     return Check(
@@ -144,14 +141,16 @@ def run(objective: Objective, check: Check) -> Check:
 
 def measurements(objective: Objective, check: Check) -> Measurements:
     """What a finished check has found."""
-    checked, sums = check.checked, check.totals._asdict()
-    del sums["explained"], sums["is_flat_entry"]
+    checked, totals = check.checked, check.totals._asdict()
+    sums = {name: totals[name] for name in Measurements._fields if name in totals}
     loose = _loose_entries(objective, check)
-    if check.remainder is not None:
-        # These directions mix flat parts with steep ones, and so overrate the flattest.
-        sums["least_curvature"] /= margin(checked.merit) ** 0.5
+    # Conjugate gradients mix flat parts with steep ones, and so overrate the flattest.
+    discount = 1.0 if check.remainder is None else margin(checked.merit) ** 0.5
+    sums["least_curvature"] /= discount
     return Measurements(
+        discount=jnp.full_like(checked.merit, discount),
         rounding=checked.rounding,
+        scatter=checked.scatter,
         is_complete=check.is_complete,
         found_lower=jnp.any(check.lowest.x != checked.point.x),
         loss=jnp.abs(checked.merit),
@@ -172,9 +171,8 @@ def as_pairs(objective: Objective, check: Check) -> lbfgs.Pairs:
     if check.remainder is None:
         # An entry without a curvature has the scale of the step that found `lowest`.
         fall = check.checked.merit - objective.merit(check.lowest)
-        moved = jnp.abs(check.lowest.x - check.checked.point.x) * inverse(
-            jnp.sqrt(fall)
-        )
+        way = jnp.abs(check.lowest.x - check.checked.point.x)
+        moved = way * inverse(jnp.sqrt(fall))
         measured = inverse(check.basis.root_diagonal)
         scales = jnp.select([measured > 0, moved > 0], [measured, moved], scales)
     return lbfgs.holding(check.basis.steps, check.basis.changes, scales)
@@ -205,9 +203,8 @@ def _after_probe(objective: Objective, old: Check, there: Point) -> tuple[Check,
     if check.remainder is None:
         is_complete = check.is_complete | (check.finished == there.x.size)
         return check._replace(is_complete=is_complete), is_done
-    return _with_remainder(
-        check, check.remainder, reading._replace(is_done=is_done)
-    ), is_done
+    reading = reading._replace(is_done=is_done)
+    return _with_remainder(check, check.remainder, reading), is_done
 
 
 def _with_remainder(check: Check, old: Remainder, reading: Reading) -> Check:
@@ -218,12 +215,10 @@ def _with_remainder(check: Check, old: Remainder, reading: Reading) -> Check:
     removed = directions.curvature_removed(new, _scales(check))
     totals = totals._replace(least_curvature=jnp.fmin(totals.least_curvature, removed))
     # The slope that is left counts as if it lay along the flattest direction.
-    slope = (
-        norm(_scales(check) * totals.slopes_left(checked)[0]) / totals.least_curvature
-    )
-    is_explained = noise.FACTOR * slope**2 / 2 <= jnp.maximum(
-        totals.gain, checked.rounding
-    )
+    left = _scales(check) * totals.slopes_left(checked)[0]
+    slope = norm(left) / totals.least_curvature
+    known = jnp.maximum(totals.gain, checked.rounding)
+    is_explained = noise.FACTOR * slope**2 / 2 <= known
     is_explained |= old.is_done & ~reading.is_resolved
     # With much to gain, and a full basis to do it with, the steps may as well go on.
     most = NEAR_SHARE * jnp.abs(checked.merit) + margin(slope) ** 2 * checked.rounding
@@ -240,9 +235,8 @@ def _first_step(objective: Objective, check: Check) -> Array:
     """Along the next direction: downhill, and into the box."""
     checked, x = check.checked, check.checked.point.x
     slope = check.totals.slopes_left(checked)[0]
-    direction = directions.direction(
-        check.finished, check.remainder, slope, _scales(check)
-    )
+    scales = _scales(check)
+    direction = directions.direction(check.finished, check.remainder, slope, scales)
     step = check.basis.conjugate(probe.first_step(checked, direction))
     # On a plateau there is no slope, and the run came from the side where there is one.
     away = dot(jnp.sign(x - check.start.x), jnp.sign(step))

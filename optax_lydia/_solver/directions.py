@@ -74,13 +74,11 @@ def first_remainder(
 
 def preconditioner(checked: CheckedPoint, basis: Basis, scales: Array) -> Array:
     """The guessed `scales`, within the bounds that the measured changes put on them."""
-    of_nudges = jnp.max(jnp.abs(checked.changes[:SMALL_NUDGES]), axis=0) * inverse(
-        jnp.sqrt(checked.rounding)
-    )
+    changes = jnp.max(jnp.abs(checked.changes[:SMALL_NUDGES]), axis=0)
+    of_nudges = changes * inverse(jnp.sqrt(checked.rounding))
     largest = inverse(jnp.fmax(basis.root_diagonal, of_nudges))
-    return jnp.where(
-        largest > 0, jnp.clip(scales, largest / scales.size, largest), scales
-    )
+    bounded = jnp.clip(scales, largest / scales.size, largest)
+    return jnp.where(largest > 0, bounded, scales)
 
 
 def is_refresh(number: Array, remainder: Remainder | None) -> Array:
@@ -114,9 +112,8 @@ def updated(old: Remainder, number: Array, reading: Reading) -> Remainder:
     )
     new = optax.tree.where(reading.is_resolved, new, old)
     has_vanished = norm(new.vector / units) <= _VANISHED
-    return new._replace(
-        is_done=old.is_done | has_vanished | (is_own & ~reading.is_resolved)
-    )
+    is_flat = is_own & ~reading.is_resolved
+    return new._replace(is_done=old.is_done | has_vanished | is_flat)
 
 
 def curvature_removed(remainder: Remainder, scales: Array) -> Array:

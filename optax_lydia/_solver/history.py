@@ -122,20 +122,17 @@ def after_step(
     converged = (accepted | is_level) & _meets(trial, tol)
     is_best = converged | ((accepted | is_level) & _is_better(report, old))
     best = optax.tree.where(is_best, trial, old.best)
-    has_advanced = (best.merit < old.goal[0]) | (
-        norm(old.weights * best.slope) < old.goal[1]
-    )
+    has_advanced = best.merit < old.goal[0]
+    has_advanced |= norm(old.weights * best.slope) < old.goal[1]
     idle = jnp.where(has_advanced, 0, old.idle + 1)
 
     merit = objective.merit(trial.point)
     decrease = jnp.abs(objective.merit(first) - merit)
-    is_settled = accepted & (
-        report.gain <= _SETTLED * jnp.minimum(jnp.abs(merit), decrease)
-    )
+    scale = jnp.minimum(jnp.abs(merit), decrease)
+    is_settled = accepted & (report.gain <= _SETTLED * scale)
     is_settled &= norm(trial.slope) <= _SMALL_GRADIENT
-    seems_done = (
-        is_settled | report.is_still | (idle >= _PATIENCE) | jnp.all(best.slope == 0)
-    )
+    is_stationary = jnp.all(best.slope == 0)
+    seems_done = is_settled | report.is_still | (idle >= _PATIENCE) | is_stationary
     peak = jnp.maximum(old.peak, jnp.abs(best.point.x))
     nears_zero = jnp.all(jnp.abs(best.point.x) <= _SHRUNK_ENTRY * peak)
     nears_zero &= accepted & (report.gain <= _SHRUNK_GAIN * decrease) & (tol is None)

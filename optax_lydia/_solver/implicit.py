@@ -241,8 +241,7 @@ def _step_size(hessian: Operator, point: Point) -> Array:
     def power_step(_: Array, v: Array) -> Array:
         return hessian(v / norm(v))
 
-    curvature = norm(
-        jax.lax.fori_loop(0, _POWER_STEPS, power_step, pseudorandom(0, point.x))
-    )
+    random = pseudorandom(0, point.x)
+    curvature = norm(jax.lax.fori_loop(0, _POWER_STEPS, power_step, random))
     # A linear function has no curvature.
     return jnp.where(curvature > 0, 1 / curvature, step_size.first_guess(point))

@@ -57,6 +57,7 @@ class _Checks(NamedTuple):
     """What the checks so far have shown of one run."""
 
     is_near: Array  # by the last
+    was_flat: Array  # some direction of the last
     point: Point  # of the last
     gain: Array  # that the last has predicted
     least_gain: Array
@@ -110,9 +111,8 @@ def is_solved(objective: Objective, ended: History) -> Array:
     """Whether a run with a `tol` has met it, or else is at a minimum all the same."""
     is_open = ended.status == Status.MAX_STEPS
     best, seed = ended.best, jnp.int32(0)
-    done = check.run(
-        objective, check.begin(objective, best, best.point, seed, is_open, ended.steps)
-    )
+    begun = check.begin(objective, best, best.point, seed, is_open, ended.steps)
+    done = check.run(objective, begun)
     is_near = verdict.judge(check.measurements(objective, done)) >= Verdict.NEAR
     return (ended.status == Status.CONVERGED) | (is_open & is_near)
 
@@ -136,9 +136,8 @@ def _until_tol(task: _Task, state: Any, begun: History) -> History:
         (jnp.int32(0), state, begun),
     )
     has_failed = run.is_stuck & (run.status == Status.MAX_STEPS)
-    return run._replace(
-        status=jnp.where(has_failed, jnp.int32(Status.DIVERGED), run.status)
-    )
+    status = jnp.where(has_failed, jnp.int32(Status.DIVERGED), run.status)
+    return run._replace(status=status)
 
 
 def _after_step(
@@ -186,6 +185,7 @@ def _until_checked(task: _Task, state: Any, begun: History) -> History:
 
     checks = _Checks(
         is_near=no,
+        was_flat=no,
         point=task.first._replace(value=unknown),
         gain=unknown,
         least_gain=unknown,
@@ -239,10 +239,8 @@ def _with_check(task: _Task, carry: _Carry, new: Check) -> _Carry:
 def _without_directions(task: _Task, whole: Check) -> Check:
     if not _shares_memory(task):
         return whole
-    basis = whole.basis
-    return whole._replace(
-        basis=basis._replace(steps=basis.steps[:0], changes=basis.changes[:0])
-    )
+    none = whole.basis.steps[:0]
+    return whole._replace(basis=whole.basis._replace(steps=none, changes=none))
 
 
 def _is_open(task: _Task, carry: _Carry) -> Array:
@@ -265,12 +263,8 @@ def _status_after_polishing(task: _Task, run: History, checks: _Checks) -> Array
         + objective.slope(run.best.point, size)[0]
     )
     fall = dot(slopes, checks.point.x - run.best.point.x) / 2  # by the trapezoid rule
-    holds = (
-        checks.is_near
-        & (run.seems_done | run.is_stuck)
-        & (fall <= _SURPRISE * checks.gain)
-    )
-    holds &= run.status == Status.MAX_STEPS
+    holds = checks.is_near & (fall <= _SURPRISE * checks.gain)
+    holds &= (run.seems_done | run.is_stuck) & (run.status == Status.MAX_STEPS)
     return jnp.where(holds, jnp.int32(Status.CONVERGED), run.status)
 
 
@@ -279,16 +273,17 @@ def _after_check(task: _Task, carry: _Carry) -> _Carry:
     done = _running_check(task, carry)
     found = check.measurements(objective, done)
     judged = verdict.judge(found)
+    if done.remainder is not None:  # Its random vector can miss a flat direction.
+        has_missed = old.was_flat & ~found.has_flat_direction
+        judged = jnp.where(has_missed, jnp.int32(Verdict.UNPROVEN), judged)
     is_near = judged == Verdict.NEAR
 
     merit, gain = done.checked.merit, found.gain + found.flat_gain
-    share = jnp.where(
-        verdict.is_reliable(found), verdict.epsilon(gain) ** 0.5, _CLEAR_PROGRESS
-    )
+    is_reliable = verdict.is_reliable(found)
+    share = jnp.where(is_reliable, verdict.epsilon(gain) ** 0.5, _CLEAR_PROGRESS)
     has_progressed = merit < objective.merit(old.point) - share * jnp.abs(merit)
-    has_progressed |= (
-        (gain < old.least_gain / 2) & found.is_complete
-    ) | ~run.seems_done
+    has_progressed |= (gain < old.least_gain / 2) & found.is_complete
+    has_progressed |= ~run.seems_done
     without_progress = jnp.where(has_progressed, 0, old.without_progress + 1)
     status = jnp.select(
         [
@@ -309,6 +304,7 @@ def _after_check(task: _Task, carry: _Carry) -> _Carry:
     room = task.max_steps - run.steps
     checks = _Checks(
         is_near=is_near,
+        was_flat=found.has_flat_direction,
         point=done.checked.point,
         gain=found.gain + found.rounding,
         least_gain=jnp.fmin(gain, old.least_gain),

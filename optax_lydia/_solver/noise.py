@@ -29,6 +29,7 @@ class CheckedPoint(NamedTuple):
     changes: Array  # nudge x entry: how each has moved the slope
     rounding: Array  # the largest ⟨s, y⟩ of the small nudges
     loss_noise: Array  # the least change of the loss that is taken to be real
+    scatter: Array  # the largest change of the loss under a small nudge
 
     @classmethod
     def of(cls, objective: Objective, best: Rated, start: Point) -> "CheckedPoint":
@@ -47,6 +48,7 @@ class CheckedPoint(NamedTuple):
             changes=jnp.zeros((NUDGES, x.size), x.dtype),
             rounding=jnp.zeros_like(merit),
             loss_noise=jnp.maximum(2 * rounding(merit), epsilon(x) ** 0.5 * scale),
+            scatter=jnp.zeros_like(merit),
         )
 
     @property
@@ -67,9 +69,8 @@ def nudge(checked: CheckedPoint, number: Array, seed: Array) -> Array:
     """The step of the nudge with this number."""
     x = checked.point.x
     size = jnp.array(_SIZES, x.dtype).at[number].get(mode="clip") * epsilon(x)
-    return jnp.where(
-        checked.free, size * x * pseudorandom(NUDGES * seed + number, x), 0
-    )
+    random = pseudorandom(NUDGES * seed + number, x)
+    return jnp.where(checked.free, size * x * random, 0)
 
 
 def after_nudge(
@@ -78,10 +79,12 @@ def after_nudge(
     """Takes in its result. One that leaves the domain shows nothing."""
     y = checked.change(objective, there)
     cost = jnp.abs(dot(there.x - checked.point.x, y))
-    of_loss = FACTOR * (jnp.abs(objective.merit(there) - checked.merit) + cost)
+    moved = jnp.abs(objective.merit(there) - checked.merit)
+    of_loss = FACTOR * (moved + cost)
     counts = (number < SMALL_NUDGES) & jnp.isfinite(of_loss)
     return checked._replace(
         changes=checked.changes.at[number].set(jnp.where(jnp.isfinite(y), y, 0)),
         rounding=jnp.maximum(checked.rounding, jnp.where(counts, cost, 0)),
         loss_noise=jnp.maximum(checked.loss_noise, jnp.where(counts, of_loss, 0)),
+        scatter=jnp.maximum(checked.scatter, jnp.where(counts, moved, 0)),
     )

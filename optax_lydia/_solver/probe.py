@@ -28,6 +28,8 @@ _AIM = 4.0
 # A secant is taken over a step whose rounding is this share of the terms of the loss. A
 # shorter one misses columns that differ in their last digits, and a longer one is all noise.
 _SECANT_REACH = 0.25
+# The error allowed for in a secant's quadratic correction, which could cancel a real rise.
+_NOT_QUADRATIC = 0.25
 
 
 class Basis(NamedTuple):
@@ -58,7 +60,7 @@ class Probe(NamedTuple):
     tries: Array
     too_short: Array  # as a factor on `step`
     too_long: Array
-    most_curvature: Array  # of a quadratic along `step`, by the last short try
+    most_explained: Array  # if the loss is a quadratic along `step`, by the short tries
     is_in_valley: Array  # an earlier try has left a curved valley
 
     @classmethod
@@ -70,7 +72,7 @@ class Probe(NamedTuple):
             tries=jnp.int32(0),
             too_short=zero,
             too_long=zero + jnp.inf,
-            most_curvature=zero + jnp.inf,
+            most_explained=zero + jnp.inf,
             is_in_valley=jnp.array(False),
         )
 
@@ -87,6 +89,8 @@ class Reading(NamedTuple):
     secant: Array  # the most that they may have changed, over ε times the step's length
     s: Array
     y: Array
+    whole_y: Array  # unscaled, and with its parts along the basis
+    whole_length: Array  # √⟨s, y⟩ of the whole step
 
 
 class _Pair(NamedTuple):
@@ -131,9 +135,8 @@ def read(
     is_long = has_jumped | (pair.curvature > factor * pair.needed)
     is_short = pair.is_conjugate & ~is_long
     is_last = probe.tries + 1 >= _TRIES
-    is_resolved = (
-        pair.is_finite & (pair.curvature >= pair.needed) & (is_short | is_last)
-    )
+    stands_out = pair.is_finite & (pair.curvature >= pair.needed)
+    is_resolved = stands_out & (is_short | is_last)
     is_flat = is_short & (pair.length >= farthest)
 
     has_secant = pair.is_finite & (pair.length > 0) & takes_secants
@@ -144,11 +147,13 @@ def read(
         is_resolved=is_resolved,
         is_finite=pair.is_finite,
         is_lower=_is_lower(checked, pair) & (objective.prox is None),
-        is_in_valley=probe.is_in_valley | _is_from_valley(probe, pair),
+        is_in_valley=probe.is_in_valley | (is_resolved & _is_from_valley(probe, pair)),
         has_secant=has_secant,
         secant=jnp.where(has_secant, _secant(checked, pair, there), 0),
         s=unit * pair.s,
         y=unit * pair.y,
+        whole_y=checked.change(objective, there),
+        whole_length=jnp.sqrt(jnp.abs(pair.curvature) + pair.explained),
     )
 
     wanted = jnp.sqrt(_AIM * pair.needed / pair.curvature)
@@ -159,10 +164,10 @@ def read(
         [1 / factor, wanted, jnp.minimum(wanted, growth)],
         1,
     )
-    most = jnp.abs(pair.curvature) + pair.needed / factor
+    most = jnp.minimum(probe.most_explained, pair.explained)
     following = probe._replace(
         step=_conjugated(checked, probe, pair, there),
-        most_curvature=jnp.where(is_short, most, probe.most_curvature),
+        most_explained=jnp.where(is_short, most, probe.most_explained),
     )
     following = _rescaled(following, rescaling, is_short, is_long)
     has_left = _has_left_valley(basis, probe, pair)
@@ -234,19 +239,17 @@ def _back_in_valley(probe: Probe) -> Probe:
 def _is_from_valley(probe: Probe, pair: _Pair) -> Array:
     """Whether the curvature comes from climbing the side of a curved valley.
 
-    It then outgrows a quadratic's, and the basis explains a part of the slope's change.
+    Each try is more nearly conjugate, so on a quadratic the basis explains ever less.
     """
-    has_outgrown = pair.curvature > _AIM * probe.most_curvature
-    return has_outgrown & (margin(pair.s) * pair.explained > pair.curvature)
+    matters = margin(pair.s) * pair.explained > pair.curvature
+    return matters & (pair.explained > probe.most_explained)
 
 
 def _is_lower(checked: CheckedPoint, pair: _Pair) -> Array:
     """By the loss, or by a negative curvature where a constant hides the loss's fall."""
     # The loss rounds more coarsely far away.
-    far_noise = (
-        LEVEL_SHARE * epsilon(pair.s) * pair.length * jnp.sqrt(checked.term_size)
-    )
-    has_fallen = pair.change < -checked.loss_noise - far_noise
+    far_noise = epsilon(pair.s) * pair.length * jnp.sqrt(checked.term_size)
+    has_fallen = pair.change < -checked.loss_noise - LEVEL_SHARE * far_noise
     is_concave = pair.curvature <= -margin(checked.merit) * pair.needed
     is_concave &= pair.is_conjugate & (pair.change <= checked.loss_noise)
     return pair.is_finite & (has_fallen | is_concave)
@@ -260,9 +263,8 @@ def _conjugated(
     It does not take over this try's rounding, which would grow, but it does follow a bound.
     """
     is_clipped = there.x != checked.point.x + probe.step
-    step = (
-        jnp.where(is_clipped, there.x - checked.point.x, probe.step) - pair.s_of_basis
-    )
+    taken = jnp.where(is_clipped, there.x - checked.point.x, probe.step)
+    step = taken - pair.s_of_basis
     return jnp.where(pair.is_finite & jnp.any(step != 0), step, probe.step)
 
 
@@ -280,7 +282,8 @@ def _secant(checked: CheckedPoint, pair: _Pair, there: Point) -> Array:
     here = checked.point
     beyond_tangent = there.value - here.value - dot(here.gradient, there.x - here.x)
     rise = beyond_tangent + dot(checked.slope, pair.s) - pair.explained / 2
-    return (jnp.abs(rise) + rounding(checked.merit)) / (epsilon(pair.s) * pair.length)
+    error = rounding(checked.merit) + _NOT_QUADRATIC * pair.explained / 2
+    return (jnp.abs(rise) + error) / (epsilon(pair.s) * pair.length)
 
 
 def _rescaled(probe: Probe, factor: Array, is_short: Array, is_long: Array) -> Probe:
@@ -293,7 +296,7 @@ def _rescaled(probe: Probe, factor: Array, is_short: Array, is_long: Array) -> P
         tries=probe.tries + 1,
         too_short=low / factor,
         too_long=high / factor,
-        most_curvature=factor**2 * probe.most_curvature,
+        most_explained=factor**2 * probe.most_explained,
     )
 
 

@@ -50,9 +50,8 @@ def start(
     slope = objective.steepest(first.x, first.gradient)[0]
     is_placeholder &= slope != 0
     x = jnp.where(is_placeholder, 0, first.x)
-    sizes = jnp.where(
-        is_placeholder, jnp.abs(first.value / slope), units.sizes(first.x, slope)
-    )
+    by_loss = jnp.abs(first.value / slope)
+    sizes = jnp.where(is_placeholder, by_loss, units.sizes(first.x, slope))
     steepness = norm(sizes * slope)
     unit = sizes * slope / steepness
     length = units.first_length(x / sizes, unit, sizes * slope, objective.merit(first))
@@ -93,9 +92,8 @@ def proposal(objective: Objective, state: QuasiNewtonState) -> Array:
     """The point to try next."""
     here = state.here
     target = here.x - _step_length(state)[0] * state.direction
-    return objective.on_face(
-        target, here.x, objective.steepest(here.x, here.gradient)[0]
-    )
+    steepest = objective.steepest(here.x, here.gradient)[0]
+    return objective.on_face(target, here.x, steepest)
 
 
 def _step_length(state: QuasiNewtonState) -> tuple[Array, Array]:
@@ -125,9 +123,8 @@ def step(
     doubted &= rise <= jnp.abs(merit) / 2
     hidden = (rise <= history.rounding(merit) + state.noise) | doubted
     is_finite = trial.is_finite & jnp.isfinite(rise + curvature)
-    accepted = (
-        is_finite & (slope < 0) & ((rise <= _ARMIJO * slope) | (hidden & descends))
-    )
+    has_fallen = (rise <= _ARMIJO * slope) | (hidden & descends)
+    accepted = is_finite & (slope < 0) & has_fallen
 
     # Without curvature there is nothing to learn, but the step can be longer.
     straight = is_finite & (curvature <= 0) & (accepted | jnp.all(s == 0))
@@ -179,9 +176,8 @@ def _direction(
 
 def _rate(objective: Objective, point: Point, pairs: lbfgs.Pairs) -> Rated:
     slope = objective.steepest(point.x, point.gradient)[0]
-    return Rated(
-        point=point, merit=objective.merit(point), slope=slope, scales=pairs.scales
-    )
+    merit = objective.merit(point)
+    return Rated(point=point, merit=merit, slope=slope, scales=pairs.scales)
 
 
 def _range(length: Array) -> tuple[float, float]:

@@ -61,9 +61,8 @@ def judge(
 
     # The secant's inverse curvature, over s. For a convex function it is at least 1/(sL).
     scaled = search.size * change
-    secant = safe.ratio(
-        jnp.abs(dot(scaled, step)), dot(scaled, scaled), otherwise=jnp.inf
-    )
+    along = jnp.abs(dot(scaled, step))
+    secant = safe.ratio(along, dot(scaled, scaled), otherwise=jnp.inf)
     wanted = jnp.where(trial.is_finite & ~jnp.isnan(secant), secant, 0)
     # At a fixed point of a prox, a step longer than x would only round x's digits away.
     is_long = search.size * norm(origin.gradient) > norm(origin.x)

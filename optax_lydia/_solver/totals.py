@@ -9,11 +9,15 @@ from optax_lydia._base.precision import product
 from optax_lydia._solver import noise
 from optax_lydia._solver.noise import CheckedPoint
 from optax_lydia._solver.probe import Reading
-from optax_lydia._solver.vectors import dot, norm
+from optax_lydia._solver.vectors import dot, inverse, norm
+
+# The mean of more samples than this would show a redundant column's own rounding as a slope.
+_MOST_SAMPLES = 36
+_MEAN_WEIGHT = 1.5  # With it, the verdict's limit is four standard errors of that mean.
 
 
 class Totals(NamedTuple):
-    """`verdict.Measurements` explains all but the last two."""
+    """`verdict.Measurements` explains those without a comment."""
 
     gain: Array
     gain_beyond_noise: Array
@@ -27,24 +31,21 @@ class Totals(NamedTuple):
     flat_gain: Array
     is_flat_entry: Array  # a flat direction or a curved valley moves it
     explained: Array  # of the slope and of each nudge's change, so far
+    samples: Array  # the number of resolved probes
+    sampled_slope: Array  # the sum of their slopes
+    sampled_length: Array  # that of their √⟨s, y⟩: how far they can shift a flat slope
 
     @classmethod
     def empty(cls, x: Array) -> "Totals":
         """Before the first direction."""
-        zero = jnp.zeros((), x.dtype)
-        return cls(
-            gain=zero,
-            gain_beyond_noise=zero,
-            size=zero,
-            least_curvature=zero + 1,
+        zeros = cls._make(jnp.zeros((), x.dtype) for _ in cls._fields)
+        return zeros._replace(
+            least_curvature=jnp.ones((), x.dtype),
             has_flat_direction=jnp.array(False),
             has_curved_valley=jnp.array(False),
-            flat_secant=zero,
-            flat_slope=zero,
-            flat_noise=zero,
-            flat_gain=zero,
             is_flat_entry=jnp.zeros_like(x, bool),
             explained=jnp.zeros((1 + noise.NUDGES, x.size), x.dtype),
+            sampled_slope=jnp.zeros_like(x),
         )
 
     def slopes_left(self, checked: CheckedPoint) -> Array:
@@ -68,6 +69,9 @@ class Totals(NamedTuple):
             is_flat_entry=self.is_flat_entry
             | (reading.is_in_valley & (reading.s != 0)),
             explained=self.explained + along[:, None] * reading.y,
+            samples=self.samples + 1,
+            sampled_slope=self.sampled_slope + checked.slope + reading.whole_y,
+            sampled_length=self.sampled_length + reading.whole_length,
         )
 
     def with_flat(
@@ -77,6 +81,10 @@ class Totals(NamedTuple):
         along = product(self.slopes_left(checked), reading.s)
         # The direction and what is explained both have errors, which add to the slope.
         least = jnp.minimum(jnp.abs(along[0]), jnp.abs(dot(checked.slope, reading.s)))
+        # Each probe has measured this slope too, and their mean has 1 / √n of the noise.
+        total = jnp.abs(dot(self.sampled_slope, reading.s)) - self.sampled_length
+        root = jnp.sqrt(jnp.minimum(self.samples, _MOST_SAMPLES))
+        least = jnp.maximum(least, _MEAN_WEIGHT * root * total * inverse(self.samples))
         blocked = jnp.where(dot(checked.slope, step) != 0, jnp.inf, 0)
         slope = jnp.where(reading.is_finite, least, blocked)
         of_noise = jnp.where(reading.is_finite, jnp.max(jnp.abs(along[1:])), 0)

@@ -45,7 +45,9 @@ class Measurements(NamedTuple):
     gain: Array  # of Newton's step along the directions that have a curvature
     gain_beyond_noise: Array  # the same, from the slopes less their noise
     rounding: Array  # what moving x by a few units in the last place costs
+    scatter: Array  # the most that such a move has changed the loss
     least_curvature: Array  # of those directions: √(sᵀHs / sᵀ diag(H) s)
+    discount: Array  # by which that has been divided, as a margin
     has_flat_direction: Array  # one without a curvature, of entries that do have one
     has_curved_valley: Array  # along some direction, so that no step could go far
     flat_secant: Array  # the loss's largest change along one, over ε times the length
@@ -77,10 +79,13 @@ def judge(found: Measurements) -> Array:
     is_rounding = found.gain <= jnp.minimum(found.rounding, excusable)
     # Only the next steps can show whether a slope that looks like noise is noise.
     is_noise = (found.gain_beyond_noise <= found.rounding) & (found.gain <= excusable)
+    # Where the curvature is this small, a valley's own curve could have passed for it.
+    is_close = found.gain <= jnp.minimum(factor**2 * found.rounding, excusable)
+    is_close &= (found.least_curvature > 1 / factor) | _is_valley_harmless(found)
     is_near = (
         is_noise
+        | is_close
         | (found.gain <= NEAR_SHARE * _scale(found))
-        | (found.gain <= jnp.minimum(factor**2 * found.rounding, excusable))
         | (found.gain <= eps**2 * found.loss)  # At x = 0 nothing else gives a scale.
     )
     verdict = jnp.select(
@@ -101,17 +106,16 @@ def is_reliable(found: Measurements) -> Array:
     # A flat direction is found only so exactly, and has a little of the others' slope.
     is_level |= found.flat_gain <= found.gain / factor
     # Far from x, a loss that is not quadratic can have risen without showing a curvature.
-    term_size = jnp.minimum(
-        found.size, jnp.maximum(found.loss, factor**2 * found.rounding)
-    )
+    misfit = jnp.maximum(found.loss, factor**2 * found.rounding)
+    term_size = jnp.minimum(found.size, misfit)
     is_level &= found.flat_secant <= LEVEL_SHARE * jnp.sqrt(term_size)
     is_level &= ~found.has_curved_valley | _is_valley_harmless(found)
     is_conditioned = found.least_curvature >= least
     # x may be no larger than those curvatures explain, or its rounding would hide a slope.
-    is_small = found.rounding <= _FLAT_NOISE**2 * (eps / least) ** 2 * found.size
-    is_conditioned &= (
-        is_small | (found.loss <= found.rounding) | ~found.has_flat_direction
-    )
+    spacing = _FLAT_NOISE * eps / (found.discount * least)
+    is_small = found.rounding <= spacing**2 * found.size
+    is_exact = found.loss <= jnp.minimum(found.rounding, _EXCUSED_OF_SIZE * found.size)
+    is_conditioned &= is_small | is_exact | ~found.has_flat_direction
     is_level &= ~found.has_run_off
     return found.is_complete & ~found.found_lower & is_conditioned & is_level
 
@@ -120,9 +124,12 @@ def _is_valley_harmless(found: Measurements) -> Array:
     """Whether the fit is exact, or so rough that an unseen slope could not matter."""
     # Over a distance like x's own, a slope that is lost in the noise could gain this much.
     unseen_gain = epsilon(found.gain) * found.size
-    # A loss far over the size is mostly a constant, which may hide a precise fit.
-    has_constant = found.loss > margin(found.gain) * found.size
-    misfit = jnp.where(has_constant, _PRECISE_SHARE * found.size, found.loss)
+    # A small loss may be a constant beside a precise fit, unless its last digits scatter.
+    is_misfit = margin(found.gain) * found.loss >= found.size
+    is_misfit |= found.scatter > epsilon(found.gain) * found.loss
+    is_misfit &= found.loss <= jnp.minimum(found.size, found.decrease)
+    precise = jnp.minimum(_PRECISE_SHARE * found.size, found.loss)
+    misfit = jnp.where(is_misfit, found.loss, precise)
     return (unseen_gain <= _EXCUSED_OF_LOSS * misfit) | (found.loss <= found.rounding)
 
 

@@ -1,4 +1,4 @@
-"""Constants, units and many parameters give no wrong CONVERGED, but for one known limit."""
+"""Constants, units and many parameters give no wrong CONVERGED."""
 
 import jax
 import jax.numpy as jnp
@@ -62,11 +62,20 @@ def test_a_valley_too_flat_for_float32_is_solved_in_float64():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("constant", "most"), [(0.0, 7), (1e12, 14)])
-def test_float32_misses_that_valley_in_only_a_few_fits_of_100(constant, most, float32):
-    """That limit. It misses about 2 and 6, and the processor's rounding decides which."""
-    fits = (curve_fit("thermistor", seed, "float32") for seed in range(100))
-    assert [outcome(fit, constant)[0] for fit in fits].count("false") <= most
+@pytest.mark.parametrize("name", hard_fits.CURVES)
+def test_float32_makes_no_false_claim_in_a_curved_valley(name, float32):
+    fits = [curve_fit(name, seed, "float32") for seed in range(30)]
+    assert "false" not in {outcome(f, c)[0] for f in fits for c in hard_fits.CONSTANTS}
+
+
+@pytest.mark.slow
+def test_among_hundreds_of_columns_a_nearly_redundant_one_is_told_apart(float32):
+    def outcomes(kind):
+        fits = [generalized("pseudo-Huber", kind, 200, s, "float32") for s in (0, 1)]
+        return {outcome(fit, c)[0] for fit in fits for c in hard_fits.CONSTANTS}
+
+    assert "false" not in outcomes("Unix times of one hour")
+    assert outcomes("categories, age and income") == {"right"}
 
 
 @pytest.mark.slow

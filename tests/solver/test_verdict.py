@@ -12,7 +12,9 @@ SOLVED = {
     "gain": 1e-13,
     "gain_beyond_noise": 0.0,
     "rounding": 1e-12,
+    "scatter": 0.0,
     "least_curvature": 0.5,
+    "discount": 1.0,
     "has_flat_direction": False,
     "has_curved_valley": False,
     "flat_secant": 0.0,
@@ -80,6 +82,19 @@ CASES = {
         {"has_curved_valley": True, "loss": 1e4},
         UNPROVEN,
     ),
+    "a curved valley with a small loss that may be a constant": (
+        {"has_curved_valley": True, "loss": 1e-2, "scatter": 1e-9},
+        UNPROVEN,
+    ),
+    "a curved valley with a small loss that scatters": (
+        {"has_curved_valley": True, "loss": 1e-2, "scatter": 1e-8},
+        MINIMUM,
+    ),
+    "a small gain in a precise fit": ({**gaining(1e-9), "loss": 1e-5}, NEAR),
+    "the same where a valley could pass for the curvature": (
+        {**gaining(1e-9), "loss": 1e-5, "least_curvature": 1e-3},
+        UNPROVEN,
+    ),
     "a curved valley in an exact fit": (
         {"has_curved_valley": True, "loss": 1e-13},
         MINIMUM,
@@ -90,12 +105,25 @@ CASES = {
         {**FLAT, "least_curvature": 0.5, "rounding": 1e-4},
         UNPROVEN,
     ),
+    "x as far as a direction for each entry explains": (
+        {**FLAT, "rounding": 1e-7},
+        MINIMUM,
+    ),
+    "the same among many entries": (
+        {**FLAT, "rounding": 1e-7, "discount": 7.0},
+        UNPROVEN,
+    ),
+    "x so far that its rounding passes for an exact fit": (
+        {**FLAT, "rounding": 2.0},
+        UNPROVEN,
+    ),
     "a gain that is NaN": (gaining(np.nan), UNPROVEN),
     "a curvature that is NaN": ({"least_curvature": np.nan}, UNPROVEN),
 }
 # These are losses, or their roots. The other measurements have no unit.
 POWERS = {name: 1 for name in SOLVED if name.startswith("gain")}
 POWERS |= {"rounding": 1, "loss": 1, "decrease": 1, "size": 1, "flat_gain": 1}
+POWERS |= {"scatter": 1}
 POWERS |= {"flat_secant": 0.5, "flat_slope": 0.5, "flat_noise": 0.5}
 
 
