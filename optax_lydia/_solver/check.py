@@ -144,11 +144,11 @@ def measurements(objective: Objective, check: Check) -> Measurements:
     checked, totals = check.checked, check.totals._asdict()
     sums = {name: totals[name] for name in Measurements._fields if name in totals}
     loose = _loose_entries(objective, check)
-    # Conjugate gradients mix flat parts with steep ones, and so overrate the flattest.
-    discount = 1.0 if check.remainder is None else margin(checked.merit) ** 0.5
-    sums["least_curvature"] /= discount
+    if check.remainder is not None:
+        # These directions mix flat parts with steep ones, and so overrate the flattest.
+        sums["least_curvature"] /= margin(checked.merit) ** 0.5
     return Measurements(
-        discount=jnp.full_like(checked.merit, discount),
+        is_by_entry=jnp.array(check.remainder is None),
         rounding=checked.rounding,
         scatter=checked.scatter,
         is_complete=check.is_complete,

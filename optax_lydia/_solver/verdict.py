@@ -47,7 +47,7 @@ class Measurements(NamedTuple):
     rounding: Array  # what moving x by a few units in the last place costs
     scatter: Array  # the most that such a move has changed the loss
     least_curvature: Array  # of those directions: √(sᵀHs / sᵀ diag(H) s)
-    discount: Array  # by which that has been divided, as a margin
+    is_by_entry: Array  # each has had a direction of its own
     has_flat_direction: Array  # one without a curvature, of entries that do have one
     has_curved_valley: Array  # along some direction, so that no step could go far
     flat_secant: Array  # the loss's largest change along one, over ε times the length
@@ -112,8 +112,8 @@ def is_reliable(found: Measurements) -> Array:
     is_level &= ~found.has_curved_valley | _is_valley_harmless(found)
     is_conditioned = found.least_curvature >= least
     # x may be no larger than those curvatures explain, or its rounding would hide a slope.
-    spacing = _FLAT_NOISE * eps / (found.discount * least)
-    is_small = found.rounding <= spacing**2 * found.size
+    is_small = found.rounding <= _FLAT_NOISE**2 * (eps / least) ** 2 * found.size
+    is_small &= found.is_by_entry | (found.rounding <= _PRECISE_SHARE * found.size)
     is_exact = found.loss <= jnp.minimum(found.rounding, _EXCUSED_OF_SIZE * found.size)
     is_conditioned &= is_small | is_exact | ~found.has_flat_direction
     is_level &= ~found.has_run_off

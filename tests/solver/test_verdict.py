@@ -14,7 +14,7 @@ SOLVED = {
     "rounding": 1e-12,
     "scatter": 0.0,
     "least_curvature": 0.5,
-    "discount": 1.0,
+    "is_by_entry": True,
     "has_flat_direction": False,
     "has_curved_valley": False,
     "flat_secant": 0.0,
@@ -110,7 +110,7 @@ CASES = {
         MINIMUM,
     ),
     "the same among many entries": (
-        {**FLAT, "rounding": 1e-7, "discount": 7.0},
+        {**FLAT, "rounding": 1e-7, "is_by_entry": False},
         UNPROVEN,
     ),
     "x so far that its rounding passes for an exact fit": (
