@@ -22,7 +22,7 @@ def check_start(name: str, loss: Callable[[Any], Any], start: Any) -> None:
 
         def of_leaf(value: Any, index: int = index) -> Any:
             edited = [*leaves[:index], value, *leaves[index + 1 :]]
-            return jax.tree.leaves(loss(structure.unflatten(edited)))[0]
+            return jax.tree.leaves(loss(jax.tree.unflatten(structure, edited)))[0]
 
         if _is_integer(leaf) and _has_derivative(of_leaf, jnp.shape(leaf)):
             raise TypeError(
