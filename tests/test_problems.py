@@ -76,6 +76,25 @@ def test_worst_case_minimum_solves_its_linear_system():
     assert problem.f_min == pytest.approx(float(problem.fn(solution)))
 
 
+@pytest.mark.parametrize(
+    ("name", "first_loss", "minimizer"),
+    [
+        ("rosenbrock", 24.2, [1, 1]),
+        ("beale", 14.203125, [3, 0.5]),
+        ("himmelblau", 106, [3, 2]),
+        ("powell", 215, [0, 0, 0, 0]),
+        ("wood", 19192, [1, 1, 1, 1]),
+    ],
+)
+def test_a_classic_function_has_its_known_values(name, first_loss, minimizer):
+    problem, minimizer = problems.get(name), np.array(minimizer, float)
+    assert problem.fn(problem.x0) == pytest.approx(first_loss)
+    assert problem.fn(minimizer) == problem.f_min == 0
+    between = np.linspace(problem.x0, minimizer, 50)
+    hessians = jax.jit(jax.vmap(jax.hessian(problem.fn)))(between)
+    assert 0.99 < np.linalg.eigvalsh(hessians).max() / problem.smoothness <= 1
+
+
 def test_editing_a_problem_does_not_change_the_next():
     problems.get("quartic").x0[:] = 7
     np.testing.assert_array_equal(problems.get("quartic").x0, 1)

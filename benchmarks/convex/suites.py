@@ -18,12 +18,17 @@ from optax_lydia.problems._minimum import with_minimum
 _PAIR = {"return_X_y": True}
 # Their curvature vanishes at the minimum.
 FLAT = ("flat", "quartic", "uneven", "sixth_power", "cubic_residuals")
+_TWELVE = (
+    *("flat", "uneven", "quartic"),
+    *("quadratic", "ill_conditioned", "worst_case", "log_sum_exp"),
+    *("diabetes_least_squares", "breast_cancer_least_squares"),
+    *("breast_cancer_logistic", "digits_softmax", "wine_softmax"),
+)
 
 
 def twelve() -> list[Problem]:
-    """The built-in problems, without the two that only the paper's figures use."""
-    names = [name for name in problems.names() if name not in ("non_kl", "contmin")]
-    return [problems.get(name) for name in names]
+    """The built-in convex problems that the methods are compared on."""
+    return [problems.get(name) for name in _TWELVE]
 
 
 def raw_set() -> list[Problem]:

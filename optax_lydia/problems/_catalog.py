@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from optax_lydia._base.checks import unknown_name
-from optax_lydia.problems import _data, _paper, _synthetic
+from optax_lydia.problems import _classic, _data, _paper, _synthetic
 from optax_lydia.problems._problem import Problem
 
 # A builder's name is its problem's name, and its docstring the line in `list`.
@@ -28,6 +28,11 @@ BUILDERS = {
         _data.breast_cancer_logistic,
         _data.digits_softmax,
         _data.wine_softmax,
+        _classic.rosenbrock,
+        _classic.beale,
+        _classic.himmelblau,
+        _classic.powell,
+        _classic.wood,
     )
 }
 
