@@ -3,7 +3,17 @@
 import enum
 
 
-class Status(enum.IntEnum):
+class _EnumType(enum.EnumType):
+    """Looks up a missing attribute without running Python code.
+
+    NumPy probes the type of each operand for `__array_ufunc__` and its like, and discards
+    any error. Python 3.11's enums answer in Python, where a Ctrl-C may be raised and lost.
+    """
+
+    __getattr__ = type.__getattribute__
+
+
+class Status(enum.IntEnum, metaclass=_EnumType):
     """The outcome of one run of a sweep, of `minimize` or of `ode.solve`.
 
     Results hold these as integer arrays, so that a batch never has to raise.
