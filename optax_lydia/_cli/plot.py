@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from optax_lydia._cli import flags
-from optax_lydia._results import profile
 from optax_lydia._results.result import SweepResult
+from optax_lydia._results.standings import Standings
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -23,15 +23,17 @@ def run(options: argparse.Namespace) -> None:
     options.out = options.out or source.parent
     picture = options.out / f"{source.stem}.png"
     flags.claim_output(options, [picture.name, _profile_beside(picture).name])
-    print(f"{result}\n\nWrote {', '.join(map(str, draw(result, picture)))}")
+    print(result, flush=True)
+    print(f"\nWrote {', '.join(map(str, draw(result, picture)))}")
 
 
 def draw(result: SweepResult, picture: Path) -> list[Path]:
     """Writes the picture, and for several problems their profile. It returns the paths."""
     result.plot(picture, overwrite=True)
-    if len(profile.solvable(result)) < 2:
+    standings = Standings(result)
+    if standings.solvable.sum() < 2:
         return [picture]
-    is_counted = not np.isnan(profile.costs(result, "evaluations")).any()
+    is_counted = not np.isnan(standings.costs("evaluations")).any()
     cost = "evaluations" if is_counted else "steps"
     result.plot_profile(_profile_beside(picture), cost, overwrite=True)
     return [picture, _profile_beside(picture)]

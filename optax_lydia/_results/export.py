@@ -9,7 +9,6 @@ import numpy as np
 from optax_lydia._base import files
 from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
-from optax_lydia._results import ranking
 from optax_lydia._results.runs import (
     Runs,
     axes,
@@ -20,6 +19,7 @@ from optax_lydia._results.runs import (
     last_values,
     sampled_arguments,
 )
+from optax_lydia._results.standings import Standings
 
 
 def to_csv(result: Runs, path: files.PathLike, overwrite: bool) -> None:
@@ -74,9 +74,19 @@ def to_dataframe(result: Runs) -> Any:
         "last_step": np.where(np.isnan(result.last_loss), last_finite, num_steps)
     }
     outcomes |= _best_steps(result)
-    judged = [ranking.judged(result, *pair) for pair in np.ndindex(shape[:2])]
+    standings = Standings(result)
+    judged = [runs.judged for runs in standings.runs.values()]
     for name in last_values(result):
         outcomes[free_name(name, outcomes)] = np.array([at[name] for at in judged])
+    costs = {
+        "steps_to_tol": standings.of_all_runs(lambda runs: runs.steps_to_tol),
+        "evaluations_to_tol": standings.of_all_runs(
+            lambda runs: runs.evaluations_to_tol
+        ),
+    }
+    for name, values in costs.items():
+        values[~standings.solvable] = np.nan
+        outcomes[free_name(name, outcomes)] = values
     for name, values in outcomes.items():
         columns[free_name(name, columns)] = values.ravel()
     return pandas.DataFrame(columns)
@@ -91,10 +101,9 @@ def _best_steps(result: Runs) -> dict[str, np.ndarray]:
     """Under early stopping, the step of each run's best record."""
     if not result.settings.get("early_stopping"):
         return {}
-    shape = result.status.shape
-    steps = [ranking.judged(result, *pair)["step"] for pair in np.ndindex(shape[:2])]
+    steps = Standings(result).of_all_runs(lambda runs: runs.judged["step"])
     name = free_name("best_step", {*result.grid, *result.sampled, *result.metrics})
-    return {name: np.reshape(steps, shape)}
+    return {name: steps.reshape(result.status.shape)}
 
 
 def _beside_grid(result: Runs, named: dict[str, Any]) -> dict[str, Any]:

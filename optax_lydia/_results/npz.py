@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from optax_lydia._base import files
-from optax_lydia._results.runs import LOSSES, Runs
+from optax_lydia._results import stored_trees
+from optax_lydia._results.runs import LOSSES, FinerRecords, Runs
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _ARRAYS = (
     "gap",
@@ -46,6 +47,13 @@ def save(result: Runs, path: files.PathLike, overwrite: bool) -> None:
         name: list(map(_as_literal, values, labels[name].tolist()))
         for name, values in result.choices.items()
     }
+    if result._finer is not None:
+        arrays |= {
+            f"finer_{n}": values for n, values in result._finer._asdict().items()
+        }
+    leaves: list[np.ndarray] = []
+    metadata["best_params"] = stored_trees.describe(result.best_params, leaves)
+    arrays |= {f"params_{i}": leaf for i, leaf in enumerate(leaves)}
     arrays["metadata"] = json.dumps(metadata | names)
     with files.writing(path, overwrite) as file:
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
@@ -103,6 +111,13 @@ def _fields(arrays: Any, version: int) -> dict[str, Any]:
     else:
         unknown = np.full_like(fields["gap"], np.nan)
         fields |= {"evaluations": unknown, "last_evaluations": unknown[..., 0]}
+    if version >= 5:
+        count = sum(name.startswith("params_") for name in arrays)
+        leaves = [arrays[f"params_{i}"] for i in range(count)]
+        fields["best_params"] = stored_trees.rebuild(metadata["best_params"], leaves)
+    if "finer_steps" in arrays:
+        finer = (arrays[f"finer_{name}"] for name in FinerRecords._fields)
+        fields["_finer"] = FinerRecords(*finer)
     return fields
 
 
@@ -120,8 +135,4 @@ def _losses_from_gaps(fields: dict[str, Any]) -> dict[str, np.ndarray]:
 
 def _as_literal(value: Any, label: Any) -> str:
     """Python's text for a value if that can be read back, and else for its label."""
-    try:
-        ast.literal_eval(repr(value))
-    except (SyntaxError, ValueError):
-        return repr(label)
-    return repr(value)
+    return repr(value if stored_trees.is_literal(value) else label)

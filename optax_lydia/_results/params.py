@@ -23,12 +23,13 @@ def save(best_params: Mapping[str, Mapping[str, Any]], path: files.PathLike) -> 
                     # Keys such as "a/b" can make two names equal.
                     while name in arrays:
                         name += "'"
-                    arrays[name] = _storable(leaf)
+                    arrays[name] = storable(leaf)
     with files.writing(path, overwrite=True) as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
-def _storable(leaf: Any) -> np.ndarray:
+def storable(leaf: Any) -> np.ndarray:
+    """A leaf's values, in a dtype that NumPy's format has."""
     if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
         leaf = jax.random.key_data(leaf)
     array = np.asarray(leaf)

@@ -1,4 +1,4 @@
-"""Judging runs from their curves: the best settings, and the rate."""
+"""Judging runs from their curves: the costs to the tolerance, and the best settings."""
 
 import dataclasses
 import functools
@@ -17,7 +17,7 @@ from optax_lydia._results.runs import (
     has_step_size,
     last_values,
 )
-from optax_lydia._results.status import rounding_floor
+from optax_lydia._results.status import target_gap
 
 
 class Best(NamedTuple):
@@ -74,15 +74,47 @@ class Candidates:
         } | {"step": self.steps[index]}
 
     @functools.cached_property
+    def first_gap(self) -> np.ndarray:
+        """The gap of each run at its start, or NaN."""
+        f_min = np.nan if self.f_min is None else self.f_min
+        rounded = float(self.lasts["gap"].dtype.type(f_min))
+        return np.maximum(self.first_loss - rounded, 0)
+
+    @functools.cached_property
+    def records(self) -> FinerRecords:
+        """The records that the costs to the tolerance are counted on."""
+        if self.finer is not None:
+            return self.finer
+        gap = self._series("gap")
+        return FinerRecords(self.steps, gap, np.full_like(gap, np.nan))
+
+    @functools.cached_property
     def steps_to_tol(self) -> np.ndarray:
         """The recorded step from which each run stays under the tolerance, or infinity."""
+        return np.append(self.records.steps, np.inf)[self._arrival]
+
+    @property
+    def fewest_steps_to_tol(self) -> np.ndarray:
+        """The least that the count can be: one more than the step of the record before."""
+        earliest = np.r_[0, self.records.steps[:-1] + 1, np.inf][self._arrival]
+        return np.minimum(earliest, self.steps_to_tol)
+
+    @property
+    def evaluations_to_tol(self) -> np.ndarray:
+        """Those up to `steps_to_tol`. They are NaN where they were not counted."""
+        index = np.minimum(self._arrival, len(self.records.steps) - 1)[..., None]
+        counts = np.take_along_axis(self.records.evaluations, index, axis=-1)[..., 0]
+        return np.where(np.isfinite(self.steps_to_tol), counts.astype(float), np.inf)
+
+    @functools.cached_property
+    def _arrival(self) -> np.ndarray:
+        """The index of that record, or the number of records if there is none."""
+        gap, count = self.records.gap, len(self.records.steps)
         if self.f_min is None:
-            return np.full(self.status.shape, np.inf)
-        rounded = float(self.lasts["gap"].dtype.type(self.f_min))
-        target = self.tol * np.maximum(self.first_loss - rounded, 0)
-        under = self._series("gap") <= target[..., None]
-        stays = np.logical_and.accumulate(under[..., ::-1], axis=-1).sum(axis=-1)
-        return np.r_[self.steps, np.inf][-1 - stays]
+            return np.full(self.status.shape, count)
+        target = target_gap(self.first_gap, self.f_min, self.tol, gap.dtype)
+        under = gap <= target[..., None]
+        return count - np.logical_and.accumulate(under[..., ::-1], axis=-1).sum(axis=-1)
 
     @functools.cached_property
     def keys(self) -> np.ndarray:
@@ -95,8 +127,7 @@ class Candidates:
 
     def ranked(self) -> np.ndarray:
         """The settings that can win, best first."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            medians = np.median(self.keys, axis=-1).reshape(2, -1)
+        medians = over_seeds(self.keys).reshape(2, -1)
         has_diverged = self.status == Status.DIVERGED
         if self.early_stopping:
             # Otherwise it would have been stopped in time.
@@ -123,11 +154,18 @@ class Candidates:
         )
 
     def _medians(self, name: str) -> np.ndarray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.median(self.judged[name], axis=-1).ravel()
+        return over_seeds(self.judged[name]).ravel()
 
     def _series(self, name: str) -> np.ndarray:
         return np.concatenate([self.curves[name], self.lasts[name][..., None]], axis=-1)
+
+
+def over_seeds(values: np.ndarray) -> np.ndarray:
+    """The median over the last axis. Infinite values count as the largest."""
+    if values.shape[-1] == 1:  # np.median would take most of a large table's time.
+        return values[..., 0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.median(values, axis=-1)
 
 
 def knows_minimum(result: Runs, problem: int) -> bool:
@@ -151,11 +189,21 @@ def candidates(result: Runs, problem: int, method: int) -> Candidates:
     def own(values: np.ndarray) -> np.ndarray:
         return by_seed(result, values)[problem, method]
 
-    lasts, is_known = last_values(result), knows_minimum(result, problem)
+    def with_last(values: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return np.concatenate([own(values), own(last)[..., None]], axis=-1)
+
+    steps = np.append(result.steps, result.settings["num_steps"])
+    if (finer := result._finer) is None:
+        evaluations = with_last(result.evaluations, result.last_evaluations)
+        finer = FinerRecords(steps, with_last(result.gap, result.last_gap), evaluations)
+    else:
+        finer = FinerRecords(finer.steps, own(finer.gap), own(finer.evaluations))
+    named, lasts = curves(result), last_values(result)
+    is_known = knows_minimum(result, problem)
     return Candidates(
-        curves={name: own(curves(result)[name]) for name in lasts},
+        curves={name: own(named[name]) for name in lasts},
         lasts={name: own(values) for name, values in lasts.items()},
-        steps=np.r_[result.steps, result.settings["num_steps"]],
+        steps=steps,
         status=own(result.status),
         first_loss=own(result.first_loss),
         f_min=float(result.f_min[problem]) if is_known else None,
@@ -163,22 +211,19 @@ def candidates(result: Runs, problem: int, method: int) -> Candidates:
         criterion=criterion(result, problem),
         early_stopping=bool(result.settings.get("early_stopping")),
         favourite=result.settings.get("best_trial"),
+        finer=finer,
     )
-
-
-def judged(result: Runs, problem: int, method: int) -> dict[str, np.ndarray]:
-    """`Candidates.judged` of one method on one problem."""
-    return candidates(result, problem, method).judged
-
-
-def steps_to_tol(result: Runs, problem: int, method: int) -> np.ndarray:
-    """`Candidates.steps_to_tol`, likewise."""
-    return candidates(result, problem, method).steps_to_tol
 
 
 def best(result: Runs, problem: int, method: int) -> Best | None:
     """The best settings, or None if each was pruned, diverged or scored NaN."""
-    runs = candidates(result, problem, method)
+    return best_among(candidates(result, problem, method), result, problem, method)
+
+
+def best_among(
+    runs: Candidates, result: Runs, problem: int, method: int
+) -> Best | None:
+    """`best`, where the candidates are at hand."""
     if not len(ranked := runs.ranked()):
         return None
     size, *others = index = tuple(
@@ -197,24 +242,8 @@ def best(result: Runs, problem: int, method: int) -> Best | None:
         where=(problem, method, *index),
         settings=settings,
         labels=labels,
-        steps=float(np.median(runs.steps_to_tol[index])),
+        steps=float(over_seeds(runs.steps_to_tol[index])),
         seed=int(
             np.lexsort(runs.keys.reshape(2, -1, runs.status.shape[-1])[:, ranked[0]])[0]
         ),
     )
-
-
-def rates(result: Runs, values: np.ndarray, decades: float) -> np.ndarray:
-    """Least-squares slopes of log curve against log step, over the last usable part."""
-    floor = rounding_floor(np.abs(result.f_min) + result.first_gap, values.dtype)
-    floor[[not knows_minimum(result, i) for i in range(len(floor))]] = np.inf
-    usable = values > np.expand_dims(floor, tuple(range(1, values.ndim)))
-    usable &= (result.status != Status.DIVERGED)[..., None] & (result.steps > 0)
-    end = np.max(np.where(usable, result.steps, 0), axis=-1, keepdims=True)
-    usable &= result.steps >= end / 10**decades
-    count = usable.sum(axis=-1, keepdims=True)
-    x = np.where(usable, np.log(np.maximum(result.steps, 1)), 0)
-    x = np.where(usable, x - x.sum(axis=-1, keepdims=True) / np.maximum(count, 1), 0)
-    y = np.log(np.where(usable, values, 1), dtype=float)
-    spread = np.where(count[..., 0] >= 3, np.sum(x * x, axis=-1), np.nan)
-    return np.sum(x * y, axis=-1) / spread

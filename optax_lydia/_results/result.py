@@ -7,8 +7,9 @@ import numpy as np
 
 from optax_lydia._base.checks import check_number, unknown_name
 from optax_lydia._base.files import PathLike
-from optax_lydia._results import export, npz, plots, profile, ranking, table
+from optax_lydia._results import export, npz, plots, profile, rates, summary, table
 from optax_lydia._results.runs import Runs, metric_curves
+from optax_lydia._results.standings import Standings
 
 if TYPE_CHECKING:
     import pandas
@@ -56,7 +57,8 @@ class SweepResult(Runs):
         last_evaluations: Its evaluations, likewise.
         best_params: With `keep_params=True`, `best_params[problem][method]` is x_k of
             the best seed at the best settings, or None if no run can win. With a state
-            it is the pair. It is not saved with the rest.
+            it is the pair. A file keeps arrays, dicts, lists and tuples as they are. Any
+            other node, such as a NamedTuple, is loaded as an `OrderedDict` of its fields.
         settings: `num_steps`, `tol`, `batch_size`, `schedule`, `lowest`, `highest`,
             `prune` and `early_stopping`. `ranges` has each one's low, high and log.
             `varied` has the grid arguments that each method takes, and `hyperparameters`
@@ -69,7 +71,24 @@ class SweepResult(Runs):
     """
 
     def __repr__(self) -> str:
-        return table.summary(self)
+        return table.printed(Standings(self))
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """Compares the methods across problems and seeds: by method, then by figure.
+
+        An instance is a problem with one seed. On each problem a method runs with its
+        best settings, as `best` finds them.
+
+        - "solved": the instances on which it converged.
+        - "wins": those on which it ranks first, ties included. Where the steps to `tol`
+          rank the runs, equal steps are a tie, and the last gap counts if none converged.
+        - "steps", "evaluations": the geometric mean of its cost to `tol` over the least
+          of any method, on the instances that all methods solved. NaN if there is none.
+        - "step_size": the one step size that solves the most instances, and among those
+          has the least geometric mean of the steps. Its other settings may differ by
+          problem. NaN if none solves any, or if the method has no step size.
+        """
+        return summary.figures(Standings(self))
 
     def best(self, of: str = "step_size") -> np.ndarray:
         """The best step size, as a problem x method array.
@@ -96,15 +115,18 @@ class SweepResult(Runs):
         is_given = any(type(value) is not float for value in self.choices.get(of, ()))
         dtype = object if is_text or is_given else float
         values = np.full(self.status.shape[:2], np.nan, dtype)
-        for i, j in np.ndindex(values.shape):
-            if (best := ranking.best(self, i, j)) is None:
+        standings = Standings(self)
+        for (i, j), best in standings.best.items():
+            if best is None:
                 continue
             if of in (*varied, "steps"):
                 values[i, j] = {"steps": best.steps, **best.settings}.get(of, np.nan)
             elif of in lasts:
                 values[i, j] = np.median(lasts[of][best.where])
             else:
-                values[i, j] = np.median(ranking.judged(self, i, j)[of][best.where[2:]])
+                values[i, j] = np.median(
+                    standings.runs[i, j].judged[of][best.where[2:]]
+                )
         return values
 
     def rates(self, of: str = "energy", decades: float = 1.0) -> np.ndarray:
@@ -121,7 +143,7 @@ class SweepResult(Runs):
         if of not in ("energy", "gap"):
             raise unknown_name("curve", of, ("energy", "gap"))
         check_number("decades", decades, least=0, strict=True)
-        return ranking.rates(self, getattr(self, of), decades)
+        return rates.fit(self, getattr(self, of), decades)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes an `.npz` file atomically. An existing one needs `overwrite=True`."""
@@ -139,8 +161,9 @@ class SweepResult(Runs):
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each run, with its settings, status, last step and scores.
 
-        The scores are those of the record that the run is judged by. Needs the `pandas`
-        extra.
+        The scores are those of the record that the run is judged by. `steps_to_tol` and
+        `evaluations_to_tol` are infinite if it did not converge, and NaN where the minimum
+        is not known. Needs the `pandas` extra.
         """
         return export.to_dataframe(self)
 
@@ -154,10 +177,13 @@ class SweepResult(Runs):
         """Draws each problem, and saves the picture if there is a path.
 
         It shows the curves of each method's best run, and the value that ranks the
-        runs against the step size, each sampled argument and each static one. Needs the
-        `plot` extra.
+        runs against the step size, each sampled argument and each static one.
+
+        More than twelve problems, or more than the printed table has room for, are drawn
+        together: the median relative gap, the share that each step size solves, and the
+        performance profile. Needs the `plot` extra.
         """
-        return plots.plot(self, path, overwrite)
+        return plots.plot(Standings(self), path, overwrite)
 
     def plot_profile(
         self,
@@ -168,13 +194,14 @@ class SweepResult(Runs):
     ) -> "Figure":
         """Draws Dolan and Moré's performance profile, and saves it if there is a path.
 
-        For each method at its best settings, it shows the share of the problems that the
-        method solves to `tol` within a factor of the least cost. Problems without a known
-        minimum are left out. Needs the `plot` extra.
+        For each method at its best settings, it shows the share of the instances that
+        the method solves to `tol` within a factor of the least cost. An instance is a
+        problem with one seed, and those without a known minimum are left out. Needs the
+        `plot` extra.
 
         Args:
             path: Where to save the picture.
             cost: "steps", or "evaluations" of the loss, which is fair to line searches.
             overwrite: Whether to replace a file.
         """
-        return profile.plot(self, path, cost, overwrite)
+        return profile.plot(Standings(self), path, cost, overwrite)

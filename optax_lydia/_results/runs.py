@@ -67,6 +67,9 @@ class Runs:
         chex.assert_shape([self.status, self.first_loss, *lasts], runs)
         chex.assert_shape(list(self.sampled.values()), self.step_sizes.shape)
         chex.assert_shape([self.f_min, self.first_gap], runs[:1])
+        if self._finer is not None:
+            finer = [self._finer.gap, self._finer.evaluations]
+            chex.assert_shape(finer, (*runs, len(self._finer.steps)))
 
     @property
     def dtype(self) -> str:

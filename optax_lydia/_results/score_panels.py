@@ -9,6 +9,7 @@ from optax_lydia._base.status import Status
 from optax_lydia._results import ranking
 from optax_lydia._results.runs import Runs, by_seed, has_step_size, sampled_arguments
 from optax_lydia._results.scales import Scale, name_panel, scale_for, shown_run
+from optax_lydia._results.standings import Standings
 
 DIVERGED: Any = {"marker": "x", "markersize": 4, "linestyle": ""}
 NOT_REACHED: Any = {
@@ -29,22 +30,21 @@ def arguments(result: Runs) -> list[str]:
     return ["step_size", *others] if has_step_sizes else others
 
 
-def shows_steps(result: Runs, i: int) -> bool:
+def shows_steps(standings: Standings, i: int) -> bool:
     """Whether the steps to the tolerance rank the runs, which takes one that gets there."""
-    return ranking.criterion(result, i)[0] == "gap" and any(
-        np.isfinite(ranking.steps_to_tol(result, i, j)).any()
-        for j in range(len(result.methods))
-    )
+    is_reached = np.isfinite(ranking.over_seeds(standings.steps[i])).any()
+    return ranking.criterion(standings.result, i)[0] == "gap" and bool(is_reached)
 
 
-def draw(result: Runs, i: int, argument: str, axis: Any, best: list[Any]) -> None:
-    """One panel of problem i, given each method's best settings."""
-    label, scale, scores = _scores(result, i)
+def draw(standings: Standings, i: int, argument: str, axis: Any) -> None:
+    """One panel of problem i."""
+    result = standings.result
+    label, scale, scores = _scores(standings, i)
     places = _horizontal_axis(result, argument, axis)
     has_marks = False
     for j, own in enumerate(scores):
         style = drawing.line_style(j)
-        shown = shown_run(result, i, j, best[j])
+        shown = shown_run(result, i, j, standings.best[i, j])
         x, chosen = _settings_shown(result, argument, places, shown)
         is_level = argument == "step_size" and not has_step_size(result, j)
         if is_level:  # Its best run stands for all step sizes.
@@ -54,18 +54,19 @@ def draw(result: Runs, i: int, argument: str, axis: Any, best: list[Any]) -> Non
         if not result.settings.get("early_stopping"):
             y = np.where(is_diverged, np.nan, y)
         finished = np.where(is_pruned, np.nan, y).T
+        medians = ranking.over_seeds(finished.T)
         if is_level:
             scale.draw(axis, x, finished, marker="_", **style)
         elif argument != "step_size" or sampled_arguments(result):
             # Neighbours differ in the other arguments too, so no line joins them.
-            scale.draw(axis, x, np.median(finished, axis=0)[None], **style | _DOTS)
+            scale.draw(axis, x, medians[None], **style | _DOTS)
         else:
             scale.draw(axis, x, finished, marker=".", **style)
         if (stopped := is_pruned.any(axis=1)).any():
-            then = np.median(y[stopped], axis=1)[None]
+            then = ranking.over_seeds(y[stopped])[None]
             scale.draw(axis, x[stopped], then, **style | PRUNED, alpha=0.6)
         diverged = is_diverged.any(axis=1)
-        unfinished = np.isinf(finished).any(axis=0) & ~diverged
+        unfinished = np.isinf(medians) & ~diverged
         height = 0.975 - 0.2 * j / max(len(scores), 6)
         for marked, mark in ((diverged, DIVERGED), (unfinished, NOT_REACHED)):
             has_marks |= bool(marked.any())
@@ -74,7 +75,7 @@ def draw(result: Runs, i: int, argument: str, axis: Any, best: list[Any]) -> Non
             axis.plot(
                 x[marked], heights, color=style["color"], transform=at_top, **mark
             )
-    axis.set_yscale(scale.kind)
+    scale.apply(axis)
     if has_marks:
         _make_room_above(axis, scale)
     is_cut = argument not in result.grid and result.grid
@@ -82,14 +83,15 @@ def draw(result: Runs, i: int, argument: str, axis: Any, best: list[Any]) -> Non
     name_panel(axis, label, f"{result.problems[i]}: {runs}")
 
 
-def _scores(result: Runs, i: int) -> tuple[str, Scale, list[np.ndarray]]:
+def _scores(standings: Standings, i: int) -> tuple[str, Scale, list[np.ndarray]]:
     """What ranks the runs: its name, its scale, and each method's settings x seeds."""
-    methods = range(len(result.methods))
-    if shows_steps(result, i):
-        steps = [ranking.steps_to_tol(result, i, j) for j in methods]
+    result = standings.result
+    methods = [standings.runs[i, j] for j in range(len(result.methods))]
+    if shows_steps(standings, i):
+        steps = [runs.steps_to_tol for runs in methods]
         return "steps to tol", Scale("log", low=1), steps
     name = ranking.criterion(result, i)[0]
-    scores = [ranking.judged(result, i, j)[name] for j in methods]
+    scores = [runs.judged[name] for runs in methods]
     scale = scale_for(result, i, name, np.reshape(scores, result.status[i].shape))
     which = "best" if result.settings.get("early_stopping") else "last"
     return f"{which} {name}", scale, scores

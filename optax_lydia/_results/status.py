@@ -16,11 +16,17 @@ def rounding_floor(scale: ArrayLike, dtype: Any) -> np.ndarray:
     return _ROUNDINGS * float(np.finfo(dtype).eps) * np.abs(scale)
 
 
+def target_gap(first: np.ndarray, f_min: float, tol: float, dtype: Any) -> np.ndarray:
+    """The gap at or under which a run with this first gap has met the tolerance."""
+    floor = rounding_floor(f_min, dtype)
+    # A run that starts at the minimum cannot do better than rounding.
+    return np.where(first <= floor, floor, tol * first)
+
+
 def by_gap(last: np.ndarray, first: np.ndarray, f_min: float, tol: float) -> np.ndarray:
     """The statuses where the minimum is known, from the last and the first gaps."""
     floor = rounding_floor(f_min, last.dtype)
-    # A run that starts at the minimum cannot do better than rounding.
-    converged = last <= np.where(first <= floor, floor, tol * first)
+    converged = last <= target_gap(first, f_min, tol, last.dtype)
     bounded = last <= np.maximum(_BLOW_UP * first, floor)
     choices = [Status.DIVERGED, Status.CONVERGED]
     return np.select([~bounded, converged], choices, Status.MAX_STEPS)

@@ -1,14 +1,13 @@
 import csv
 import dataclasses
+import itertools
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import optax
-import itertools
-import jax.numpy as jnp
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from optax_lydia import Problem, sweep
 
 from optax_lydia import Problem, Status, SweepResult, sweep
 from tests.helpers import DATA, bowl
@@ -162,7 +161,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     for change, words in (
         ({"gap": arrays["gap"][..., 1:]}, "damaged"),
         ({"gap": arrays["gap"].astype(object)}, "damaged"),
-        ({"format_version": 5}, "newer format version 5"),
+        ({"format_version": 6}, "newer format version 6"),
     ):
         np.savez(path, **{**arrays, **change})
         with pytest.raises(ValueError, match=words):
@@ -214,10 +213,15 @@ def test_a_missing_extra_gives_the_install_command(result, monkeypatch):
 
 
 def test_a_long_picture_has_room_for_its_labels_and_shows_them_as_typed():
-    problems = {f"${i}^$": Problem(lambda x: jnp.sum(x**2), np.ones(2)) for i in range(5)}
+    problems = {
+        f"${i}^$": Problem(lambda x: jnp.sum(x**2), np.ones(2)) for i in range(5)
+    }
     figure = sweep(problems, [0.01, 0.1], methods="gd", num_steps=30).plot()
     FigureCanvasAgg(figure).draw()
     boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
     assert len(boxes) == 16 and figure.axes[0].get_title() == "$0^$: best runs"
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
-    assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
+    assert all(
+        figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        for box in boxes
+    )
