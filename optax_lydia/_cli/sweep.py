@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -197,18 +198,40 @@ def _finish(
     options: argparse.Namespace, result: SweepResult, folder: PartialFolder
 ) -> None:
     out, written = options.out, [_RESULT, _TABLE]
-    result.save(out / _RESULT, overwrite=True)
-    result.to_csv(out / _TABLE, overwrite=True)
-    if result.best_params is not None:
-        params.save(result.best_params, out / _PARAMS)
-        written.append(_PARAMS)
-    elif options.overwrite:
-        # It would belong to the sweep that this one has replaced, as would the picture.
+    has_params = (out / _PARAMS).exists() and (out / _PARAMS).stat().st_size > 0
+    is_foreign = has_params and not (options.overwrite or _replaces_params(out, result))
+    # What this sweep does not write anew goes first, so that no stop leaves it beside
+    # the new result.
+    if result.best_params is None and not is_foreign:
         (out / _PARAMS).unlink(missing_ok=True)
     (out / _PROFILE).unlink(missing_ok=True)
     if options.no_plot:
         (out / _PICTURE).unlink(missing_ok=True)
-    else:
+    result.save(out / _RESULT, overwrite=True)
+    if is_foreign:
+        checks.warn(f"{out / _PARAMS} is not from this sweep, and was left as it is.")
+    elif result.best_params is not None:
+        params.save(result.best_params, out / _PARAMS)
+        written.append(_PARAMS)
+    result.to_csv(out / _TABLE, overwrite=True)
+    print(result, flush=True)
+    if not options.no_plot:
         written += [path.name for path in plot.draw(result, out / _PICTURE)]
     folder.remove()
-    print(f"{result}\n\nWrote {', '.join(str(out / name) for name in written)}")
+    print(f"\nWrote {', '.join(str(out / name) for name in written)}")
+
+
+def _replaces_params(out: Path, result: SweepResult) -> bool:
+    """Whether a resumed sweep may replace best_params.npz, without --overwrite.
+
+    Another sweep's result is only there if this one began with --overwrite. Its own is
+    there if it was stopped while writing, and then tells whether it wrote parameters.
+    """
+    try:
+        earlier = SweepResult.load(out / _RESULT)
+    except FileNotFoundError:
+        return False
+    except ValueError:  # This sweep writes no damaged file.
+        return True
+    own = json.loads(json.dumps(result.settings["fingerprint"]))
+    return earlier.settings.get("fingerprint") != own or earlier.best_params is not None
