@@ -152,3 +152,12 @@ def test_lasso_example_picks_a_strength_inside_its_range(example, tmp_path):
     strength = float(re.search(r"strength: (\S+),", example("lasso_path.py"))[1])
     assert 0.05 <= strength < 5
     assert (tmp_path / "lasso_path.png").exists()
+
+
+@pytest.mark.slow
+def test_paths_example_draws_methods_that_reach_rosenbrocks_minimum(example, tmp_path):
+    rows = [line.split() for line in example("rosenbrock_paths.py").splitlines()]
+    ends = {row[1]: row[-5:-3] for row in rows if row[:1] == ["rosenbrock"]}
+    for method in ("lydia", "nag", "adam"):
+        assert [float(end) for end in ends[method]] == pytest.approx([1, 1], abs=0.01)
+    assert (tmp_path / "rosenbrock_paths.png").exists()

@@ -1,4 +1,4 @@
-"""The time that the picture of many problems takes: python -m benchmarks.sweeps.pictures"""
+"""The time to print and plot many problems: python -m benchmarks.sweeps.pictures"""
 
 import tempfile
 import time
@@ -10,7 +10,8 @@ import numpy as np
 from benchmarks.common import print_table, start
 from optax_lydia import Problem, sweep
 
-PROBLEMS = 40
+# The most that get a row each, and two families.
+COUNTS = (12, 40, 300)
 
 
 def quadratic(x: jnp.ndarray, curvatures: jnp.ndarray) -> jnp.ndarray:
@@ -18,21 +19,31 @@ def quadratic(x: jnp.ndarray, curvatures: jnp.ndarray) -> jnp.ndarray:
     return jnp.sum(curvatures * x**2) / 2
 
 
-if __name__ == "__main__":
-    start()
+def seconds(count: int) -> list[float]:
+    """The times of the sweep, the printed table, the summary and the saved picture."""
     problems = {
-        f"condition {condition:.0f}": Problem(
+        f"condition {condition:.1f}": Problem(
             quadratic, np.ones(20), args=(np.geomspace(1, condition, 20),)
         )
-        for condition in np.geomspace(10, 1e4, PROBLEMS)
+        for condition in np.geomspace(10, 1e4, count)
     }
     methods, sizes = ["lydia", "nag", "gd"], np.geomspace(1e-5, 1, 16)
-    started = time.perf_counter()
+    times = [time.perf_counter()]
     result = sweep(problems, sizes, methods=methods, num_steps=1000)
-    swept = time.perf_counter()
+    times.append(time.perf_counter())
+    str(result)
+    times.append(time.perf_counter())
+    result.summary()
+    times.append(time.perf_counter())
     with tempfile.TemporaryDirectory() as folder:
         result.plot(Path(folder, "sweep.png"))
-    seconds = (swept - started, time.perf_counter() - swept)
+    times.append(time.perf_counter())
+    return np.diff(times).tolist()
+
+
+if __name__ == "__main__":
+    start()
     print_table(
-        ["problems", "sweep s", "plot s"], [[PROBLEMS, *(f"{s:.1f}" for s in seconds)]]
+        ["problems", "sweep s", "print s", "summary s", "plot s"],
+        [[count, *(f"{s:.2f}" for s in seconds(count))] for count in COUNTS],
     )
