@@ -91,7 +91,7 @@ class Candidates:
     @functools.cached_property
     def steps_to_tol(self) -> np.ndarray:
         """The recorded step from which each run stays under the tolerance, or infinity."""
-        return np.append(self.records.steps, np.inf)[self._arrival]
+        return np.r_[self.records.steps, np.inf][self._arrival]
 
     @property
     def fewest_steps_to_tol(self) -> np.ndarray:
@@ -192,7 +192,7 @@ def candidates(result: Runs, problem: int, method: int) -> Candidates:
     def with_last(values: np.ndarray, last: np.ndarray) -> np.ndarray:
         return np.concatenate([own(values), own(last)[..., None]], axis=-1)
 
-    steps = np.append(result.steps, result.settings["num_steps"])
+    steps = np.r_[result.steps, result.settings["num_steps"]]
     if (finer := result._finer) is None:
         evaluations = with_last(result.evaluations, result.last_evaluations)
         finer = FinerRecords(steps, with_last(result.gap, result.last_gap), evaluations)
