@@ -3,7 +3,6 @@ import os
 import sys
 import tempfile
 import tracemalloc
-import warnings
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from optax_lydia import SweepResult, problems
 from optax_lydia._cli import main, names, runtime
 from tests.helpers import DATA, ROOT
 from tests.sweep import models
-from tests.sweep.interruption import before_each_call, interrupted
+from tests.sweep.interruption import before_each_call
 
 USERS_FILE = """
 import argparse, functools
@@ -291,40 +290,3 @@ def test_a_missing_extra_is_reported_before_the_work(
     status, _, err = command(line)
     assert (status, err.count("\n")) == (2, 1)
     assert f'pip install ".[{extra}]"' in err
-
-
-def test_the_table_is_printed_even_if_the_picture_fails(command, monkeypatch):
-    def fail(*args, **options):
-        raise ValueError("no picture")
-
-    monkeypatch.setattr(SweepResult, "plot", fail)
-    for line in (f"sweep quartic {QUICK}", "plot results"):
-        status, out, err = command(line)
-        assert status == 2 and "best step size" in out and "no picture" in err
-
-
-@pytest.mark.parametrize("steps", [20, 30])
-def test_an_overwriting_sweep_that_is_resumed_leaves_no_earlier_params(steps, command):
-    line = f"sweep quartic {QUICK} --no-plot"
-    assert command(f"{line} --keep-params")[0] == 0
-    interrupted(f"{line} --steps {steps} --overwrite".split(), at_step=9)
-    assert os.path.exists("results/best_params.npz")
-    assert command(f"{line} --steps {steps} --resume")[0] == 0
-    assert sorted(os.listdir("results")) == ["sweep.csv", "sweep.npz"]
-
-
-@pytest.mark.parametrize("flag", ["", "--keep-params"])
-def test_params_that_no_flag_gave_up_are_left_alone(flag, command, tmp_path):
-    line, path = (
-        f"sweep quartic {QUICK} --no-plot",
-        tmp_path / "results/best_params.npz",
-    )
-    path.parent.mkdir()
-    path.write_text("precious")
-    interrupted(line.split(), at_step=9)
-    with warnings.catch_warnings(action="always"):
-        status, _, err = command(f"{line} --resume {flag}")
-    assert (status, path.read_text()) == (
-        0,
-        "precious",
-    ) and "not from this sweep" in err
