@@ -18,6 +18,7 @@ from sklearn.datasets import load_diabetes
 from benchmarks.speed.lowering import operations
 from optax_lydia import (
     Status,
+    eval_params,
     lydia,
     lydia_adam,
     lydia_auto,
@@ -179,8 +180,8 @@ def test_soap_is_not_thrown_by_products_that_round(rounding_products):
     g = jnp.outer(*np.random.default_rng(0).normal(size=(2, 256)))
     assert not np.allclose(jax.jit(lambda g: g @ jnp.eye(256))(g), g, rtol=1e-4)
     optimizer = lydia_soap(1.0)
-    state = jax.jit(stepper(optimizer))(0 * g, optimizer.init(0 * g), g)[1]
-    assert np.linalg.norm(kept(state)) == pytest.approx(1, rel=1e-3)
+    params, state = jax.jit(stepper(optimizer))(0 * g, optimizer.init(0 * g), g)
+    assert np.linalg.norm(eval_params(state, params)) == pytest.approx(1, rel=1e-3)
 
 
 def test_nor_is_the_fit_in_the_readme(rounding_products):

@@ -26,6 +26,7 @@ def start(name: str, tree: Any) -> Parts:
     if not jax.tree.leaves(tree):
         raise ValueError(f"{name} is empty. Give an array or a pytree of arrays.")
     tree = as_given(name, tree)
+    _check_no_nnx_state(name, tree)
     trained = jax.tree.map(_trained, tree, is_leaf=_is_equinox_module)
     arrays, rest = trees.split(tree, trained)
     if not jax.tree.leaves(arrays):
@@ -64,6 +65,24 @@ def on_parts(fn: Callable[..., Any], x: Parts, args: Parts) -> Callable[..., Any
         return loss(x.whole(arrays))
 
     return of_arrays
+
+
+def _check_no_nnx_state(name: str, tree: Any) -> None:
+    """Statistics would be trained as weights, and a key would never advance."""
+    if (nnx := sys.modules.get("flax.nnx")) is None:
+        return
+    kinds = (nnx.BatchStat, nnx.RngState, nnx.Cache)
+    nodes = jax.tree.leaves_with_path(
+        tree, is_leaf=lambda node: isinstance(node, kinds)
+    )
+    for path, node in nodes:
+        if isinstance(node, kinds):
+            raise TypeError(
+                f"{name} holds a {type(node).__name__} of Flax NNX at "
+                f"{jax.tree_util.keystr(path)}, which is a state and no weight. Take it out "
+                "with graph, params, state = nnx.split(model, nnx.Param, ...). A sweep "
+                "carries it if x0 is (params, state) and has_state=True."
+            )
 
 
 def _trained(node: Any) -> Any:

@@ -107,6 +107,11 @@ def momentum(relative_energy: Array) -> Array:
     return safe.at_least_zero(1 - damping(relative_energy))
 
 
+def nesterov_momentum(k: Array, a: ArrayLike = AVD_CONSTANT) -> Array:
+    """k / (k + a)."""
+    return k / (k + jnp.asarray(a, k.dtype))
+
+
 def went_uphill(slope: Array) -> Array:
     """The test for a gradient restart."""
     return slope > 0

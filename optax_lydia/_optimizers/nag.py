@@ -44,8 +44,9 @@ def nag(
                 formulas.sums_ahead(lead.total(), s).slope
             )
             age = jnp.where(went_uphill, 0, age)
-        k = age.astype(s.dtype)
-        inner = inner._replace(momentum=k / (k + jnp.asarray(a, k.dtype)))
+        inner = inner._replace(
+            momentum=formulas.nesterov_momentum(age.astype(s.dtype), a)
+        )
         change, inner = inertia.extrapolate(given, x, gradient, s, lead, inner)
         return change, NagState(age, inner)
 

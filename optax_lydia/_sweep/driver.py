@@ -6,7 +6,7 @@ from typing import Protocol
 import jax
 import numpy as np
 
-from optax_lydia._base import hosts
+from optax_lydia._base import failures, hosts
 from optax_lydia._sweep import scores
 from optax_lydia._sweep.progress_bar import ProgressBar
 from optax_lydia._sweep.resume.folder import PartialFolder
@@ -18,6 +18,9 @@ _STRIDE_SECONDS = 1.0
 _MOST_STRIDE_GROWTH = 16
 # Unfinished runs are saved at most this often, and in at most this share of the time.
 _SNAPSHOT_SECONDS, _SNAPSHOT_SHARE = 2.0, 0.05
+_MEMORY_ADVICE = (
+    "Lower max_memory, so that fewer runs go at once, or batch_size or record."
+)
 
 
 class Judge(Protocol):
@@ -46,9 +49,10 @@ def drive(
     """Runs rows until the judge has no more."""
     while (rows := judge.next()) is not None:
         try:
-            for call in programs.calls(table, rows):
-                _run(table, call, bar, folder)
-                del call  # The next blocks need the memory.
+            with failures.out_of_memory_advice(_MEMORY_ADVICE):
+                for call in programs.calls(table, rows):
+                    _run(table, call, bar, folder)
+                    del call  # The next blocks need the memory.
         except Exception as error:  # A user's function can fail to compile, or to run.
             judge.fail(rows, error)
         else:

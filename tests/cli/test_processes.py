@@ -23,6 +23,8 @@ import jax.numpy as jnp, numpy as np
 from optax_lydia import Problem
 a = np.random.RandomState(0).normal(size=(200, 30))
 fit = Problem(lambda x, b: jnp.mean((a @ x - b) ** 2), np.ones(30), args=(a[:, 0],))
+for i in range(1, 10):
+    globals()[f"fit{i}"] = Problem(fit.fn, fit.x0 / i, args=(a[:, i],), name=f"fit{i}")
 """
 SWEEP = [
     *("sweep", "own.py:fit", "--methods", "lydia,gd", "--step-sizes", "1e-3:3:83"),
@@ -68,13 +70,13 @@ def test_eight_devices_give_the_result_of_one(folder):
     assert assert_same("1", "8") == ("1 x cpu", "8 x cpu")
 
 
-def on_two_hosts(*flags):
+def on_two_hosts(*flags, words=SWEEP):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     # With an explicit address, the command turns JAX's cluster detection off.
     cluster = [
-        *SWEEP,
+        *words,
         *flags,
         "--coordinator",
         address,
@@ -103,6 +105,20 @@ def test_two_hosts_give_the_result_of_one_and_only_one_writes(folder):
     first, second = on_two_hosts()
     assert (first[2], second[2]) == (2, 2)
     assert "--overwrite" in first[1] and "Process 0" in second[1]
+
+
+def test_two_hosts_resume_a_family_to_the_results_of_its_members_alone(folder):
+    flags = [*SWEEP[2:], "--step-sizes", "1e-3:0.1:4", "--prune"]
+    words = ["sweep", *(f"own.py:fit{i}" for i in range(1, 10)), *flags]
+    interrupted([*words, "--out", "host0"], at_step=70)
+    first, second = on_two_hosts("--resume", words=words)
+    assert (first[2], second[2]) == (0, 0), first[1] + second[1]
+    together = SweepResult.load("host0/sweep.npz")
+    for i in (1, 5, 9):
+        assert main(["sweep", f"own.py:fit{i}", *flags, "--out", str(i)]) == 0
+        alone = SweepResult.load(f"{i}/sweep.npz")
+        np.testing.assert_allclose(together.gap[i - 1], alone.gap[0], 1e-6, 1e-15)
+        np.testing.assert_array_equal(together.status[i - 1], alone.status[0])
 
 
 def test_two_hosts_resume_a_pruned_sweep_from_the_first_ones_folder(folder):

@@ -16,6 +16,8 @@ RANDOM = np.random.default_rng(3)
 X = RANDOM.normal(size=(18, 3))
 Y = X @ np.array([1.0, -2.0, 0.5]) + 0.3 * RANDOM.normal(size=18)
 TRAIN, HELD_OUT = (X[:12], Y[:12]), (X[12:], Y[12:] + 0.5)
+# The data of a family. Its members' scales differ, so their winners do.
+FAMILY = [TRAIN, (0.3 * X[:12], Y[:12]), (1.7 * X[6:], -Y[6:])]
 
 
 def init(key, columns):
@@ -50,12 +52,12 @@ class Run(NamedTuple):
     params: list[Any]
 
 
-def batch(seed, step, batch_size):
+def batch(data, seed, step, batch_size):
     if batch_size is None:
-        return TRAIN
+        return data
     epoch, position = divmod(step, 12 // batch_size)
     rows = _order(seed, epoch)[position * batch_size :][:batch_size]
-    return tuple(column[rows] for column in TRAIN)
+    return tuple(column[rows] for column in data)
 
 
 @functools.cache
@@ -71,14 +73,14 @@ def _step(w, state, rows, method, columns, step_size, **arguments):
     return optax.apply_updates(w, updates), state, value
 
 
-def train(method, setting, seed, num_steps, batch_size):
+def train(data, method, setting, seed, num_steps, batch_size):
     """Every step of one run. With minibatches, `loss[k]` is that of step k's batch."""
     columns = setting.get("columns", 3)
     own = {name: setting[name] for name in ARGUMENTS[method] if name in setting}
     w = init(jax.random.key(seed), columns)
     state, path, on_batches = method(0.1, **own).init(w), [np.asarray(w)], []
     for k in range(num_steps):
-        rows = batch(seed, k, batch_size)
+        rows = batch(data, seed, k, batch_size)
         w, state, value = _step(
             w, state, rows, method, columns, setting["step_size"], **own
         )
@@ -88,7 +90,7 @@ def train(method, setting, seed, num_steps, batch_size):
     def errors(x, y):
         return np.mean((np.array(path) @ x[:, :columns].T - y) ** 2, axis=1)
 
-    losses = errors(*TRAIN)
+    losses = errors(*data)
     if batch_size is not None:
         # The first loss is a mean over whole batches.
         losses[1:] = on_batches
@@ -141,11 +143,12 @@ class Outcome(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def search(method, settings, seeds, steps, batch_size, prune, early_stopping):
+def search(data, method, settings, seeds, steps, batch_size, prune, early_stopping):
     """One method at each of the settings. `steps` has the records, and every rung."""
     last = steps[-1]
     runs = [
-        [train(method, s, seed, last, batch_size) for seed in seeds] for s in settings
+        [train(data, method, s, seed, last, batch_size) for seed in seeds]
+        for s in settings
     ]
     curves = np.array(
         [

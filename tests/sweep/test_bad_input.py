@@ -120,3 +120,12 @@ def test_bad_input_is_refused_before_any_program_is_compiled(
     monkeypatch.delattr("optax_lydia._sweep.running.compiled.compiled")
     with pytest.raises((TypeError, ValueError), match=words):
         sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})
+
+
+@pytest.mark.parametrize("as_init", [False, True])
+def test_an_integer_that_the_loss_uses_as_a_number_is_refused(as_init):
+    start = {"w": 0.0, "b": 0}
+    given = {"init": lambda key: start} if as_init else {"x0": start}
+    problem = Problem(lambda p: (p["w"] + p["b"] - 1) ** 2, **given)
+    with pytest.raises(TypeError, match=r"integer at \['b'\].*1\.0.*args"):
+        sweep(problem, 0.1, num_steps=5)

@@ -152,6 +152,46 @@ def test_sam_runs_beside_a_link_that_needs_the_loss(opaque):
     assert always[-1] > 2 * never[-1]
 
 
+def accumulating(optimizer):
+    wrapped = optax.MultiSteps(optimizer, 1)
+    return optax.GradientTransformationExtraArgs(wrapped.init, wrapped.update)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("opaque", [False, True])
+@pytest.mark.parametrize(
+    "join",
+    [
+        lambda a, b: optax.partition({"a": a, "b": b}, {"a": "a", "b": "b"}),
+        lambda a, b: optax.named_chain(
+            ("a", optax.masked(a, {"a": True, "b": False})),
+            ("b", optax.masked(b, {"a": False, "b": True})),
+        ),
+        lambda a, b: optax.apply_if_finite(
+            optax.partition({"a": optax.chain(a), "b": b}, {"a": "a", "b": "b"}), 3
+        ),
+        lambda a, b: accumulating(
+            optax.partition({"a": a, "b": b}, {"a": "a", "b": "b"})
+        ),
+    ],
+    ids=["partition", "named_chain", "apply_if_finite", "MultiSteps"],
+)
+def test_beside_sam_the_other_parts_get_the_loss(join, opaque):
+    """SAM's part has no gradient, so the run is that of lydia_auto alone."""
+
+    def loss(params):
+        return bowl(params["b"] - 0.01) + 0 * params["a"]
+
+    def with_sam():
+        sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=opaque)
+        return join(sam, lydia_auto())
+
+    problem = Problem(loss, {"a": 1.0, "b": np.zeros(3)})
+    found = sweep(problem, methods=[with_sam], num_steps=12).loss[0, 0, 0, 1:]
+    alone = train(lydia_auto(), lambda b: bowl(b - 0.01), np.zeros(3), 12).x
+    np.testing.assert_allclose(found, jax.vmap(bowl)(alone - 0.01), rtol=1e-9)
+
+
 def test_every_part_of_a_partition_follows_the_schedule():
     def parts(s, other=optax.inject_hyperparams(optax.sgd)):  # noqa: B008
         return optax.partition({"a": optax.sgd(s), "b": other(s)}, {n: n for n in "ab"})

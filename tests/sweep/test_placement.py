@@ -156,3 +156,14 @@ def test_there_a_study_takes_three_runs_worth_of_steps(prune, steps_on_an_accele
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
     sweep(BOWL, Range(1e-3, 0.05), trials=32, num_steps=100, prune=prune, study=study)
     assert len(study.trials) == 32 and sum(steps_on_an_accelerator) <= 300
+
+
+@pytest.mark.parametrize("kind", [ValueError, jax.errors.JaxRuntimeError])
+def test_running_out_of_memory_names_max_memory(kind):
+    def refuse(*_):
+        raise kind(
+            "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes."
+        )
+
+    with before_each_call(refuse), pytest.raises(MemoryError, match="Lower max_memory"):
+        sweep(BOWL, 0.1, num_steps=5)

@@ -33,6 +33,7 @@ class Case(NamedTuple):
     early_stopping: bool
     max_memory: int | None
     stop_after: int | None  # calls of the compiled loop, after which the command stops
+    members: int  # of the family
 
     def options(self):
         """The keywords of `sweep`, which are also the command's flags."""
@@ -72,8 +73,9 @@ CASES = st.builds(
     batch_size=st.sampled_from([None, 4]),
     prune=st.booleans(),
     early_stopping=st.booleans(),
-    max_memory=st.sampled_from([None, 3000]),
+    max_memory=st.sampled_from([None, 3000, 12_000]),
     stop_after=st.none() | st.integers(1, 25),
+    members=st.sampled_from([1, 3]),
 )
 
 
@@ -87,12 +89,17 @@ def as_text(values):
 
 def by_function(case):
     options = {"methods": case.methods, "grid": case.grid, "num_steps": STEPS[-1]}
-    result = sweep(tiny.PROBLEM, case.step_sizes, **options | case.options())
-    return result, result.best_params["fit"]
+    problems = [getattr(tiny, name) for name in tiny.NAMES[: case.members]]
+    result = sweep(problems, case.step_sizes, **options | case.options())
+    return result, result.best_params
 
 
 def by_interrupted_command(case, out):
-    words = ["sweep", f"{tiny.__file__}:PROBLEM", "--out", out, "--no-plot", "--quiet"]
+    words = [
+        "sweep",
+        *(f"{tiny.__file__}:{name}" for name in tiny.NAMES[: case.members]),
+    ]
+    words += ["--out", out, "--no-plot", "--quiet"]
     words += ["--methods", *(f"{tiny.__file__}:{fn.__name__}" for fn in case.methods)]
     words += ["--step-sizes", as_text(case.step_sizes), "--steps", str(STEPS[-1])]
     for name, values in case.grid.items():
@@ -108,7 +115,10 @@ def by_interrupted_command(case, out):
     assert main([*words, "--resume"]) == 0
     result = SweepResult.load(Path(out, "sweep.npz"))
     with np.load(Path(out, "best_params.npz")) as file:
-        return result, {name: file.get(f"fit/{name}") for name in result.methods}
+        return result, {
+            problem: {name: file.get(f"{problem}/{name}") for name in result.methods}
+            for problem in result.problems
+        }
 
 
 def check(case, rtol=1e-9):
@@ -123,7 +133,9 @@ def check(case, rtol=1e-9):
         for i, size in enumerate(result.step_sizes.tolist())
     ]
     lists = {n: values for n, values in case.grid.items() if isinstance(values, list)}
-    for j, method in enumerate(case.methods):
+    for i, j in np.ndindex(case.members, len(case.methods)):
+        method = case.methods[j]
+        params = best_params[result.problems[i]][method.__name__]
         taken = ("columns", *reference.ARGUMENTS[method])
         own = {n: values if n in taken else values[:1] for n, values in lists.items()}
         all_settings = [
@@ -131,6 +143,7 @@ def check(case, rtol=1e-9):
             for trial, *values in itertools.product(trials, *own.values())
         ]
         expected = reference.search(
+            reference.FAMILY[i],
             method,
             all_settings,
             range(case.seeds or 1),
@@ -146,19 +159,15 @@ def check(case, rtol=1e-9):
             (result.metrics["held_out"], expected.held_out.reshape(*shape, -1)),
             (result.status, np.reshape(codes, shape)),
         ):
-            wanted = np.broadcast_to(wanted, found[0, j].shape)
-            np.testing.assert_allclose(found[0, j], wanted, rtol=rtol)
+            wanted = np.broadcast_to(wanted, found[i, j].shape)
+            np.testing.assert_allclose(found[i, j], wanted, rtol=rtol)
         if expected.winner is None:
-            assert (
-                np.isnan(result.best()[0, j]) and best_params[method.__name__] is None
-            )
+            assert np.isnan(result.best()[i, j]) and params is None
             continue
         for name, value in all_settings[expected.winner].items():
             if name in ("step_size", *taken):
-                assert result.best(name)[0, j] == value
-        np.testing.assert_allclose(
-            best_params[method.__name__], expected.best_params, rtol=rtol
-        )
+                assert result.best(name)[i, j] == value
+        np.testing.assert_allclose(params, expected.best_params, rtol=rtol)
 
 
 EVERYTHING = Case(
@@ -172,6 +181,7 @@ EVERYTHING = Case(
     early_stopping=True,
     max_memory=None,
     stop_after=19,
+    members=3,
 )
 # Shrinking compiles hundreds of programs, and a case is short enough to read as it is.
 PHASES = [Phase.explicit, Phase.generate]

@@ -142,3 +142,36 @@ def test_only_a_training_step_changes_the_state():
     problem = Problem(lambda x, n: (x**2, n + 1), (1.0, 0), has_state=True)
     result = sweep(problem, 0.1, methods="lydia", num_steps=9, keep_params=True)
     assert result.best_params["problem"]["lydia"][1] == 9
+
+
+def nnx_model(nnx):
+    rngs = nnx.Rngs(0)
+    return nnx.Sequential(
+        nnx.BatchNorm(2, momentum=0.5, rngs=rngs),
+        nnx.Dropout(0.25, rngs=rngs),
+        nnx.Linear(2, 1, rngs=rngs),
+    )
+
+
+@pytest.mark.parametrize("layer", [0, 1])
+def test_a_whole_nnx_module_with_statistics_or_a_key_is_refused(layer):
+    module = nnx_model(import_nnx()).layers[layer]
+    problem = Problem(lambda model: model(np.ones((4, 2))).sum(), module, None)
+    with pytest.raises(TypeError, match=r"nnx\.split.*has_state"):
+        sweep(problem, 0.1, methods="gd", num_steps=2)
+
+
+def test_split_it_learns_its_statistics_and_advances_its_key():
+    nnx, rows = import_nnx(), np.random.default_rng(0).normal(5.0, 1.0, (16, 2))
+    graph, params, state = nnx.split(nnx_model(nnx), nnx.Param, ...)
+
+    def loss(params, state):
+        model = nnx.merge(graph, params, state, copy=True)
+        value = jnp.mean(model(rows) ** 2)
+        return value, nnx.split(model, nnx.Param, ...)[2]
+
+    problem = Problem(loss, (params, state), None, has_state=True)
+    result = sweep(problem, 0.01, methods="gd", num_steps=30, keep_params=True)
+    norm, dropout, _ = nnx.merge(graph, *result.best_params["loss"]["gd"]).layers
+    np.testing.assert_allclose(norm.mean[...], rows.mean(axis=0), rtol=1e-5)
+    assert dropout.rngs.count[...] == 30

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import pickle
 import signal
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -432,3 +433,33 @@ def test_choices_that_the_study_refuses_cost_it_one_trial():
     with pytest.raises(ValueError, match="dynamic value space"):
         search(study, [0.01, 0.03])
     assert [trial.state.name for trial in study.trials[2:]] == ["FAIL"]
+
+
+def test_a_first_trial_that_breaks_a_constraint_does_not_end_the_study():
+    with warnings.catch_warnings(action="ignore"):  # Optuna calls this experimental.
+        sampler = optuna.samplers.TPESampler(
+            seed=0, constraints_func=lambda trial: [1.0 if trial.number < 2 else -1.0]
+        )
+    study = optuna.create_study(sampler=sampler)
+    problem = Problem(bowl, np.ones(3))
+    result = sweep(problem, Range(1e-3, 0.05), trials=6, num_steps=5, study=study)
+    assert result.step_sizes.size == 6 and study.best_trial.number >= 2
+
+
+def test_a_queued_value_that_is_no_choice_fails_its_trial_alone():
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+    study.enqueue_trial({"momentum": 0.7})
+    options = {
+        "methods": "heavy_ball",
+        "grid": {"momentum": [0.0, 0.5]},
+        "num_steps": 5,
+    }
+    with pytest.warns(UserWarning, match="Trial 0 has failed.*0.7"):
+        sweep(
+            Problem(bowl, np.ones(3)),
+            Range(1e-3, 0.05),
+            trials=4,
+            study=study,
+            **options,
+        )
+    assert [trial.state.name for trial in study.trials] == ["FAIL", *3 * ["COMPLETE"]]

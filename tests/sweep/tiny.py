@@ -1,14 +1,18 @@
-"""The problem and the methods of reference.py, as the command takes them."""
+"""The problems and the methods of reference.py, as the command takes them."""
 
 from optax_lydia import Problem
 from tests.sweep import reference
 
 exploding, momentum = reference.exploding, reference.momentum
-PROBLEM = Problem(
-    reference.loss,
-    name="fit",
-    args=reference.TRAIN,
-    init=reference.init,
-    metrics=reference.metrics,
-    static={"columns": 3},
+PROBLEM, SECOND, THIRD = (
+    Problem(
+        reference.loss,
+        name=name,
+        args=data,
+        init=reference.init,
+        metrics=reference.metrics,
+        static={"columns": 3},
+    )
+    for name, data in zip(("fit", "second", "third"), reference.FAMILY, strict=True)
 )
+NAMES = ["PROBLEM", "SECOND", "THIRD"]

@@ -122,7 +122,14 @@ class StudyJudge:
 
     def _ask(self) -> None:
         plan, trial = self.table.plan, self._trials.ask()
-        settings = sampling.as_settings(None, self._trials.suggest(trial))
+        try:
+            settings = sampling.as_settings(None, self._trials.suggest(trial))
+        except ValueError as error:
+            # Otherwise the study has other distributions, and every trial would fail.
+            if not self._trials.was_queued(trial):
+                raise
+            self._fail(trial, error)
+            return
         try:
             requirements.check_values(settings, plan.methods, plan.problems)
             variants = plan.assign(_PAIR, settings)
@@ -174,8 +181,8 @@ class StudyJudge:
         else:
             self._trials.prune(trial, {})
         self._ended[trial.number] = int(rows[0])
-        if not math.isnan(score):
-            table.favourite = self._ended.get(self._trials.best_number())
+        if not math.isnan(score) and (best := self._trials.best_number()) is not None:
+            table.favourite = self._ended.get(best)
 
     @property
     def _ranked_by(self) -> tuple[str, int]:

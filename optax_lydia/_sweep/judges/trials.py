@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from optax_lydia._base import checks
 from optax_lydia._base.extras import require
+from optax_lydia._sweep.judges import categories
 from optax_lydia._sweep.settings import labels, sampling
 from optax_lydia._sweep.settings.options import Options
 from optax_lydia._sweep.settings.sampling import Choice, Distribution
@@ -176,9 +176,17 @@ class Trials:
             self._tell(trial, None, self._states.FAIL)
 
     @_uninterrupted()
-    def best_number(self) -> int:
-        """That of the study's best trial, once one is complete."""
-        return self._study.best_trial.number
+    def best_number(self) -> int | None:
+        """That of the study's best trial, once one is complete and meets its constraints."""
+        try:
+            return self._study.best_trial.number
+        except ValueError:
+            return None
+
+    @_uninterrupted()
+    def was_queued(self, trial: Any) -> bool:
+        """Whether the user has chosen its values."""
+        return "fixed_params" in self._all()[trial.number].system_attrs
 
     def _all(self, *states: Any) -> list[Any]:
         return self._study.get_trials(deepcopy=False, states=states or None)
@@ -237,12 +245,12 @@ class Trials:
     def _categories_of(self, name: str) -> list[Any]:
         """A choice as a storage can hold it: numbers and text, and labels for the rest."""
         values, own = self._axes[name]
-        found = _as_categories(values, own)
+        found = categories.of_values(values, own)
         if len(set(found)) < len(set(own.tolist())):
             found = own.tolist()  # Optuna cannot tell 0 from False.
         first = [trial.distributions.get(name) for trial in self._all()[:1]]
         stored = list(getattr(first[0], "choices", ())) if first else []
-        if stored == _as_categories(values, labels.by_position(values)):
+        if stored == categories.of_values(values, labels.by_position(values)):
             return stored  # An earlier release began the study.
         is_renamed = list(map(labels.bare, stored)) == list(map(labels.bare, found))
         if is_renamed and set(stored) != set(found):
@@ -257,14 +265,14 @@ class Trials:
     def _suggest(self, trial: Any, name: str) -> Axis:
         given = self._distributions[name]
         if isinstance(given, Choice):
-            axis, categories = self._axes[name], self._categories[name]
+            axis, known = self._axes[name], self._categories[name]
             try:
-                chosen = trial.suggest_categorical(name, categories)
+                chosen = trial.suggest_categorical(name, known)
             except ValueError:
                 # It was queued as the value itself, and not as its label.
-                categories = list(map(_Label.of, categories, axis.values))
-                chosen = trial.suggest_categorical(name, categories)
-            return axis.take([categories.index(chosen)])
+                known = list(map(categories.Label.of, known, axis.values))
+                chosen = trial.suggest_categorical(name, known)
+            return axis.take([known.index(chosen)])
         if given.integer:
             value = trial.suggest_int(
                 name, int(given.low), int(given.high), log=given.log
@@ -274,42 +282,3 @@ class Trials:
             name, float(given.low), float(given.high), log=given.log
         )
         return Axis.of(name, [float(value)])
-
-
-def _as_categories(values: np.ndarray, texts: Any) -> list[Any]:
-    return [
-        value if isinstance(value, bool | int | float | str | None) else str(text)
-        for value, text in zip(values, texts, strict=True)
-    ]
-
-
-class _Label(str):
-    """A category that also equals the value that it stands for."""
-
-    value: Any
-
-    @classmethod
-    def of(cls, category: Any, value: Any) -> Any:
-        """Only text can stand for something else."""
-        if not isinstance(category, str):
-            return category
-        label = cls(category)
-        label.value = value
-        return label
-
-    def __eq__(self, other: object) -> bool:
-        if isinstance(other, str):
-            return str(self) == str(other)
-        own, other = _as_stored(self.value), _as_stored(other)
-        return type(own) is type(other) and own == other
-
-    def __hash__(self) -> int:
-        return hash(str(self))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return str, (str(self),)  # A copy of the study must not need this class.
-
-
-def _as_stored(value: Any) -> Any:
-    """A storage turns tuples into lists."""
-    return list(map(_as_stored, value)) if isinstance(value, tuple | list) else value

@@ -119,12 +119,12 @@ NAMED = {
         "lydia": Method(
             lydia,
             "the paper's Algorithm 1, exactly",
-            tuned=Tuned(free=False, restart=False),
+            tuned=Tuned("paper", restart=False),
         ),
         "lydia_restart": Method(
             functools.partial(lydia, restart=True),
             "Algorithm 1 with gradient restarts",
-            tuned=Tuned(free=False, restart=True),
+            tuned=Tuned("paper", restart=True),
         ),
         "lydia_one_eval": Method(
             lydia, "Algorithm 1 with a bound for its second loss", gets_value_fn=False
@@ -138,7 +138,7 @@ NAMED = {
         "lydia_free": Method(
             lydia_free,
             "LYDIA without the minimum or the loss",
-            tuned=Tuned(free=True, restart=True),
+            tuned=Tuned("free", restart=True),
         ),
         "lydia_auto": Method(
             lydia_auto, "for networks; the step size takes its own rate's place"
@@ -149,10 +149,15 @@ NAMED = {
         ),
         "lydia_adam": Method(lydia_adam, "LYDIA in Adam's metric, for networks"),
         "lydia_soap": Method(lydia_soap, "LYDIA in SOAP's metric, for networks"),
-        "nag": Method(nag, "Nesterov's method, m = k / (k + a) with a = 3.1"),
+        "nag": Method(
+            nag,
+            "Nesterov's method, m = k / (k + a) with a = 3.1",
+            tuned=Tuned("nag", restart=False),
+        ),
         "nag_restart": Method(
             functools.partial(nag, restart=True),
             "Nesterov's method with gradient restarts",
+            tuned=Tuned("nag", restart=True),
         ),
         "heavy_ball": Method(_heavy_ball, "Polyak's heavy ball, momentum = 0.9"),
         "gd": Method(_gd, "gradient descent"),

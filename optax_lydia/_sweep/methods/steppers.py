@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import chex
 import jax
@@ -170,13 +170,13 @@ def _from_step_size(fn: Traced) -> Any:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """LYDIA on (x_k, x_{k-1}), with divisions and guards hoisted out of the loop.
+    """A rule on (x_k, x_{k-1}), with divisions and guards hoisted out of the loop.
 
     It equals `General` for a fixed loss that starts above `f_min`, parameters of
     float32 or wider, and no grid, schedule, state or watched value.
     """
 
-    free: bool  # the rule of lydia_free, and not the paper's
+    rule: Literal["paper", "free", "nag"]
     restart: bool
     counts_evaluations: ClassVar[bool] = False
     knows_previous: ClassVar[bool] = True
@@ -184,12 +184,12 @@ class Tuned:
 
     def init(self, run: Run, x0: Any, context: Context) -> Any:
         zero = jnp.zeros_like(run.step_size)
-        energies = zero if self.free else (_gap(x0, context).size, zero)
-        return x0, x0, zero, energies, formulas.mass(run.step_size)
+        memory = (_gap(x0, context).size, zero) if self.rule == "paper" else zero
+        return x0, x0, zero, memory, formulas.mass(run.step_size)
 
     def step(self, run: Run, carry: Any, context: Context) -> tuple[Any, Any]:
-        # `energies` is (E_0, E), or for lydia_free the energy lost so far.
-        x, previous, momentum, energies, mass = carry
+        # `memory` is (E_0, E), or the energy lost so far, or the steps since a restart.
+        x, previous, momentum, memory, mass = carry
         y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
         value, gradient = trees.value_and_gradient(context.value, y)
         x, previous = trees.add_scaled(y, -run.step_size, gradient), x
@@ -199,17 +199,20 @@ class Tuned:
             trees.inner(gradient, velocity),
             trees.squared_norm(gradient),
         )
-        if self.free:
-            energies, _, momentum = formulas.free_rule(
-                energies, sums, run.step_size, self.restart
-            )
-        else:
+        if self.rule == "paper":
             gap = _gap(x, context)
-            energies = formulas.paper_energies(gap, energies, sums, run.step_size, mass)
-            initial, energy = energies
+            memory = formulas.paper_energies(gap, memory, sums, run.step_size, mass)
+            initial, energy = memory
             momentum = formulas.momentum(energy / initial)
             momentum = formulas.restarted(momentum, sums, self.restart | gap.is_under)
-        return (x, previous, momentum, energies, mass), (value, None)
+        elif self.rule == "free":
+            memory, _, momentum = formulas.free_rule(
+                memory, sums, run.step_size, self.restart
+            )
+        else:
+            memory = formulas.restarted(memory + 1, sums, self.restart)
+            momentum = formulas.nesterov_momentum(memory)
+        return (x, previous, momentum, memory, mass), (value, None)
 
     def read(self, carry: Any) -> tuple[Any, Any]:
         return carry[:2]
@@ -219,7 +222,7 @@ class Tuned:
 
     @property
     def evaluations_per_step(self) -> int:
-        return 1 if self.free else 2
+        return 2 if self.rule == "paper" else 1
 
 
 # Pure functions around a carry, which the kernel vmaps. Each is a pytree.

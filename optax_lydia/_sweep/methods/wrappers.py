@@ -1,7 +1,6 @@
 """What Optax's wrappers ask of a training loop, and where each keeps the iterate x_k."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,8 @@ from jax import Array
 
 from optax_lydia._base import meshes, trees
 from optax_lydia._optimizers.evaluation import eval_params, states_with_iterate
-from optax_lydia._optimizers.state import find_states
+from optax_lydia._optimizers.state import LydiaAutoState, find_states
+from optax_lydia._sweep.methods import sam
 
 
 def first_params(optimizer: optax.GradientTransformation, x0: Any) -> Any:
@@ -40,30 +40,24 @@ def update(
     params: Any,
 ) -> tuple[optax.Updates, optax.OptState]:
     """`optimizer.update`, with the keywords that it takes. SAM refuses all but its own."""
+    if not find_states(state, optax.contrib.SAMState):
+        return optimizer.update(grads, state, params, **offered)
 
-    def call(fn: Any, grads: Any, state: Any, params: Any) -> Any:
-        if not find_states(state, optax.contrib.SAMState):
-            return fn(grads, state, params, **offered)
-        if links := _links(fn):
-            calls = (functools.partial(call, link) for link in links)
-            chain = (optax.GradientTransformation(optimizer.init, c) for c in calls)
-            return optax.chain(*chain).update(grads, state, params)
-        return fn(grads, state, params, grad_fn=gradient)
+    def gradient(seen: Any, _: int) -> Any:
+        """Inside `partition`, SAM sees only its own leaves."""
+        whole = _combine(lambda _, own: own, probe(params), seen)
+        found = trees.value_and_gradient(loss, whole)[1]
+        return _combine(lambda _, own: own, seen, found)
 
-    def gradient(params: Any, _: int) -> Any:
-        return trees.value_and_gradient(loss, params)[1]
-
-    return call(optimizer.update, grads, state, params)
-
-
-def _links(update: Any) -> Any:
-    """The `update` of each link of a chain, which would pass all keywords to all of them.
-
-    Optax has no public way to these. The test of SAM beside a plateau fails if they move.
-    """
-    if getattr(update, "__qualname__", "").startswith("chain."):
-        return inspect.getclosurevars(update).nonlocals.get("update_fns")
-    return None
+    if (adapted := sam.adapted(optimizer.update, gradient)) is not optimizer.update:
+        return adapted(grads, state, params, **offered)
+    # SAM is built inside `update`, as under `inject_hyperparams`.
+    if find_states(_without(state, optax.contrib.SAMState), LydiaAutoState):
+        raise ValueError(
+            "lydia_auto cannot get the loss beside a SAM that is built anew in each step. "
+            "Put inject_hyperparams around the parts, and not around both."
+        )
+    return optimizer.update(grads, state, params, grad_fn=gradient)
 
 
 def cast_like(new: Any, old: Any) -> Any:
@@ -115,9 +109,9 @@ def iterate(state: optax.OptState, params: Any) -> Any:
     """x_k. A wrapper inside `partition` speaks for its own leaves alone."""
     if isinstance(params, optax.LookaheadParams):
         return params.slow
-    for sam in find_states(state, optax.contrib.SAMState):
-        params = _combine(functools.partial(_unperturbed, sam), params, sam.cache)
-        params = iterate(sam.opt_state, params)
+    for own in find_states(state, optax.contrib.SAMState):
+        params = _combine(functools.partial(_unperturbed, own), params, own.cache)
+        params = iterate(own.opt_state, params)
     state = _without(state, optax.contrib.SAMState)
     for free in find_states(state, optax.contrib.ScheduleFreeState):
         params = _combine(functools.partial(_averaged, free), params, free.z)

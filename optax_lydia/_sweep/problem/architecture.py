@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_lydia._base import checks, trees
+from optax_lydia._base import checks
 from optax_lydia._sweep.problem.family import Family
 from optax_lydia._sweep.problem.point import Template
 from optax_lydia._sweep.problem.workload import Context, Workload
@@ -24,6 +24,7 @@ class Architecture(NamedTuple):
     f_min: float | None
     metric_names: tuple[str, ...]
     x: Any  # the types of the leaves that are trained
+    dtype: np.dtype  # the precision of the step sizes and of the curves
     inputs: tuple[Any, Any, Any]  # examples of a `Context`'s
     state: Any  # the types of the problem's own
     template: Template
@@ -51,11 +52,6 @@ class Architecture(NamedTuple):
             name: np.full(len(settings), varied.get(name, default), default.dtype)
             for name, default in self.defaults.items()
         }
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The precision of the step sizes and of the curves."""
-        return trees.scalar_dtype(self.x)
 
     @property
     def eps(self) -> float:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._base import checks, inputs, meshes, tracing, trees
+from optax_lydia._base import checks, inputs, integers, meshes, tracing, trees
 from optax_lydia._base.tracing import Traced
 from optax_lydia._results.runs import LOSSES, RESERVED
 from optax_lydia._sweep.problem import batches, point, recipe
@@ -118,6 +118,7 @@ class Tracer:
             f_min=None,
             metric_names=names,
             x=x,
+            dtype=dtype,
             inputs=(frozen, batch, noise),
             state=state,
             template=template,
@@ -139,9 +140,14 @@ def _loss(
         keywords = own | ({"key": key} if problem.takes_key else {})
         form = ["params", "state"] if problem.has_state else ["x"]
         form += ["*args", *(f"{name}={name}" for name in keywords)]
+        params, *others = template.arguments(x, frozen, state)
+
+        def of_params(params: Any) -> Any:
+            return problem.fn(params, *others, *args.whole(rows), **keywords, **static)
+
+        integers.check_start(f"The start of {label!r}", of_params, params)
         with _evaluating(f"the loss of {label!r} as fn", form, static):
-            first = template.arguments(x, frozen, state)
-            result = problem.fn(*first, *args.whole(rows), **keywords, **static)
+            result = of_params(params)
         if problem.has_state and not point.is_pair(result):
             raise TypeError(
                 f"The loss of {label!r} must return a pair (loss, new_state), since "

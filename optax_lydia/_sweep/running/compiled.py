@@ -167,7 +167,13 @@ def compiled(device_map: DeviceMap, blocks: Block, shared: Shared) -> Program:
         begin_blocks, cost, device_map, blocks._replace(order=None), starts, shared
     )
     following = xla_options.for_the_steps(
-        run_blocks, first.out_info, device_map, blocks, shared, np.int32(0)
+        run_blocks,
+        first.out_info,
+        device_map,
+        blocks,
+        shared,
+        np.int32(0),
+        is_family=device_map.width > 1,
     )
     return Program(
         device_map=device_map, shared=shared, first=first, following=following

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia._base import checks, jaxprs, limits, meshes, platform, trees
+from optax_lydia._base import checks, failures, jaxprs, limits, meshes, platform, trees
 from optax_lydia._sweep.methods.steppers import General
 from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Plan
@@ -138,9 +138,9 @@ def fit(
             demand = demand._replace(members=1)
             chosen = _placement(plan, variant, demand)
             continue
-        except jax.errors.JaxRuntimeError as error:
+        except (RuntimeError, ValueError) as error:
             # An accelerator's compiler refuses what is over the device's memory.
-            if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
+            if not failures.is_out_of_memory(error) or size == 1:
                 raise
             chosen = _placement(plan, variant, demand, size // 2, 1)
             continue
@@ -204,8 +204,8 @@ def _placement(
     # In pairs of steps, x_k and x_{k-1} swap buffers and need no copy. More steps at
     # once also spread the loop's overhead, which only a cheap function notices.
     unroll = 1
-    if variant.stepper.unrolls:
-        unroll = 4 if step_bytes < _CHEAP_STEP_BYTES and width == 1 else 2
+    if variant.stepper.unrolls and width == 1:
+        unroll = 4 if step_bytes < _CHEAP_STEP_BYTES else 2
     group_bytes = max(size * width * step_bytes, _LEAST_BLOCK_BYTES)
     return Placement(
         runs_per_block=size,

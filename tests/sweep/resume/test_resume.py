@@ -16,6 +16,10 @@ from optax_lydia._cli import main
 from optax_lydia._optimizers.auto import rule
 from optax_lydia._results import params
 from optax_lydia._sweep.methods import steppers
+from optax_lydia._sweep.plan import make_plan
+from optax_lydia._sweep.resume.folder import PartialFolder
+from optax_lydia._sweep.settings.options import Options
+from optax_lydia._sweep.table import Table
 from tests.helpers import DATA, ROOT
 from tests.sweep.interruption import before_each_call, interrupted
 
@@ -240,13 +244,19 @@ def test_a_stored_folder_runs_only_the_changed_rule_again(version, steps, capsys
     assert main([*WINE, "--resume"]) == 0, capsys.readouterr().err
     assert steps == {1: [0], 2: [0, 7]}[version]
     assert "'lydia' has changed since its runs" in capsys.readouterr().err
-    found, expected = map(
-        SweepResult.load, ("results/sweep.npz", DATA / "sweep-v1.npz")
-    )
+    assert_is_todays_lydia_and_the_stored_heavy_ball()
+
+
+def assert_is_todays_lydia_and_the_stored_heavy_ball():
+    assert main([*WINE, "--out", "anew"]) == 0
+    paths = ("results/sweep.npz", "anew/sweep.npz", DATA / "sweep-v1.npz")
+    found, anew, stored = map(SweepResult.load, paths)
+    # The loss of a minibatch falls under f_min there, so the two rules differ.
+    assert not np.allclose(anew.gap[:, 0], stored.gap[:, 0], rtol=1e-6)
     for field in ("gap", "energy", "loss", "status"):
-        np.testing.assert_allclose(
-            getattr(found, field), getattr(expected, field), 1e-9
-        )
+        for method, expected in enumerate((anew, stored)):
+            values = (getattr(result, field)[:, method] for result in (found, expected))
+            np.testing.assert_allclose(*values, 1e-9)
 
 
 def test_a_block_of_format_1_that_may_hide_a_loss_under_f_min_is_run_again(steps):
@@ -258,7 +268,39 @@ def test_a_block_of_format_1_that_may_hide_a_loss_under_f_min_is_run_again(steps
     with path.open("wb") as file:
         np.savez(file, **arrays)
     assert main([*WINE, "--resume"]) == 0 and steps == [0, 0]
-    found, expected = map(
-        SweepResult.load, ("results/sweep.npz", DATA / "sweep-v1.npz")
-    )
-    np.testing.assert_allclose(found.gap, expected.gap, 1e-9)
+    assert_is_todays_lydia_and_the_stored_heavy_ball()
+
+
+def test_any_flipped_bit_in_the_directory_of_a_file_leaves_it_out_or_whole(steps):
+    interrupted(WINE, at_step=3)
+    path = next(Path("results/sweep.partial").glob("*.runs"))
+    content = path.read_bytes()
+    options = Options(methods="lydia", num_steps=20, record=4, batch_size=16, seeds=2)
+    plan, start = make_plan("wine_softmax", [0.1, 1], options), content.index(b"PK\1\2")
+    loaded = set()
+    for place, bit in np.ndindex(12, 8):  # its mark, versions, flags and compression
+        damaged = bytearray(content)
+        damaged[start + place] ^= 1 << bit
+        path.write_bytes(damaged)
+        table = Table.of(plan)
+        PartialFolder(path.parent).load(table)
+        loaded.add(int(table.step.max()))
+    assert loaded == {0, 3}
+
+
+FAMILY = shlex.split(
+    f"sweep '{ROOT}/tests/sweep/tiny.py:PROBLEM' '{ROOT}/tests/sweep/tiny.py:SECOND' "
+    "--methods adam,gd --step-sizes 0.01,0.03,0.1 --prune --steps 40 --no-plot --quiet"
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sweep-v5-two", "sweep-v6"])
+def test_a_stored_folder_of_a_family_resumes(name, steps, capsys):
+    """Version 5 ran its problems one by one, and measured the gap at the records alone."""
+    restore(name)
+    assert main([*FAMILY, "--resume"]) == 0, capsys.readouterr().err
+    assert 17 in steps and main([*FAMILY, "--out", "anew"]) == 0
+    resumed, anew = map(SweepResult.load, ("results/sweep.npz", "anew/sweep.npz"))
+    np.testing.assert_allclose(resumed.loss, anew.loss, rtol=1e-9)
+    np.testing.assert_array_equal(resumed.status, anew.status)

@@ -1,0 +1,45 @@
+"""The values of a choice, as an Optuna storage can hold them."""
+
+from typing import Any
+
+import numpy as np
+
+
+def of_values(values: np.ndarray, texts: Any) -> list[Any]:
+    """Numbers and text as they are, and for any other value its text."""
+    return [
+        value if isinstance(value, bool | int | float | str | None) else str(text)
+        for value, text in zip(values, texts, strict=True)
+    ]
+
+
+class Label(str):
+    """A category that also equals the value that it stands for."""
+
+    value: Any
+
+    @classmethod
+    def of(cls, category: Any, value: Any) -> Any:
+        """Only text can stand for something else."""
+        if not isinstance(category, str):
+            return category
+        label = cls(category)
+        label.value = value
+        return label
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, str):
+            return str(self) == str(other)
+        own, other = _as_stored(self.value), _as_stored(other)
+        return type(own) is type(other) and own == other
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)  # A copy of the study must not need this class.
+
+
+def _as_stored(value: Any) -> Any:
+    """A storage turns tuples into lists."""
+    return list(map(_as_stored, value)) if isinstance(value, tuple | list) else value
