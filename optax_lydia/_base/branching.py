@@ -1,5 +1,6 @@
 """A branch that stays one under `vmap`, where `lax.cond` would run both sides."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,13 +13,20 @@ T = TypeVar("T")
 
 def when(condition: Array, action: Callable[[T], T], carry: T) -> T:
     """`action(carry)` if the condition holds. A batch pays only if a member needs it."""
-
-    def act(carry: T) -> T:
-        return jax.tree.map(
-            lambda new, old: jnp.where(condition, new, old), action(carry), carry
-        )
-
+    act = functools.partial(_where, condition, action)
     return jax.lax.cond(anywhere(condition), act, lambda carry: carry, carry)
+
+
+def in_place_when(condition: Array, action: Callable[[T], T], carry: T) -> T:
+    """`when`, by `in_place_if`. It has no derivative."""
+    act = functools.partial(_where, condition, action)
+    return in_place_if(anywhere(condition), act, carry)
+
+
+def _where(condition: Array, action: Callable[[T], T], carry: T) -> T:
+    return jax.tree.map(
+        lambda new, old: jnp.where(condition, new, old), action(carry), carry
+    )
 
 
 def in_place_if(condition: Array, action: Callable[[T], T], carry: T) -> T:

@@ -33,7 +33,9 @@ _METHODS: dict[tuple[str, str], Any] = {
     **{(name, "general"): factory for name, factory in FACTORIES.items()},
     **{(name, "tuned"): name for name in ("lydia", "lydia_free")},
 }
-_FAMILY_METHODS = {(name, "family"): FACTORIES[name] for name in ("adam", "lydia")}
+_FAMILY_METHODS = {
+    (name, "family"): FACTORIES[name] for name in ("sgd", "adam", "lydia")
+}
 _FAMILY_SHAPE, _FAMILY_STEP_SIZES = (64, 16), 16
 _MOST_MEMBERS, _CHECKED_MEMBERS = 4096, 4
 
@@ -50,18 +52,18 @@ class _Work(NamedTuple):
 def _cases(settings: Settings) -> Iterator[Case]:
     for runs in settings.runs:
         steps = min(max(settings.total_steps(runs) // runs, _LEAST_STEPS), _MOST_STEPS)
-        yield _case(f"{runs:,} runs", functools.partial(_alone, runs), steps)
+        yield _case(f"{runs:,} runs", _alone, runs, steps)
         if 1 < (count := runs // _FAMILY_STEP_SIZES) <= _MOST_MEMBERS:
             name = f"{runs:,} runs of a family"
-            yield _case(name, functools.partial(_family, count), steps)
+            yield _case(name, _family, count, steps)
 
 
-def _case(name: str, work: Callable[[], _Work], steps: int) -> Case:
+def _case(name: str, make: Callable[[int], _Work], size: int, steps: int) -> Case:
     return Case(
         name=f"sweep: {name} in {widest_float()}",
         dtype=widest_float(),
         least_bytes=0,  # A sweep cuts itself into pieces that fit.
-        measure=lambda repeats: _measure(work(), steps, repeats),
+        measure=functools.partial(_measure, make, size, steps),
     )
 
 
@@ -92,7 +94,10 @@ def _options(method: Any, steps: int) -> dict[str, Any]:
     return {"methods": [method], "num_steps": steps, "record": 2, "tol": 0.0}
 
 
-def _measure(work: _Work, steps: int, repeats: int) -> Iterator[Row]:
+def _measure(
+    make: Callable[[int], _Work], size: int, steps: int, repeats: int
+) -> Iterator[Row]:
+    work = make(size)
     jobs = {
         key: functools.partial(
             sweep, work.problems, work.sizes, **_options(method, steps)
@@ -131,7 +136,7 @@ def _looped(dtype: str) -> Results:
     def stacked(*leaves: Any) -> Array:
         return jnp.asarray(np.stack(leaves), dtype)
 
-    results = {}
+    results: Results = {}
     for work in (_alone(_CHECKED_RUNS), _family(_CHECKED_MEMBERS)):
         members, sizes = (
             jax.tree.map(stacked, *work.problems),

@@ -10,7 +10,7 @@ _NOISY_NOTE = f"NOISY marks a spread over {NOISY_SPREAD:.0%}: do not rely on tha
 _NOTES = {
     "sweep": (
         "A sweep's steps/s counts all its runs. Any optimizer can run in the general\n"
-        "kernel, and only LYDIA in the tuned one, so compare methods within a kernel."
+        "kernel and in a family, and only some in the tuned one, so compare within a kernel."
     ),
     "update": (
         "GB/s counts one read of the gradient, and one read and write of the parameters\n"

@@ -96,6 +96,15 @@ def matching(name: str, tree: Any, grads: Any) -> Any:
     return tree
 
 
+def resized(name: str) -> str:
+    """The error for a matrix whose bases are those of another shape."""
+    return (
+        f"The leaf {name or 'of params'} has another shape than its bases in the state were "
+        "made for, and tree_map_params cannot resize those. After resizing a leaf, start a "
+        "new state: optax.tree.set(optimizer.init(params), count=step)."
+    )
+
+
 def fill(partial: Any, whole: Any, cast: bool = True) -> Any:
     """`whole`, with the leaves that `partial` has put in its place and dtype."""
 

@@ -23,6 +23,7 @@ from optax_lydia._optimizers.state import LydiaState, is_fresh
 
 # ‖l - s u‖² comes from sums that may cancel. This many roundings of those are its error.
 _ROUNDINGS = 16
+_HELD_BACK = 0.99  # of the squared length. No error of the sums comes near it.
 
 
 class Operands(NamedTuple):
@@ -134,6 +135,18 @@ def lead_share_by_leaf(given: Operands, state: LydiaState, span: Span) -> Array:
     """`lead_share`, for each leaf as if it were alone."""
     share, *by_leaf = _cap_arguments(given, state, span)
     return read_back.capped(share, *(own[..., None] for own in by_leaf))
+
+
+def is_held_back(given: Operands, state: LydiaState) -> Any:
+    """For each leaf, whether its lead is clearly shorter than the last update meant it."""
+    dtype = state.E0.dtype
+    most = jax.tree.map(read_back.most_span, given.previous, given.y)
+    (squared_span,) = traffic.inner_products([(most, most)], dtype)
+    meant = jnp.atleast_1d(state.max_squared_lead)[given.positions]
+    is_shorter = state.lead_share**2 * squared_span < _HELD_BACK * meant
+    # At θ = 1 the state has yet to record a lead.
+    is_shorter &= (state.lead_share < 1) & ~is_fresh(state)
+    return jax.tree.unflatten(jax.tree.structure(given.y), list(is_shorter))
 
 
 def iterate(given: Operands, share: Array) -> Any:

@@ -85,6 +85,8 @@ def with_preconditioner(
         given = inertia.operands(updates, inner, params)
         s = settings.step_size(inner.count, inner.E0.dtype)
         y, g = given.widened()
+        if P.rotates:
+            extra_args = {"is_held_back": inertia.is_held_back(given, inner)}
         u, learned = P.update(g, state.metric, given.y, inner.prev_params, **extra_args)
         direction = settings.plus_decay(optax.tree.cast_like(u, y), y)
 

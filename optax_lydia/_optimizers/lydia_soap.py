@@ -25,7 +25,7 @@ def lydia_soap(
     The bases are those of the running means of G Gᵀ and Gᵀ G. A leaf with more axes is
     a matrix of (all the rest) × (last axis). Vectors and scalars are not rotated. It
     takes fewer steps than `lydia_adam`, and each costs more. A derivative through it
-    holds the bases fixed.
+    holds the bases fixed. A matrix that a later link holds back is not rotated.
 
     Args:
         learning_rate: The step size, or a schedule, as for `lydia_adam`.
@@ -62,4 +62,4 @@ def lydia_soap(
     """
     settings = Settings(learning_rate, weight_decay, mask, state_dtype)
     rotated = soap.whole_axes(rms.Rms(b2, eps), refresh, max_dim)
-    return with_preconditioner(settings, Preconditioner(rotated))
+    return with_preconditioner(settings, Preconditioner(rotated, rotates=True))

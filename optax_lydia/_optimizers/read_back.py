@@ -66,6 +66,14 @@ def least_span(previous: Array, y: Array) -> Array:
     return jax.lax.stop_gradient(safe.at_least_zero(least))
 
 
+def most_span(previous: Array, y: Array) -> Array:
+    """Likewise, plus what rounding may have taken from it."""
+    size = jnp.abs(span(previous, y))
+    return jax.lax.stop_gradient(
+        size + 2 * _eps(previous, y) * (size + jnp.abs(y).astype(size.dtype))
+    )
+
+
 def iterate(previous: Array, y: Array, share: Array) -> Array:
     """x_k in float32 or wider. It is exact at θ = 0, at θ = 1, and where nothing moved."""
     whole = span(previous, y)

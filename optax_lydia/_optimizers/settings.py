@@ -57,11 +57,9 @@ class Settings(NamedTuple):
         rate = self.learning_rate
         return jnp.asarray(rate(count) if callable(rate) else rate, dtype)
 
-    def plus_decay(
-        self, direction: Any, params: optax.Params, share: ArrayLike = 1.0
-    ) -> Any:
-        """u + share · λ params."""
-        decay = jnp.asarray(self.weight_decay, float) * jnp.asarray(share, float)
+    def plus_decay(self, direction: Any, params: optax.Params) -> Any:
+        """u + λ params."""
+        decay = jnp.asarray(self.weight_decay, float)
         return jax.tree.map(
             lambda y, u: u if y is None else trees.add_scaled(u, decay, y),
             self.decayed(params),

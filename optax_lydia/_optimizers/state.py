@@ -47,6 +47,8 @@ class LydiaState(_LydiaFields):
         max_squared_lead: ‖y_k - x_k‖² for each leaf, as the last update meant it. If
             `params` are further off, θ shrinks to fit.
         proximal: Under a `prox`, its exact result. Otherwise None.
+
+    Given only the first five fields, it takes `prev_params` for x_k, with no cap.
     """
 
     __slots__ = ()
@@ -172,6 +174,17 @@ class ScaleByLydiaState(NamedTuple):
     momentum: jax.Array
 
 
+class LandingState(NamedTuple):
+    """Of a sample of each leaf's entries: their last values, and the update that they got.
+
+    `deflections` is the share of each leaf's recent steps that were turned off their line.
+    """
+
+    last: jax.Array
+    sent: jax.Array
+    deflections: jax.Array
+
+
 class LydiaAutoState(NamedTuple):
     """The state of `lydia_auto`. A vector without an entry is stored as a scalar.
 
@@ -192,6 +205,8 @@ class LydiaAutoState(NamedTuple):
         factors: The factor of each matrix, and 0 until the first update.
         average: The average of the parameters.
         motion: The state of `scale_by_lydia`.
+        landing: What tells whether a leaf has landed where it was sent. A pickle of
+            version 2 has None.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -210,6 +225,7 @@ class LydiaAutoState(NamedTuple):
     factors: jax.Array
     average: optax.Params
     motion: ScaleByLydiaState
+    landing: Any = None
 
     @property
     def momentum(self) -> jax.Array:

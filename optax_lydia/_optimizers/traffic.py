@@ -63,15 +63,27 @@ def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[A
 def inner_products_of_leaf(
     pairs: Sequence[tuple[Array, Array]], earlier: Sequence[Array]
 ) -> Array:
-    """The real inner product of each pair of arrays of one shape, in one pass.
+    """The real inner product of each pair of arrays of one shape, in one pass."""
+    return _stacked(pairs, zero_after(earlier, _LEAVES_AT_ONCE), meshes.most_shards())
 
-    A CPU waits for one of the `earlier` leaves' results, or it would hold the partial
-    sums of all leaves at once.
-    """
-    awaited = (
-        earlier[-_LEAVES_AT_ONCE] if len(earlier) >= _LEAVES_AT_ONCE else np.zeros(1)
+
+def zero_after(results: Sequence[Array], at_once: int) -> Any:
+    """0. What reads it waits for an earlier leaf, so only so many hold temporaries at once."""
+    if len(results) < at_once:
+        return np.zeros((), np.float32)
+    return _zero_after(lax.stop_gradient(results[-at_once]))
+
+
+@jax.jit
+def _zero_after(awaited: Array) -> Array:
+    def unknown() -> Array:  # XLA cannot tell that this is 0.
+        return jnp.minimum(
+            jnp.isnan(awaited[(0,) * awaited.ndim]).astype(np.float32), 0
+        )
+
+    return lax.platform_dependent(
+        cpu=unknown, default=lambda: jnp.zeros((), np.float32)
     )
-    return _stacked(pairs, lax.stop_gradient(awaited), meshes.most_shards())
 
 
 def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
@@ -131,15 +143,15 @@ def as_written(leaf: Array, dtype: jnp.dtype) -> Array:
 
 # Leaves of one shape are traced once, and a loop without jit compiles once.
 @functools.partial(jax.jit, static_argnums=2)
-def _of_leaf(pairs: Any, awaited: Array, shards: int) -> tuple[Array, ...]:
+def _of_leaf(pairs: Any, zero: Array, shards: int) -> tuple[Array, ...]:
     terms = tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
     jointly = functools.partial(_jointly, shards)
-    return lax.platform_dependent(terms, awaited, cpu=jointly, default=_one_by_one)
+    return lax.platform_dependent(terms, zero, cpu=jointly, default=_one_by_one)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _stacked(pairs: Any, awaited: Array, shards: int) -> Array:
-    return jnp.stack(_of_leaf(pairs, awaited.ravel()[0], shards))
+def _stacked(pairs: Any, zero: Array, shards: int) -> Array:
+    return jnp.stack(_of_leaf(pairs, zero, shards))
 
 
 def _one_by_one(terms: tuple[Array, ...], *_: Any) -> tuple[Array, ...]:
@@ -148,14 +160,11 @@ def _one_by_one(terms: tuple[Array, ...], *_: Any) -> tuple[Array, ...]:
 
 # JAX cannot differentiate a joint reduction of which a part is constant.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _jointly(
-    shards: int, terms: tuple[Array, ...], awaited: Array
-) -> tuple[Array, ...]:
+def _jointly(shards: int, terms: tuple[Array, ...], zero: Array) -> tuple[Array, ...]:
     fold = _fold(terms[0].shape, shards)
     if fold is None:
         return _one_by_one(terms)
     shape, axis = fold
-    zero = jnp.minimum(jnp.isnan(awaited).astype(np.float32), 0)  # XLA cannot tell.
     partial_sums = lax.reduce(
         tuple(term.reshape(shape) for term in terms),
         tuple(zero.astype(term.dtype) for term in terms),

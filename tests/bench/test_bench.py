@@ -49,7 +49,7 @@ def test_updates_are_checked_timed_drawn_and_compared(bench, tmp_path, capsys):
 @pytest.mark.slow
 def test_sweeps_training_and_fits_have_their_peers_and_agree_with_the_host(bench):
     status, rows, _ = bench("--only", "sweep,train,fit")
-    assert status == 0 and len(rows) == 7 + 4 + 2
+    assert status == 0 and len(rows) == 7 + 3 + 4 + 2
     assert all(row["agrees"] and row["peak_bytes"] > 0 for row in rows.values())
     by_method = {
         method: row for (kind, method, *_), row in rows.items() if kind != "sweep"

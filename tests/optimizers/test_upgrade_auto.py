@@ -1,4 +1,4 @@
-"""Checkpoints of version 1 of `lydia_auto`'s state. Release b8dbbe0 wrote the files."""
+"""Checkpoints of `lydia_auto`'s state. Release b8dbbe0 wrote those of version 1."""
 
 import pickle
 
@@ -132,12 +132,27 @@ def test_a_checkpoint_of_another_model_or_none_is_refused_with_the_cause():
         upgrade_state(fresh(CHAIN), lambda _: None)
 
 
-def test_a_checkpoint_of_version_2_opens_as_it_is_and_goes_on():
+def stored(version):
+    data = (DATA / f"auto-v{version}.msgpack").read_bytes()
+    return lambda template: serialization.from_bytes(template, data)
+
+
+def test_a_checkpoint_of_version_3_opens_as_it_is():
+    found = stored(3)(fresh(CHAIN))
+    chex.assert_trees_all_equal(upgrade_state(fresh(CHAIN), stored(3)), found)
+    assert found["state"][1].count == 30 and found["state"][1].landing.sent.any()
+
+
+def test_a_checkpoint_of_version_2_is_converted_with_all_that_it_held_and_goes_on():
     """Release 8a0526d wrote these, after 30 steps."""
-    old = pickle.loads((DATA / "auto-v2.pickle").read_bytes())
-    data = (DATA / "auto-v2.msgpack").read_bytes()
-    chex.assert_trees_all_equal(serialization.from_bytes(fresh(CHAIN), data), old)
-    chex.assert_trees_all_equal(upgrade_state(fresh(CHAIN), lambda _: old), old)
+    before = pickle.loads((DATA / "auto-v2.pickle").read_bytes())
+    with pytest.raises(TypeError, match="upgrade_state"):
+        CHAIN.update(before["params"], before["state"], before["params"])
+    old = upgrade_state(fresh(CHAIN), stored(2))
+    chex.assert_trees_all_equal(upgrade_state(fresh(CHAIN), lambda _: before), old)
+    chex.assert_trees_all_equal(
+        old["state"][1]._replace(landing=None), before["state"][1]
+    )
     run = train(CHAIN, loss, old["params"], 60, state=old["state"])
     assert np.all(
         np.diff(np.r_[loss(old["params"]), jax.vmap(loss)(run.params)][:10]) < 0

@@ -75,7 +75,7 @@ def test_the_table_the_files_and_the_picture_show_the_metrics(tuned, tmp_path):
     tuned.save(tmp_path / "sweep.npz")
     np.testing.assert_equal(
         dataclasses.asdict(SweepResult.load(tmp_path / "sweep.npz")),
-        {**dataclasses.asdict(tuned), "best_params": None},
+        dataclasses.asdict(tuned),
     )
 
 

@@ -101,7 +101,7 @@ def test_evaluations_include_the_line_search(compared):
 
 def test_a_method_without_a_step_size_runs_once_and_is_not_told_to_change_it(compared):
     assert np.isnan(compared.best()[:, 0]).all() and compared.best("steps")[0, 0] < 20
-    (row, _) = (line for line in str(compared).splitlines() if "lbfgs" in line)
+    row, *_ = (line for line in str(compared).splitlines() if "lbfgs" in line)
     assert "0 of 1" in row
 
 

@@ -161,7 +161,7 @@ def test_a_whole_nnx_module_with_statistics_or_a_key_is_refused(layer):
         sweep(problem, 0.1, methods="gd", num_steps=2)
 
 
-def test_split_it_learns_its_statistics_and_advances_its_key():
+def test_split_it_learns_its_statistics_and_advances_its_key(float32):
     nnx, rows = import_nnx(), np.random.default_rng(0).normal(5.0, 1.0, (16, 2))
     graph, params, state = nnx.split(nnx_model(nnx), nnx.Param, ...)
 

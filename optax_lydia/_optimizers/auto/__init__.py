@@ -1,1 +1,1 @@
-"""`lydia_auto`. rule.py is the whole step, and the other files serve it."""
+"""`lydia_auto`. rule.py has the step in order, and the other files serve it."""

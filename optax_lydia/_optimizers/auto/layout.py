@@ -5,6 +5,7 @@ as one array, so that the work to compile it does not grow with their number.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,13 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optax_lydia._optimizers import traffic
+from optax_lydia._optimizers import boundary, traffic
 from optax_lydia._optimizers.metrics import matrices, stacks
 from optax_lydia._optimizers.metrics.matrices import BlockPartition, MatrixView
 from optax_lydia._optimizers.state import BlockState, LydiaAutoState, vector_shape
 
 # To copy a larger leaf into a group would cost time in each step.
 _LARGEST_GROUPED = 2**14
+SAMPLE = 128  # the entries of a leaf whose motion is followed
+_NUMBERS_ADVICE = (
+    "Use the same dimension_numbers for init and update. If it is a function, let it read "
+    "shapes or look for a name anywhere in a path: Flax NNX ends the paths that init sees "
+    "with .value, and those that update sees without it."
+)
 
 
 class Layout(NamedTuple):
@@ -44,6 +51,17 @@ class Layout(NamedTuple):
     def matrices(self) -> list[MatrixView]:
         """For each matrix, in the order of `state.factors`, the view of its leaf."""
         return [view for view in self.views if view for _ in range(view.sizes[0])]
+
+    @property
+    def leaves_of_matrices(self) -> np.ndarray:
+        """Likewise, the number of its leaf."""
+        counts = [view.sizes[0] if view else 0 for view in self.views]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @property
+    def first_leaves(self) -> np.ndarray:
+        """The number of each group's first leaf."""
+        return np.array([group[0] for group in self.groups])
 
     def inputs(self, view: MatrixView) -> int:
         """How many inputs a matrix has. If the user did not say, it is the longer side."""
@@ -91,16 +109,30 @@ class Layout(NamedTuple):
         pairs = zip(self.per_group(multipliers, arrays), arrays, strict=True)
         return [part.astype(array.dtype) * array for part, array in pairs]
 
-    def scale_matrices(self, factors: Array, arrays: Sequence[Array]) -> list[Array]:
-        """Each matrix of a grouped tree, times its factor."""
+    def per_matrix(self, factors: Array, otherwise: Array) -> list[Array]:
+        """For each group, its matrices' factors in a shape that broadcasts, if it has any."""
         counts = [view.sizes[0] for view in self.views if view]
         parts = iter(traffic.split(factors, counts))
         return [
-            array * next(parts).reshape(view.batch_shape).astype(array.dtype)
-            if view
-            else array
-            for view, array in zip(self._group_views, arrays, strict=True)
+            next(parts).reshape(view.batch_shape) if view else otherwise
+            for view in self._group_views
         ]
+
+    def sample(self, arrays: Sequence[Array], dtype: jnp.dtype) -> Array:
+        """The same entries of any grouped tree, as leaf x entry."""
+        rows = [
+            _sample(array if len(group) > 1 else array[None]).astype(dtype)
+            for group, array in zip(self.groups, arrays, strict=True)
+        ]
+        return jnp.concatenate(rows)[np.argsort(self._order)]
+
+    def sizes(self, arrays: Sequence[Array]) -> np.ndarray:
+        """How many entries each leaf of a grouped tree has, and at least 1."""
+        pairs = zip(self.groups, arrays, strict=True)
+        sizes = [
+            max(array.size / len(group), 1) for group, array in pairs for _ in group
+        ]
+        return np.array(sizes, np.float32)[np.argsort(self._order)]
 
     def mean_squares(self, arrays: Sequence[Array]) -> Array:
         """For each matrix of a grouped tree, the mean square of its entries."""
@@ -144,20 +176,33 @@ def of_state(state: LydiaAutoState, dimension_numbers: Any) -> Layout:
     learned = state.motion.metric
     rotate = isinstance(learned, BlockState)
     layout = of_trees(state.average, state.motion.velocity, dimension_numbers, rotate)
-    fits = state.factors.shape == vector_shape(len(layout.matrices))
+    if state.factors.shape != vector_shape(len(layout.matrices)):
+        raise ValueError(f"This state was made for other matrices. {_NUMBERS_ADVICE}")
     if isinstance(learned, BlockState):
-        shapes = [stack.basis.shape for stack in learned.frames]
-        fits &= shapes == stacks.shapes(layout.partitions)
-    if not fits:
-        raise ValueError(
-            "dimension_numbers marks other matrices now than it did for this state's "
-            "init. Use the same one for both. If it is a function, let it read shapes or "
-            "look for a name anywhere in a path: Flax NNX ends the paths that init sees "
-            "with .value, and those that update sees without it."
-        )
+        stored = [stack.basis.shape for stack in learned.frames]
+        if stored != stacks.shapes(layout.partitions):
+            paths = [path for path, _ in jax.tree.leaves_with_path(state.average)]
+            suspects = stacks.misfits(layout.partitions, stored)
+            names = " or ".join(jax.tree_util.keystr(paths[i]) for i in suspects)
+            advice = "" if dimension_numbers is None else f" {_NUMBERS_ADVICE}"
+            raise ValueError(boundary.resized(names) + advice)
     return layout
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _mean_squares(view: MatrixView, leaf: Array) -> Array:
     return jnp.mean(jnp.real(jnp.conj(leaf) * leaf), view.rows + view.columns).ravel()
+
+
+@jax.jit  # Leaves of one shape are traced and lowered once.
+def _sample(leaves: Array) -> Array:
+    """Entries from all over each leaf. A small leaf has all of its own, some repeated."""
+    shape = leaves.shape[1:] or (1,)
+    if not (size := math.prod(shape)):
+        return jnp.zeros((len(leaves), SAMPLE))
+    # NumPy promises these numbers for good.
+    scattered = np.random.RandomState(0).random_sample(SAMPLE) * size
+    places = (
+        np.arange(SAMPLE) % size if size <= SAMPLE else np.sort(scattered).astype(int)
+    )
+    return jnp.real(leaves.reshape(-1, *shape)[:, *np.unravel_index(places, shape)])

@@ -18,13 +18,14 @@ from optax_lydia._base.checks import (
     is_concrete,
 )
 from optax_lydia._optimizers import boundary, scale_by_lydia, settings
-from optax_lydia._optimizers.auto import layout, rule
+from optax_lydia._optimizers.auto import layout, precondition, rule
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import blocks
 from optax_lydia._optimizers.settings import Mask, Settings
 from optax_lydia._optimizers.state import (
     AutoState,
     BlockState,
+    LandingState,
     LydiaAutoState,
     vector_shape,
 )
@@ -41,27 +42,30 @@ def lydia_auto(
     dimension_numbers: Any = None,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """An optimizer for networks that needs no rate, no schedule and no momentum.
+    r"""An optimizer for networks that needs no rate, no schedule and no momentum.
 
     Call `update(grads, state, params)`, with `value=loss` if you have it, and evaluate and
     keep `eval_params(state, params)`. With `total_steps`, `params` itself is the result.
     At step k, with the preconditioned gradient u, and the velocity w and the output d of
-    `scale_by_lydia`::
+    `scale_by_lydia`:
 
-        r = min(0.01, 0.7 mean |value| / mean ⟨g, u⟩)
-        c = (4 max(k + 1, 20))^(-1/3) min((k + 1) / 20, 1)
-        update = -r (c b d + λ params)
-        average ← average + 13 / (k + 13) (params - average)
+    .. math::
+
+        r &= \min(0.01, 0.7 \text{ mean } |\text{value}| / \text{mean } ⟨g, u⟩) \\
+        c &= (4 \max(k + 1, 20))^{-1/3} \min((k + 1) / 20, 1) \\
+        \text{update} &= -r (c b d + λ \text{ params}) \\
+        \text{average} &← \text{average} + \frac{13}{k + 13} (\text{params - average})
 
     r is Polyak's step size, under a ceiling. Without `value`, or with one that is not
     measured from 0, the fall of the loss that the gradients tell stands in for it. Each
     leaf has a gain b ≥ 1, which grows while its steps fall short: ⟨g, w⟩ > 0, the slope is
-    still steep, and the leaf has really moved downhill from its average.
+    still steep, and the leaf has landed where it was sent or has at least moved downhill.
 
     If clipping comes earlier in the chain, also pass the unclipped gradient as `grad=`.
     It must be the gradient of `value`, so undo any loss scale first. The average follows
     `params` as `update` is shown them, so anything may freeze, project or edit them
-    afterwards. This rule is not in the paper, and its rate is measured, not proved.
+    afterwards. Entries that stay pinned count as having no gradient, and a matrix whose
+    steps keep being turned is not rotated. This rule is not in the paper, and its rate is measured, not proved.
 
     Args:
         learning_rate: A number or a schedule in r's place. Then every gain is 1.
@@ -167,13 +171,12 @@ def lydia_auto(
                 raw = boundary.part("grad", grad, g)
                 inputs = inputs._replace(unclipped=_aligned(raw, state))
 
-        cooled = rule.cooling(state.count, total_steps, state.rate.dtype)
-        direction, state = _step(
-            layout.of_state(state, dimension_numbers), state, inputs
-        )
+        if any(is_decayed := _is_decayed(given, y, state)):
+            decay = jnp.asarray(weight_decay, state.rate.dtype)
+            inputs = inputs._replace(decays=jnp.where(np.array(is_decayed), decay, 0))
 
-        direction = meshes.placed_like(boundary.matching("state", direction, g), y)
-        step = rule.update(direction, y, given, state.rate, cooled)
+        step, state = _step(layout.of_state(state, dimension_numbers), state, inputs)
+        step = meshes.placed_like(boundary.matching("state", step, g), y)
         step = boundary.narrowed(step, g, y)
         return boundary.with_zeros_for_integers(step, updates, params), state
 
@@ -192,12 +195,18 @@ def first_state(
     leaves = layout.of_trees(average, motion.velocity, dimension_numbers, rotate)
     learned: Any
     if rotate:
-        learned = blocks.init(leaves.partitions, trees.widen(motion.velocity), rule.RMS)
+        learned = blocks.init(
+            leaves.partitions, trees.widen(motion.velocity), precondition.RMS
+        )
     else:
-        learned = rule.RMS.init(motion.velocity)
+        learned = precondition.RMS.init(motion.velocity)
 
     def zeros(length: int = 0) -> jax.Array:
         return jnp.zeros(vector_shape(length), motion.energy.dtype)
+
+    def samples() -> jax.Array:
+        shape = (*vector_shape(len(leaves.views)), layout.SAMPLE)
+        return jnp.zeros(shape, motion.energy.dtype)
 
     return LydiaAutoState(
         count=jnp.zeros((), jnp.int32),
@@ -216,11 +225,12 @@ def first_state(
         factors=zeros(len(leaves.matrices)),
         average=average,
         motion=motion._replace(metric=learned),
+        landing=LandingState(samples(), samples(), zeros(len(leaves.views))),
     )
 
 
 def _checked(state: Any) -> LydiaAutoState:
-    if isinstance(state, AutoState):
+    if isinstance(state, AutoState) or state.landing is None:
         raise TypeError(
             "This state of lydia_auto is from an older release. Convert it once, with "
             "optax_lydia.upgrade_state(optimizer.init(params), lambda _: old_state)."
@@ -230,6 +240,12 @@ def _checked(state: Any) -> LydiaAutoState:
         count=jnp.asarray(state.count, jnp.int32),
         value_is_signed=jnp.asarray(state.value_is_signed, bool),
     )
+
+
+def _is_decayed(given: Settings, params: Any, state: LydiaAutoState) -> list[bool]:
+    """For each leaf of the state."""
+    decayed = dict(jax.tree.leaves_with_path(given.decayed(params)))
+    return [path in decayed for path, _ in jax.tree.leaves_with_path(state.average)]
 
 
 def _aligned(tree: Any, state: LydiaAutoState) -> Any:

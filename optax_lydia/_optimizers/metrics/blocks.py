@@ -5,11 +5,12 @@ shape share their products, so the number of those does not grow with the depth.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from optax_lydia._base import branching, meshes, trees
@@ -21,7 +22,7 @@ from optax_lydia._optimizers.metrics.matrices import (
     Partitions,
 )
 from optax_lydia._optimizers.metrics.rms import Rms
-from optax_lydia._optimizers.state import BlockState, Eigenbasis
+from optax_lydia._optimizers.state import BlockState, Eigenbasis, RmsState
 
 # Early gradients turn fast, and stale bases and means then cost much of SOAP's lead. So
 # the bases are renewed `_RENEWALS` times while the step count doubles, until they are
@@ -30,6 +31,25 @@ _RENEWALS, MOST_GAP, _RECENT = 4, 32, 16
 STEADY_AGE = _RENEWALS * MOST_GAP
 _SAMPLES = 8  # The most gradients between two renewals that go into G Gᵀ.
 _LAST_AGE = 2**16  # From here on the timetable repeats.
+_LEAVES_AT_ONCE = 3  # This bounds the temporaries of the rotations.
+
+
+class Gradient(Protocol):
+    """A pytree, from which each leaf's gradient is computed where it is needed."""
+
+    @property
+    def given(self) -> list[Array]:
+        """Arrays of their types."""
+
+    def free(self, i: int, zero: Any = 0.0) -> Array:
+        """That of a leaf, once `zero` is known."""
+
+
+class Controls(NamedTuple):
+    """What the rule decides in each step, for each leaf."""
+
+    is_rotated: Array
+    floors: Array  # of a matrix's second moments
 
 
 class _Group(NamedTuple):
@@ -39,16 +59,24 @@ class _Group(NamedTuple):
     views: list[MatrixView]
     blocks: BlocksOfAxes
 
-    def gather(self, leaves: Sequence[Array]) -> Array:
+    def gather(self, leaves: Mapping[int, Array]) -> Array:
         """Their matrices as one batch."""
         pairs = zip(self.leaves, self.views, strict=True)
         return jnp.concatenate([view.matrices(leaves[i]) for i, view in pairs])
 
-    def scatter(self, matrices: Array, leaves: list[Array]) -> None:
-        """Undoes `gather`, into the list."""
+    def of(self, grads: Gradient, zero: Array) -> Array:
+        """The batch of their gradients."""
+        return self.gather({i: grads.free(i, zero) for i in self.leaves})
+
+    def per_matrix(self, by_leaf: Array) -> Array:
+        """Each leaf's value, for each of its matrices in that batch."""
+        return by_leaf[np.repeat(self.leaves, [view.sizes[0] for view in self.views])]
+
+    def split(self, matrices: Array) -> dict[int, Array]:
+        """Undoes `gather`."""
         parts = traffic.split(matrices, [view.sizes[0] for view in self.views])
-        for i, view, part in zip(self.leaves, self.views, parts, strict=True):
-            leaves[i] = view.leaf(part)
+        own = zip(self.leaves, self.views, parts, strict=True)
+        return {i: view.leaf(part) for i, view, part in own}
 
 
 def init(partitions: Partitions, params: Any, rms: Rms) -> BlockState:
@@ -70,48 +98,80 @@ def init(partitions: Partitions, params: Any, rms: Rms) -> BlockState:
 
 
 def update(
-    partitions: Partitions, grads: list[Array], state: BlockState, rms: Rms
+    partitions: Partitions,
+    grads: Gradient,
+    controls: Controls,
+    state: BlockState,
+    rms: Rms,
 ) -> tuple[list[Array], BlockState]:
     """Rotates a gradient, scales it as Adam does, and rotates it back."""
-    by_shape = _groups(partitions, grads)
+    by_shape = _groups(partitions, grads.given)
     alone = [_Group([i], [p.view], p.blocks) for i, p in enumerate(partitions) if p]
     together, apart = (
         functools.partial(_update, groups, stacks.Index(partitions))
         for groups in (by_shape, alone)
     )
     if len(by_shape) == len(alone):
-        return apart(grads, state, rms)
+        return apart(grads, controls, state, rms)
     # A CPU has no launches to save, and a single matrix stays in its cache.
-    return traffic.by_platform(grads, state, rms, cpu=apart, default=together)
+    return traffic.by_platform(grads, controls, state, rms, cpu=apart, default=together)
 
 
 def _update(
     groups: list[_Group],
     index: stacks.Index,
-    grads: list[Array],
+    grads: Gradient,
+    controls: Controls,
     state: BlockState,
     rms: Rms,
 ) -> tuple[list[Array], BlockState]:
     if groups:
-        state = state._replace(
-            frames=_next_eigenbases(groups, index, grads, state, rms)
-        )
+        frames = _next_eigenbases(groups, index, grads, state, rms)
+        state = state._replace(frames=frames)
     stacked = meshes.kept_whole([stack.basis for stack in state.frames])
-    vectors = meshes.kept_whole([index.take(stacked, group.leaves) for group in groups])
-
-    def rotated(rotation: Any, leaves: list[Array]) -> list[Array]:
-        results = list(leaves)
-        for group, own in zip(groups, vectors, strict=True):
-            group.scatter(rotation(group.blocks, group.gather(leaves), own), results)
-        return results
-
     steps = state.age.astype(state.rms.weight.dtype)
     recent = rms._replace(b2=jnp.minimum(steps / (steps + _RECENT), rms.b2))
-    g = rotated(bases.into, grads)
-    means = recent.learn(g, state.rms)
-    u = rotated(bases.out_of, rms.apply(g, means))
+    u, nu = dict[int, Array](), jax.tree.leaves(state.rms.nu)
+
+    def scale(i: int, g: Array, floor: Any = 0.0) -> Array:
+        """Adam's step for a leaf."""
+        step, nu[i] = _scaled(g, state.rms._replace(nu=nu[i]), floor, recent)
+        return step
+
+    done: list[Array] = []
+    for group in groups:
+        zero = traffic.zero_after(done, _LEAVES_AT_ONCE).astype(steps.dtype)
+        vectors = meshes.kept_whole(index.take(stacked, group.leaves))
+        vectors = _used(vectors, group.per_matrix(controls.is_rotated) & (zero == 0))
+        rotated = group.split(bases.into(group.blocks, group.of(grads, zero), vectors))
+        scaled = {i: scale(i, g, controls.floors[i]) for i, g in rotated.items()}
+        done.append(bases.out_of(group.blocks, group.gather(scaled), vectors))
+        u |= group.split(done[-1])
+    for i in sorted(set(range(len(nu))) - u.keys()):
+        u[i] = scale(i, grads.free(i))
     age = jnp.where(state.age < _LAST_AGE, state.age, state.age - MOST_GAP) + 1
-    return u, state._replace(age=age, rms=means)
+    means = RmsState(recent.mean(state.rms.weight, 1), nu)
+    return [u[i] for i in range(len(nu))], state._replace(age=age, rms=means)
+
+
+@jax.jit  # Leaves of one shape are traced and lowered once.
+def _scaled(g: Array, means: RmsState, floor: Array, rms: Rms) -> tuple[Any, Any]:
+    """The step, and the next second moments."""
+    old = jnp.asarray(means.nu)
+    floor = (floor * means.weight).astype(old.dtype)
+    means = rms.learn(g, means._replace(nu=jnp.where(old < floor, floor, old)))
+    return rms.apply(g, means), means.nu
+
+
+@jax.jit
+def _used(vectors: Any, is_rotated: Array) -> bases.RowsAndColumns:
+    """Each matrix's bases, or else the axes."""
+
+    def of_axis(basis: Array) -> Array:
+        axes = jnp.eye(basis.shape[-1], dtype=basis.dtype)[None, None]
+        return jnp.where(is_rotated[:, None, None, None], basis, axes)
+
+    return jax.tree.map(of_axis, vectors)
 
 
 def _groups(partitions: Partitions, leaves: Sequence[Array]) -> list[_Group]:
@@ -128,7 +188,7 @@ def _groups(partitions: Partitions, leaves: Sequence[Array]) -> list[_Group]:
 def _next_eigenbases(
     groups: list[_Group],
     index: stacks.Index,
-    grads: list[Array],
+    grads: Gradient,
     state: BlockState,
     rms: Rms,
 ) -> tuple[Eigenbasis, ...]:
@@ -136,20 +196,28 @@ def _next_eigenbases(
     stride = jnp.maximum(gap // _SAMPLES, 1)
     mean = rms._replace(b2=rms.b2 ** stride.astype(state.rms.weight.dtype)).mean
 
-    def learn(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
-        grams = [bases.grams(group.blocks, group.gather(grads)) for group in groups]
+    def learn(moments: list[Array]) -> list[Array]:
+        grams: list[Any] = []
+        for group in groups:
+            done = [jax.tree.leaves(own)[-1] for own in grams[-_LEAVES_AT_ONCE:]]
+            zero = traffic.zero_after(done, _LEAVES_AT_ONCE).astype(
+                state.rms.weight.dtype
+            )
+            grams.append(bases.grams(group.blocks, group.of(grads, zero)))
         leaves = [group.leaves for group in groups]
-        stacked = index.collect(leaves, meshes.kept_whole(grams), old[0].moments.dtype)
-        stacked = meshes.kept_whole(stacked)
-        learned = tuple(
-            stack._replace(moments=mean(stack.moments, gram))
-            for stack, gram in zip(old, stacked, strict=True)
-        )
-        return branching.when(state.age % gap == 0, _renew, learned)
+        stacked = index.collect(leaves, meshes.kept_whole(grams), moments[0].dtype)
+        return list(map(mean, moments, meshes.kept_whole(stacked)))
 
     # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
-    old = jax.lax.stop_gradient(state.frames)
-    return branching.when(state.age % stride == 0, learn, old)
+    old, grads = jax.lax.stop_gradient((state.frames, grads))
+    moments = branching.in_place_when(
+        state.age % stride == 0, learn, [stack.moments for stack in old]
+    )
+    renew = functools.partial(_renewed, state.age == 0, moments)
+    vectors = branching.in_place_when(
+        state.age % gap == 0, renew, [stack.basis for stack in old]
+    )
+    return tuple(map(Eigenbasis, moments, vectors))
 
 
 def _gap_between_renewals(age: Array) -> Array:
@@ -157,10 +225,15 @@ def _gap_between_renewals(age: Array) -> Array:
     return jnp.minimum(1 << doublings, MOST_GAP)
 
 
-def _renew(old: tuple[Eigenbasis, ...]) -> tuple[Eigenbasis, ...]:
-    return tuple(
-        stack._replace(basis=meshes.kept_whole(jacobi.refined(stack)))
-        if stack.basis.ndim
-        else stack
-        for stack in old
-    )
+def _renewed(
+    is_first: Array, moments: list[Array], vectors: list[Array]
+) -> list[Array]:
+    """The first renewal starts from the axes, also in a state that was reset to zeros."""
+    renewed = []
+    for stack in map(Eigenbasis, moments, vectors):
+        if stack.basis.ndim:
+            axes = jnp.eye(stack.basis.shape[-1], dtype=stack.basis.dtype)[None]
+            start = stack._replace(basis=jnp.where(is_first, axes, stack.basis))
+            stack = stack._replace(basis=meshes.kept_whole(jacobi.refined(start)))
+        renewed.append(stack.basis)
+    return renewed

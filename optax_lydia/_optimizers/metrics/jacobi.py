@@ -5,21 +5,48 @@ form of the refinement of Ogita and Aishima (2018). Near the eigenvectors it con
 quadratically, and it leaves alone the vectors that no gradient has touched.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from optax_lydia._base import meshes
 from optax_lydia._base.precision import product
 from optax_lydia._optimizers.metrics.bases import adjoint, normalized
 from optax_lydia._optimizers.state import Eigenbasis
 
 _STEPS = 2
+_PART = 2**20  # The entries that are refined at once, which bounds the temporaries.
 _RESOLUTION = 1e-6  # Eigenvalues nearer than this share of the largest count as equal.
 _LARGEST_ANGLE = 1.5  # Up to here, one Newton-Schulz step keeps a basis from growing.
 
 
 def refined(eigenbases: Eigenbasis) -> Array:
     """Bases that are nearer to the eigenvectors of the moments, for a stack of eigenbases."""
+    count, size, _ = eigenbases.basis.shape
+    # Over a mesh, each device has its part of the moments already.
+    height = count if meshes.is_on_mesh(eigenbases.moments) else _PART // size**2
+    if count <= height:
+        return _refined_at_once(eigenbases)
+
+    def of_part(i: Array, basis: Array) -> Array:
+        """The last part overlaps the one before it, whose bases it leaves as they are."""
+        start = jnp.minimum(i * height, count - height)
+        moments, old = (
+            jax.lax.dynamic_slice_in_dim(stack, start, height)
+            for stack in (eigenbases.moments, basis)
+        )
+        is_due = start + jnp.arange(height, dtype=start.dtype) >= i * height
+        new = jnp.where(
+            is_due[:, None, None], _refined_at_once(Eigenbasis(moments, old)), old
+        )
+        return jax.lax.dynamic_update_slice_in_dim(basis, new, start, 0)
+
+    return jax.lax.fori_loop(0, math.ceil(count / height), of_part, eigenbases.basis)
+
+
+def _refined_at_once(eigenbases: Eigenbasis) -> Array:
     moments = normalized(eigenbases.moments)
     return jax.lax.fori_loop(
         0, _STEPS, lambda _, q: _step(moments, q), eigenbases.basis

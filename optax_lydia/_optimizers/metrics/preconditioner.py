@@ -20,6 +20,7 @@ class Preconditioner(NamedTuple):
 
     transformation: optax.GradientTransformation
     reapply: Callable[[Any, Any], Any] | None = None
+    rotates: bool = False  # Then its update takes `is_held_back`.
 
     @classmethod
     def of_user(cls, preconditioner: Any) -> "Preconditioner":

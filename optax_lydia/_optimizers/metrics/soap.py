@@ -47,13 +47,30 @@ def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransforma
         eigenbases = boundary.not_parameters(tuple(eigenbases), params)
         return SoapState(jnp.zeros((), jnp.int32), rms.init(params), eigenbases)
 
-    def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
-        step = functools.partial(_update, _partitions(grads, max_dim))
+    def update(
+        grads: Any, state: Any, params: Any = None, *, is_held_back: Any
+    ) -> tuple[Any, SoapState]:
+        partitions = _partitions(grads, max_dim)
+        _check_shapes(partitions, grads, state)
+        given = dict(jax.tree.leaves_with_path(is_held_back))
+        held = [given.get(path, False) for path, _ in jax.tree.leaves_with_path(grads)]
+        step = functools.partial(_update, partitions)
         return meshes.automatically(
-            step, grads, state, rms, refresh, like=(grads, state)
+            step, grads, state, rms, refresh, held, like=(grads, state)
         )
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _check_shapes(partitions: Partitions, grads: Any, state: SoapState) -> None:
+    paths = [path for path, _ in jax.tree.leaves_with_path(grads)]
+    for path, own, pair in zip(
+        paths, partitions, state.frames if paths else (), strict=True
+    ):
+        axes = own.blocks if own else (None, None)
+        needed = [None if blocks is None else blocks.size for blocks in axes]
+        if needed != [None if stored is None else len(stored.basis) for stored in pair]:
+            raise ValueError(boundary.resized(jax.tree_util.keystr(path)))
 
 
 def _partitions(tree: Any, max_dim: Any) -> Partitions:
@@ -84,7 +101,12 @@ def _first_eigenbasis(size: int, dtype: jnp.dtype) -> Eigenbasis:
 # Or a loop without jit would compile the branches at every step.
 @functools.partial(jax.jit, static_argnums=0)
 def _update(
-    partitions: Partitions, grads: Any, state: SoapState, rms: Rms, refresh: Array
+    partitions: Partitions,
+    grads: Any,
+    state: SoapState,
+    rms: Rms,
+    refresh: Array,
+    held: list[Array],
 ) -> tuple[Any, SoapState]:
     is_first, is_due = state.rms.weight == 0, state.age >= refresh
     state = state._replace(age=jnp.where(is_due, 0, state.age) + 1)
@@ -97,6 +119,13 @@ def _update(
     state = state._replace(frames=tuple(eigenbases))
     for now, how in ((is_first, eigen.eigenvectors), (is_due, eigen.power_step)):
         state = branching.when(now, functools.partial(_renew, how, partitions), state)
+
+    is_any_held = jnp.array(
+        [own for own, p in zip(held, partitions, strict=True) if p]
+    ).any()
+    state = branching.when(
+        is_any_held, functools.partial(_unrotate, partitions, held), state
+    )
 
     pairs = _bases(state.frames)
     rotated = matrices.map_matrices(bases.into, partitions, grads, pairs)
@@ -124,7 +153,7 @@ def _learn(
 def _renew(
     how: Callable[[Eigenbasis], Array], partitions: Partitions, state: SoapState
 ) -> SoapState:
-    """New bases, which the second moments follow."""
+    """New bases."""
     rotated = [eigenbasis for pair in state.frames for eigenbasis in pair if eigenbasis]
     found = iter(eigen.renewed(how, rotated))
     eigenbases: Any = tuple(
@@ -134,6 +163,30 @@ def _renew(
         )
         for pair in state.frames
     )
+    return _with_eigenbases(partitions, eigenbases, state)
+
+
+def _unrotate(partitions: Partitions, held: list[Array], state: SoapState) -> SoapState:
+    """The axes, for the matrices that are held back. They learn anew once they are free.
+
+    The gradient of an entry that cannot move never fades, and a rotation would spread it
+    over the others.
+    """
+
+    def of_leaf(is_held: Array, pair: Any) -> Any:
+        axes = [
+            None if own is None else _first_eigenbasis(len(own.basis), own.basis.dtype)
+            for own in pair
+        ]
+        return optax.tree.where(is_held, tuple(axes), pair)
+
+    return _with_eigenbases(partitions, tuple(map(of_leaf, held, state.frames)), state)
+
+
+def _with_eigenbases(
+    partitions: Partitions, eigenbases: Any, state: SoapState
+) -> SoapState:
+    """The second moments follow."""
     old, new = _bases(state.frames), _bases(eigenbases)
     nu = matrices.map_matrices(bases.moved, partitions, state.rms.nu, old, new)
     return SoapState(state.age, state.rms._replace(nu=nu), eigenbases)

@@ -42,6 +42,23 @@ def shapes(partitions: Partitions) -> list[tuple[int, ...]]:
     return [(heights[size], size, size) if heights[size] else () for size in SIZES]
 
 
+def misfits(partitions: Partitions, stored: Sequence[tuple[int, ...]]) -> list[int]:
+    """The leaves that may be why stacks of these shapes do not hold their blocks."""
+    needed = Index(partitions).heights
+    held = {
+        size: shape[0] if shape else 0
+        for size, shape in zip(SIZES, stored, strict=True)
+    }
+    overfull = {size for size in SIZES if needed[size] > held[size]}
+    changed = overfull or {size for size in SIZES if needed[size] != held[size]}
+    matrices = {i: own for i, own in enumerate(partitions) if own}
+    return [
+        i
+        for i, own in matrices.items()
+        if any(blocks and _stack_size(blocks) in changed for blocks in own.blocks)
+    ] or list(matrices)
+
+
 class Index:
     """Where the blocks of each leaf lie in the stacks.
 
@@ -67,7 +84,10 @@ class Index:
         parts: list[Array | None] = [None, None]
         for axis, blocks, positions in self._axes(group):
             stack = stacks[SIZES.index(_stack_size(blocks))]
-            parts[axis] = stack[positions][..., : blocks.size, : blocks.size]
+            own = _rows(stack, positions.ravel()).reshape(
+                *positions.shape, *stack.shape[1:]
+            )
+            parts[axis] = own[..., : blocks.size, : blocks.size]
         return parts
 
     def collect(
@@ -87,7 +107,7 @@ class Index:
                 arrays[size].append(jnp.pad(flat, ((0, 0), padding, padding)))
                 places[size].extend(positions.flat)
         return [
-            jnp.concatenate(arrays[size])[np.argsort(places[size])]
+            _rows(jnp.concatenate(arrays[size]), np.argsort(places[size]))
             if arrays[size]
             else jnp.zeros((), dtype)
             for size in SIZES
@@ -101,6 +121,12 @@ class Index:
             for axis, blocks in enumerate(first.blocks if first else ())
             if blocks
         ]
+
+
+def _rows(stack: Array, places: np.ndarray) -> Array:
+    """`stack[places]`, as a slice if they follow each other. That needs no copy."""
+    is_slice = (np.diff(places) == 1).all()
+    return stack[places[0] : places[-1] + 1] if is_slice else stack[places]
 
 
 def _blocks(length: int, other_length: int) -> Blocks | None:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_lydia._base import trees
-from optax_lydia._optimizers.auto import layout, rule
+from optax_lydia._optimizers.auto import layout, precondition, rate, rule
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import bases, blocks, matrices, stacks
 from optax_lydia._optimizers.metrics.matrices import (
@@ -30,6 +30,7 @@ from optax_lydia._optimizers.state import (
     RelativeState,
     SoapState,
 )
+from optax_lydia._optimizers.upgrade import auto_2
 
 _BLOCK, _LONGEST_AXIS = 128, 8192
 
@@ -54,10 +55,8 @@ def template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
     return AutoState(**kept)._replace(motion=motion)
 
 
-def converted(
-    old: AutoState, fresh: LydiaAutoState, dimension_numbers: Any
-) -> LydiaAutoState:
-    """The state that goes on where `old` was."""
+def converted(old: AutoState, fresh: LydiaAutoState, dimension_numbers: Any) -> Any:
+    """The state of version 2 that goes on where `old` was."""
     old = jax.tree.map(jnp.asarray, old)
     now = layout.of_state(fresh, dimension_numbers)
     partitions = _partitions(fresh.average, dimension_numbers)
@@ -65,13 +64,13 @@ def converted(
     learned = _converted_blocks(old, partitions, now) if now.rotate else stored.inner
     last_c = rule.annealing(jnp.maximum(old.count - 1, 0), old.seen - 1, old.rate.dtype)
     # The decrease F with which the rate goes on where it was.
-    decrease = old.rate * old.mean_slope / rule.POLYAK[now.rotate].of_decrease
+    decrease = old.rate * old.mean_slope / rate.POLYAK[now.rotate].of_decrease
 
     def zeros(like: Any) -> jax.Array:
         return jnp.zeros(like.shape, like.dtype)
 
     factors = _converted_factors(stored.factors, partitions, now)
-    return LydiaAutoState(
+    return auto_2.state(
         **old._replace(motion=old.motion._replace(metric=learned))._asdict(),
         step_size=old.rate * last_c,
         gain=zeros(fresh.gain) + 1,
@@ -135,7 +134,7 @@ def _converted_blocks(
     """An axis with the same blocks keeps its bases. Any other starts from the axes."""
     stored = old.motion.metric.inner
     first = blocks.init(
-        now.partitions, trees.widen(old.motion.velocity), rule.RMS
+        now.partitions, trees.widen(old.motion.velocity), precondition.RMS
     ).frames
     index, leaves = stacks.Index(now.partitions), [[i] for i in range(len(now.views))]
 

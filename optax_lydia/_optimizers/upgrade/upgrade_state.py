@@ -13,7 +13,7 @@ from optax_lydia._optimizers.state import (
     LydiaState,
     find_states,
 )
-from optax_lydia._optimizers.upgrade import auto_1, lydia_1
+from optax_lydia._optimizers.upgrade import auto_1, auto_2, lydia_1
 from optax_lydia._optimizers.upgrade.checkpoint import Checkpoint
 
 _CHANGED = (LydiaState, LydiaAutoState)
@@ -87,7 +87,7 @@ def _templates(fresh_state: Any, dimension_numbers: Any) -> list[Any]:
 
     templates = [
         as_released(lambda node: auto_1.template(node, dimension_numbers)),
-        as_released(lambda node: node),
+        as_released(auto_2.template),
         fresh_state,
     ]
     return list({jax.tree.structure(own): own for own in templates}.values())
@@ -126,10 +126,12 @@ def _auto(
             f"The checkpoint was made with rotate={rotated}. Make the fresh state with "
             "the same arguments."
         )
-    if stored.get("gain") is not None:
+    if stored.get("landing") is not None:
         return stored.on_host(fresh)
+    if stored.get("gain") is not None:
+        return auto_2.converted(stored.on_host(auto_2.template(fresh)), fresh)
     old = stored.on_host(auto_1.template(fresh, dimension_numbers))
-    return auto_1.converted(old, fresh, dimension_numbers)
+    return auto_2.converted(auto_1.converted(old, fresh, dimension_numbers), fresh)
 
 
 def _has_changed(node: Any) -> bool:

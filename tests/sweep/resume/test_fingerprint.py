@@ -144,10 +144,11 @@ def test_a_factory_around_ours_does_not_depend_on_the_number_of_devices(monkeypa
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_in_an_older_format_a_factory_that_differs_runs_again(version):
+def test_in_an_older_format_a_factory_keeps_its_runs_with_a_warning(version):
     now = decaying_matrices(1)
     current = identity.fingerprint(now) | {identity.OLDER_TRIALS: None}
     later = [identity.FORMAT, *[identity.RANDOM] * (version == 2)]
     saved = {name: value for name, value in current.items() if name not in later}
     saved["the method 'factory'"] = "sha256:of an earlier release"
-    assert comparing.compare(saved, now, current) == (current, ["factory"])
+    with pytest.warns(UserWarning, match="would go unnoticed"):
+        assert comparing.compare(saved, now, current) == (current, [])

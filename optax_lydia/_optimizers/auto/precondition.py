@@ -1,0 +1,99 @@
+"""`lydia_auto`'s u, which is Adam's or SOAP's step, times a factor for each matrix."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optax_lydia._base import branching, safe, trees
+from optax_lydia._optimizers.auto import landing
+from optax_lydia._optimizers.auto.gradient import Gradient
+from optax_lydia._optimizers.auto.landing import Landing
+from optax_lydia._optimizers.auto.layout import Layout
+from optax_lydia._optimizers.auto.rate import POLYAK
+from optax_lydia._optimizers.metrics import blocks
+from optax_lydia._optimizers.metrics.rms import Rms
+from optax_lydia._optimizers.state import LydiaAutoState as State
+from optax_lydia._optimizers.state import RmsState
+
+RMS = Rms(b2=0.99, eps=1e-8)  # as in `lydia_adam`
+MATRIX = 8  # A matrix's factor is this many times the RMS that it started with.
+# A start counts as at least this share of 1/√inputs, the usual RMS, or it would learn slowly.
+SMALLEST_START = 0.1
+# Blocks are whitened one by one, and with n of them on the shorter side their steps can
+# add up to √n times the spectral norm. Beyond one block's width the factor falls by that.
+FULL_WIDTH = 128
+# With this factor, a matrix that is not rotated takes the steps of `rotate=False`.
+UNROTATED = POLYAK[False].ceiling / POLYAK[True].ceiling
+LEAST_FREE = 1 / 16  # A smaller share of free entries is too few in the sample to tell.
+
+
+class Preconditioned(NamedTuple):
+    """u, as the arrays that it follows from. To store it would take a model's memory."""
+
+    arrays: list[Array]  # SOAP's step, or the gradient
+    multipliers: list[Array]
+    means: RmsState | None  # Adam's, for the gradient
+
+    def value(self) -> list[Array]:
+        """u."""
+        scaled = list(map(trees.scaled, self.multipliers, self.arrays))
+        return scaled if self.means is None else RMS.apply(scaled, self.means)
+
+
+def step(
+    layout: Layout, g: Gradient, squared_norms: Array, landed: Landing, state: State
+) -> tuple[Preconditioned, Any]:
+    """u, and the preconditioner's next state."""
+    stored: Any = state.motion.metric
+    wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, stored)
+    # A matrix with fewer free entries needs longer steps to change its outputs as much.
+    lengths = 1 / jnp.maximum(landed.free_share, LEAST_FREE)
+    if not layout.rotate:
+        means = RMS.learn(trees.scaled(g.weight, g.given), wide)
+        means = optax.tree.cast_like(means, stored)
+        factors = g.weight * state.factors * lengths[layout.leaves_of_matrices]
+        multipliers = layout.per_matrix(factors, otherwise=g.weight)
+        return Preconditioned(g.given, multipliers, trees.widen(means)), means
+
+    # Where a projection turns the steps, the run settles at the right point only if all
+    # entries are scaled alike. So such a matrix is not rotated, and no entry's second
+    # moment is under the mean.
+    is_held = landing.is_constrained(landed.deflections)
+    floors = jnp.where(
+        is_held & (g.weight > 0), squared_norms / layout.sizes(g.given), 0
+    )
+    controls = blocks.Controls(
+        ~is_held[layout.first_leaves], floors[layout.first_leaves]
+    )
+    u, learned = blocks.update(layout.group_partitions, g, controls, wide, RMS)
+    u = [g.with_probes(i, own) for i, own in enumerate(u)]
+    lengths *= jnp.where(is_held, UNROTATED, 1).astype(lengths.dtype)
+    factors = state.factors * lengths[layout.leaves_of_matrices]
+    multipliers = layout.per_matrix(factors, otherwise=jnp.ones_like(g.weight))
+    return Preconditioned(u, multipliers, None), optax.tree.cast_like(learned, stored)
+
+
+def measured_factors(layout: Layout, params: Any, factors: Array) -> Array:
+    """`factors`, in which each 0 is replaced by what the parameters give.
+
+    That happens at the first update, since `init` may see only their shapes, or the
+    weights from before a checkpoint was loaded.
+    """
+    if not layout.matrices:
+        return factors
+    usual = jnp.array(
+        [layout.inputs(m) ** -0.5 for m in layout.matrices], factors.dtype
+    )
+    widths = jnp.array([min(m.sizes[1:]) for m in layout.matrices], factors.dtype)
+
+    def measure(factors: Array) -> Array:
+        rms = safe.sqrt(layout.mean_squares(params).astype(factors.dtype))
+        # A matrix that starts at 0, as in LoRA, counts as one of the usual size.
+        size = jnp.where(rms > 0, jnp.maximum(rms, SMALLEST_START * usual), usual)
+        narrowing = jnp.sqrt(FULL_WIDTH / jnp.maximum(widths, FULL_WIDTH))
+        return jnp.where(factors == 0, MATRIX * narrowing * size, factors)
+
+    return branching.when(jnp.any(factors == 0), measure, factors)
