@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: run test test-slow test-device lint benchmarks
+.PHONY: run test test-slow test-device lint docs benchmarks
 
 run: $(VENV)/.all
 	$(BIN)/optax-lydia sweep breast_cancer_logistic --methods lydia,lydia_free,nag,gd,adam \
@@ -25,6 +25,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The root is the source folder, so that the pages' relative links also hold on the site.
+docs: $(VENV)/.dev
+	rm -rf build/site build/doctrees docs/generated
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs \
+		--doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 benchmarks: $(VENV)/.bench
 	for name in training training.conditions speed.wall_time speed.lowering speed.update \

@@ -18,6 +18,13 @@ class Status(enum.IntEnum, metaclass=_EnumType):
 
     Results hold these as integer arrays, so that a batch never has to raise.
 
+    Attributes:
+        CONVERGED: 0. The run met its tolerance.
+        MAX_STEPS: 1. It ran out of steps first.
+        DIVERGED: 2. It blew up, or stopped being finite.
+        PRUNED: 3. A sweep stopped it early, since other runs were doing better.
+        STALLED: 4. `minimize` can do no better, and cannot vouch for a minimum.
+
     Examples:
         >>> from optax_lydia import Status
         >>> Status(1).name

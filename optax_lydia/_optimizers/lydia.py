@@ -37,12 +37,16 @@ def lydia(
     mask: Mask = None,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The Lyapunov damped inertial algorithm.
+    r"""The Lyapunov damped inertial algorithm.
 
-    Nesterov's method, with a momentum that grows as the run loses energy::
+    Nesterov's method, with a momentum that grows as the run loses energy:
 
-        E_k = f(x_k) - f* + ‖x_k - x_{k-1}‖² / (2s)     m_k = 1 - √(E_k / E_0)
-        y_k = x_k + m_k (x_k - x_{k-1})                 x_{k+1} = y_k - s ∇f(y_k)
+    .. math::
+
+        E_k     &= f(x_k) - f^* + ‖x_k - x_{k-1}‖^2 / (2s) \\
+        m_k     &= 1 - \sqrt{E_k / E_0} \\
+        y_k     &= x_k + m_k (x_k - x_{k-1}) \\
+        x_{k+1} &= y_k - s ∇f(y_k)
 
     The loop's `params` is y_k, and `eval_params` returns x_k. `update` needs the loss
     at `params` as `value=`. With `value_fn=` as well it evaluates f(x_{k+1}), which is

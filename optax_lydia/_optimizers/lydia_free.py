@@ -25,13 +25,16 @@ def lydia_free(
     state_dtype: DTypeLike | None = None,
     prox: Callable[[Any, Any], Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """LYDIA without the minimum f* and without the loss, for any trainer.
+    r"""LYDIA without the minimum f* and without the loss, for any trainer.
 
     It takes the step of `lydia`. From that step d = x_{k+1} - x_k and the gradient g
-    it estimates the energy e that is left and the energy D that is already lost::
+    it estimates the energy e that is left and the energy D that is already lost:
 
-        e = ‖d‖² / (2s) + (s/2)‖g‖²         D ← D + max(-⟨g, d⟩, 0)
-        m = 1 - √(e / (D + e)), or 0 on a restart
+    .. math::
+
+        e &= ‖d‖^2 / (2s) + (s/2) ‖g‖^2 \\
+        D &← D + \max(-⟨g, d⟩, 0) \\
+        m &= 1 - \sqrt{e / (D + e)} \text{, or 0 on a restart}
 
     This rule is not in the paper. Its rate is measured, not proved. `update` accepts
     and ignores `value=` and any other keyword.

@@ -21,14 +21,19 @@ def lydia_preconditioned(
     mask: Mask = None,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The rule of `lydia_free` in the variables P^(-1/2) x, for a P of your own.
+    r"""The rule of `lydia_free` in the variables P^(-1/2) x, for a P of your own.
 
-    With u = P g and the lead l = y_k - x_k, whose norm is that of P⁻¹::
+    With u = P g and the lead l = y_k - x_k, whose norm is that of P⁻¹:
 
-        K = ‖l‖² - 2s⟨g, l⟩ + s²⟨g, u⟩      slope = ⟨g, l⟩ - s⟨g, u⟩
-        e = (K/s + s⟨g, u⟩) / 2             D ← D + max(-slope, 0)
-        m = 1 - √(e / (D + e)), or 0 if slope > 0
-        x_{k+1} = y_k - s (u + λ y_k)       y_{k+1} = x_{k+1} + m (x_{k+1} - x_k)
+    .. math::
+
+        K            &= ‖l‖^2 - 2s ⟨g, l⟩ + s^2 ⟨g, u⟩ \\
+        \text{slope} &= ⟨g, l⟩ - s ⟨g, u⟩ \\
+        e            &= (K/s + s ⟨g, u⟩) / 2 \\
+        D            &← D + \max(-\text{slope}, 0) \\
+        m            &= 1 - \sqrt{e / (D + e)} \text{, or 0 if slope > 0} \\
+        x_{k+1}      &= y_k - s (u + λ y_k) \\
+        y_{k+1}      &= x_{k+1} + m (x_{k+1} - x_k)
 
     The next ‖l‖² is m²K, so P⁻¹ is never needed. That is exact for a constant P, and
     lags when P moves. This rule is not in the paper, and its rate is measured, not

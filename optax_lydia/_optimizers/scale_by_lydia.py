@@ -23,15 +23,21 @@ def scale_by_lydia(
     max_momentum: ArrayLike = 1.0,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Momentum from the run's own energy, in the place of `optax.trace` or of Adam's.
+    r"""Momentum from the run's own energy, in the place of `optax.trace` or of Adam's.
 
     It needs neither `params` nor the rate, so anything may follow it in a chain. With
-    u = P g, the velocity w, and its squared norm K under P⁻¹::
+    u = P g, the velocity w, and its squared norm K under P⁻¹:
 
-        fall = ⟨g, w⟩ + ⟨g, u⟩              K ← max(K + ⟨g, w⟩ + fall, 0)
-        e = (K + ⟨g, u⟩) / 2                D ← D + max(fall, 0)
-        m = min(1 - √(e / (D + e)), max_momentum), or 0 if fall < 0
-        w ← m (w + u)       K ← m² K        the output is u + w
+    .. math::
+
+        \text{fall} &= ⟨g, w⟩ + ⟨g, u⟩ \\
+        K &← \max(K + ⟨g, w⟩ + \text{fall}, 0) \\
+        e &= (K + ⟨g, u⟩) / 2 \\
+        D &← D + \max(\text{fall}, 0) \\
+        m &= \min(1 - \sqrt{e / (D + e)}, \text{max_momentum}) \text{, or 0 if fall < 0} \\
+        w &← m (w + u) \\
+        K &← m^2 K \\
+        \text{output} &= u + w
 
     That is the rule of `lydia_free` with the step size divided out. It is not in the
     paper, and its rate is measured, not proved. `eval_params` returns `params`.

@@ -68,6 +68,7 @@ class SweepResult(Runs):
             ran it. It wins a tie.
         versions: The versions of Python and the packages that ran the sweep.
         device: The devices that ran it.
+        dtype: The precision that it ran in.
     """
 
     def __repr__(self) -> str:

@@ -68,10 +68,10 @@ def minimize(
 ) -> Solution | tuple[Solution, Any]:
     """Minimizes a smooth function, plus a convex term or constraint if there is a `prox`.
 
-    It learns the curvature as it goes, so any units will do. That is
-    L-BFGS, also under `prox.l1`, `prox.elastic_net` and `prox.box`. Under any other
-    `prox`, or with a `learning_rate`, it takes proximal gradient steps with the momentum
-    of `lydia_free`. On a nonconvex function it goes to a stationary point.
+    It learns the curvature as it goes, so any units will do. That is L-BFGS, also under
+    `prox.l1`, `prox.elastic_net` and `prox.box`. Under any other `prox`, or with a
+    `learning_rate`, it takes proximal gradient steps with the momentum of `lydia_free`.
+    On a nonconvex function it goes to a stationary point.
 
     It works under `jit` and `vmap`, and a failure sets the status instead of raising.
     The result can be differentiated with respect to `args` and to whatever `fn` and
