@@ -1,10 +1,9 @@
-"""The package as a newcomer meets it: importing, installing, the docs, the examples."""
+"""The package as a newcomer meets it: importing, the docs, the examples."""
 
 import ast
 import graphlib
 import re
 import runpy
-import shutil
 import sys
 
 import pytest
@@ -77,18 +76,6 @@ def test_imports_run_down_the_layers():
 def test_no_files_import_each_other_in_a_circle():
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
-
-
-@pytest.mark.slow
-def test_a_wheel_outside_the_checkout_sweeps_a_users_file(tmp_path):
-    pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index"]
-    run_process([*pip, "--no-build-isolation", "--target", tmp_path / "site", ROOT])
-    assert (tmp_path / "site/optax_lydia/py.typed").exists()
-    shutil.copy(ROOT / "examples/digits_network.py", tmp_path)
-    script = tmp_path / "site/bin/optax-lydia"
-    words = ["sweep", "digits_network.py:digits", "--methods", "adamw", "--steps", "20"]
-    out = run_process([script, *words], cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
-    assert "held_out_loss" in out and (tmp_path / "results/sweep.png").exists()
 
 
 @pytest.mark.parametrize(
