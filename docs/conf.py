@@ -46,6 +46,7 @@ nb_merge_streams = True
 default_role = "py:obj"  # A name in backticks becomes a link if it has a page.
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 maximum_signature_line_length = 80
 toc_object_entries_show_parents = "hide"
 

@@ -10,8 +10,6 @@ OPTAX = "https://optax.readthedocs.io/en/latest/api"
 
 JAX_PAGES = [
     "jax.Array",
-    "jax.distributed.initialize",
-    "jax.grad",
     "jax.jit",
     "jax.typing.ArrayLike",
     "jax.typing.DTypeLike",
@@ -20,9 +18,7 @@ JAX_PAGES = [
 OPTAX_PAGES = [
     "optax.GradientTransformation",
     "optax.GradientTransformationExtraArgs",
-    "optax.adam",
     "optax.contrib.muon",
-    "optax.lbfgs",
 ]
 # These lead to the section that lists them.
 OPTAX_SECTIONS = {
@@ -44,9 +40,7 @@ URLS = {
     **{name: f"{OPTAX}/{page}.html" for name, page in OPTAX_SECTIONS.items()},
 }
 # The docstrings and the annotations write these without their module.
-SHORT_NAMES = {
-    name.rpartition(".")[2]: name for name in JAX_PAGES if name != "jax.grad"
-}
+SHORT_NAMES = {name.rpartition(".")[2]: name for name in JAX_PAGES}
 
 
 def link(

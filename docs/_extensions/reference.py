@@ -13,12 +13,19 @@ from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
-from sphinx.util.inspect import stringify_signature
+from sphinx.util.inspect import DefaultValue, stringify_signature
 
 import optax_lydia
 
 # Python expands these aliases into unions of a dozen types.
 LONG_ALIAS = re.compile(r"ArrayLike|DTypeLike|Mask|optax\.")
+
+
+def as_public_call(default: Any) -> Any:
+    """The default damping would be shown as a private function."""
+    return (
+        DefaultValue("lyapunov()") if default is optax_lydia.ode.lyapunov() else default
+    )
 
 
 def with_aliases(function: Any) -> inspect.Signature:
@@ -30,11 +37,16 @@ def with_aliases(function: Any) -> inspect.Signature:
 
     def shown(node: ast.expr | None, evaluated: Any) -> Any:
         text = ast.unparse(node) if node else ""
+        if text in ("_Damping", "_Prox"):  # Private aliases, which docstrings describe.
+            return "Callable"
         return text if LONG_ALIAS.search(text) else evaluated
 
     signature = inspect.signature(function)
     parameters = [
-        parameter.replace(annotation=shown(written.get(name), parameter.annotation))
+        parameter.replace(
+            annotation=shown(written.get(name), parameter.annotation),
+            default=as_public_call(parameter.default),
+        )
         for name, parameter in signature.parameters.items()
     ]
     returned = shown(definition.returns, signature.return_annotation)
@@ -54,7 +66,7 @@ def short_signature(
         return "", None
     if obj is optax_lydia.Status:
         return "(value)", None
-    # A class has its types in the list of its attributes.
+    # Its docstring describes each field.
     return stringify_signature(inspect.signature(obj), show_annotation=False), None
 
 

@@ -19,11 +19,11 @@ class Status(enum.IntEnum, metaclass=_EnumType):
     Results hold these as integer arrays, so that a batch never has to raise.
 
     Attributes:
-        CONVERGED: 0. The run met its tolerance.
-        MAX_STEPS: 1. It ran out of steps first.
-        DIVERGED: 2. It blew up, or stopped being finite.
-        PRUNED: 3. A sweep stopped it early, since other runs were doing better.
-        STALLED: 4. `minimize` can do no better, and cannot vouch for a minimum.
+        CONVERGED: The run met its tolerance (code 0).
+        MAX_STEPS: It ran out of steps first (code 1).
+        DIVERGED: It blew up, or stopped being finite (code 2).
+        PRUNED: A sweep stopped it early, since other runs were doing better (code 3).
+        STALLED: `minimize` can do no better, and cannot vouch for a minimum (code 4).
 
     Examples:
         >>> from optax_lydia import Status
