@@ -18,6 +18,13 @@ class Status(enum.IntEnum, metaclass=_EnumType):
 
     Results hold these as integer arrays, so that a batch never has to raise.
 
+    Attributes:
+        CONVERGED: The run met its tolerance (code 0).
+        MAX_STEPS: It ran out of steps first (code 1).
+        DIVERGED: It blew up, or stopped being finite (code 2).
+        PRUNED: A sweep stopped it early, since other runs were doing better (code 3).
+        STALLED: `minimize` can do no better, and cannot vouch for a minimum (code 4).
+
     Examples:
         >>> from optax_lydia import Status
         >>> Status(1).name
