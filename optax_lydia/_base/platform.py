@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import platform
+import sys
 
 import jax
 
@@ -11,7 +12,9 @@ import jax
 def versions() -> dict[str, str]:
     """The versions of Python and of the packages that decide a result."""
     found = {"python": platform.python_version()}
-    for package in ("optax-lydia", "jax", "jaxlib", "optax", "numpy"):
+    # An editable install keeps the metadata of the day that it was made.
+    found["optax-lydia"] = sys.modules["optax_lydia"].__version__
+    for package in ("jax", "jaxlib", "optax", "numpy"):
         try:
             found[package] = importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:

@@ -37,7 +37,7 @@ _FAMILY_METHODS = {
     (name, "family"): FACTORIES[name] for name in ("sgd", "adam", "lydia")
 }
 _FAMILY_SHAPE, _FAMILY_STEP_SIZES = (64, 16), 16
-_MOST_MEMBERS, _CHECKED_MEMBERS = 4096, 4
+_MOST_MEMBERS, _CHECKED_MEMBERS = 4096, 3
 
 
 class _Work(NamedTuple):

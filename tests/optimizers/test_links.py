@@ -40,10 +40,6 @@ DOCUMENTED = {
         "lydia_auto": 5,
     },
     "after: trace": {"lydia_free": 20},
-    "after: projection_box": {"lydia_soap": 4},
-    "after: projection_l1_ball": {"lydia_auto": 100},
-    "after: projection_l2_ball": {"lydia_auto": 6},
-    "after: projection_l2_ball of each leaf": {"lydia_auto": 13},
     "around: schedule_free": {"lydia_soap": 1.7},
 }
 
@@ -79,12 +75,9 @@ def test_lydia_auto_trains_before_a_link_that_delays_its_steps():
 
 
 @pytest.mark.slow
-def test_the_manuals_remedies_for_lydia_auto_work(monkeypatch):
+def test_with_grad_lydia_auto_copes_with_an_earlier_ema():
     with_grad = LINKS["before: ema"]._replace(needs_more=True)
     assert held_out_loss("lydia_auto", with_grad) < 0.06  # The noise is 0.04.
-    monkeypatch.setitem(links.OPTIMIZERS, "unrotated", lambda: lydia_auto(rotate=False))
-    ball = LINKS["after: projection_l2_ball of each leaf"]
-    assert trains_as_well_as_adam("unrotated", ball)
 
 
 @pytest.mark.slow

@@ -65,7 +65,8 @@ def lydia_auto(
     It must be the gradient of `value`, so undo any loss scale first. The average follows
     `params` as `update` is shown them, so anything may freeze, project or edit them
     afterwards. Entries that stay pinned count as having no gradient, and a matrix whose
-    steps keep being turned is not rotated. This rule is not in the paper, and its rate is measured, not proved.
+    steps keep being turned is not rotated. This rule is not in the paper, and its rate is
+    measured, not proved.
 
     Args:
         learning_rate: A number or a schedule in r's place. Then every gain is 1.
