@@ -133,7 +133,7 @@ class Variants:
             numbers[places] = self._numbers.get(key, len(self.all) + len(new))
             if key not in self._numbers:
                 fixed = settings.values_at(places[0], names)
-                unfinished: Any = None
+                unset: Any = None  # `_with_stepper` sets both.
                 variant = Variant(
                     problem=problem,
                     label=label,
@@ -142,8 +142,8 @@ class Variants:
                     key=labels,
                     traced=traced,
                     example=example,
-                    stepper=unfinished,
-                    program=-1,
+                    stepper=unset,
+                    program=unset,
                 )
                 new[key] = self._with_stepper(variant, tuned)
         for key, variant in new.items():

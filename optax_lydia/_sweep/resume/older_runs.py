@@ -18,7 +18,7 @@ from optax_lydia._sweep.judges.halving import Halving
 from optax_lydia._sweep.problem import batches
 from optax_lydia._sweep.resume.folder import DAMAGE, PartialFolder, Saved
 from optax_lydia._sweep.running import programs
-from optax_lydia._sweep.running.kernel import Best, Loop, RunState
+from optax_lydia._sweep.running.blocks import Best, Loop, RunState
 from optax_lydia._sweep.table import Table
 
 _MARK_BYTES = 8

@@ -12,15 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optax_lydia._base import tracing, trees
 from optax_lydia._sweep.problem import xla_options
-from optax_lydia._sweep.running.kernel import (
-    Block,
-    Progress,
-    RunState,
-    Shared,
-    advance,
-    begin,
-    points,
-)
+from optax_lydia._sweep.running.blocks import Block, Progress, RunState, Shared
+from optax_lydia._sweep.running.kernel import advance, begin, points
 
 # Over all its calls, `begin` writes about this many points for each run of one call.
 _BEGIN_COST = 32

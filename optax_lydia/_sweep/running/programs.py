@@ -18,8 +18,7 @@ from optax_lydia._sweep.problem.batches import Shuffles
 from optax_lydia._sweep.problem.family import Family
 from optax_lydia._sweep.problem.workload import Workload
 from optax_lydia._sweep.running import compiled, placement
-from optax_lydia._sweep.running.compiled import Program
-from optax_lydia._sweep.running.kernel import (
+from optax_lydia._sweep.running.blocks import (
     Block,
     Criterion,
     Progress,
@@ -27,6 +26,7 @@ from optax_lydia._sweep.running.kernel import (
     RunState,
     Shared,
 )
+from optax_lydia._sweep.running.compiled import Program
 from optax_lydia._sweep.running.placement import Demand, Placement
 from optax_lydia._sweep.table import Table, record_name
 
