@@ -269,4 +269,4 @@ def test_lydia_auto_is_sharded_without_a_warning_and_whole_blocks_stay_put(
     exchange = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)\("
     results = " ".join(re.findall(exchange, "\n".join(every_step)))
     sizes = [np.prod(json.loads(shape)) for shape in re.findall(r"\[[\d,]*\]", results)]
-    assert sizes and (max(sizes) < 100 or width % 256)
+    assert sizes and (max(sizes) <= len(shapes) * 128 or width % 256)

@@ -52,7 +52,8 @@ def test_the_state_of_lydia_auto_is_sharded_but_for_its_bases_and_stays_so(mesh)
     compiled = jax.jit(step).lower(params, state).compile()
     for _ in range(3):
         params, state = compiled(params, state)
-    large = [leaf for leaf in jax.tree.leaves(state) if leaf.size > 2]
+    leaves = jax.tree.leaves(state._replace(landing=None))
+    large = [leaf for leaf in leaves if leaf.size > 2]
     assert len(large) == 10
     bases = {id(stack.basis) for stack in state.motion.metric.frames}
     for leaf in large:

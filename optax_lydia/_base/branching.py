@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from optax_lydia._base import meshes
+
 T = TypeVar("T")
 
 
@@ -19,6 +21,8 @@ def when(condition: Array, action: Callable[[T], T], carry: T) -> T:
 
 def in_place_when(condition: Array, action: Callable[[T], T], carry: T) -> T:
     """`when`, by `in_place_if`. It has no derivative."""
+    if any(map(meshes.is_on_mesh, jax.tree.leaves(carry))):
+        return when(condition, action, carry)  # XLA would shard a loop's arrays anew.
     act = functools.partial(_where, condition, action)
     return in_place_if(anywhere(condition), act, carry)
 

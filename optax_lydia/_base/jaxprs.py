@@ -145,6 +145,20 @@ def uses(jaxpr: Any, names: Collection[str], outside: Collection[str] = ()) -> b
     return any(e.primitive.name in names for e in equations(jaxpr, outside))
 
 
+def changes_under_vmap(jaxpr: Any) -> bool:
+    """Whether a batch of calls could differ from the calls one by one.
+
+    A callback or an effect would see the batch. The generator `rbg` draws the whole batch
+    from its first key.
+    """
+    results = (variable.aval for e in equations(jaxpr) for variable in e.outvars)
+    types = [*argument_types(jaxpr), *results]
+    has_rbg = any("rbg" in str(getattr(own, "dtype", "")) for own in types)
+    return (
+        has_rbg or bool(jaxpr.effects) or uses(jaxpr, {*CALLBACKS, "rng_bit_generator"})
+    )
+
+
 def inner_constants(jaxpr: Any) -> Iterator[Any]:
     """The arrays that its equations keep to themselves, as a call under `scan` does."""
     for equation in equations(jaxpr):

@@ -117,9 +117,8 @@ def sums_with_decay(
     y, gradient = given.y_and_gradient(settings)
     decayed = settings.decayed(y)
     if not jax.tree.leaves(decayed):
-        return span_sums(given.previous, given.y, gradient, dtype)[0], jnp.zeros(
-            (), dtype
-        )
+        span, _ = span_sums(given.previous, given.y, gradient, dtype)
+        return span, jnp.zeros((), dtype)
     decayed = boundary.padded(decayed, y)
     more = [(decayed, decayed)]
     span, (squared_norm,) = span_sums(given.previous, given.y, gradient, dtype, more)

@@ -109,7 +109,7 @@ def as_params(x: Array, y: Array, previous: Array) -> Array:
     if previous.dtype != y.dtype:
         y_wide = y.astype(x.dtype)
         is_level = jnp.abs(x - y_wide) <= _eps(previous, y) / 2 * jnp.abs(y_wide)
-        x = jnp.where(is_level, y_wide, x)
+        x = jnp.where(is_level & (x != previous.astype(x.dtype)), y_wide, x)
     return x.astype(y.dtype)
 
 

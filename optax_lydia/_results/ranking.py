@@ -137,6 +137,15 @@ class Candidates:
         second, first = medians[:, usable]
         return usable[np.lexsort([second, usable != self.favourite, first])]
 
+    def partly_converged(self) -> np.ndarray:
+        """The settings with a seed that reached the tolerance, by how many, and how soon."""
+        steps = self.steps_to_tol.reshape(-1, self.status.shape[-1])
+        counts = np.isfinite(steps).sum(axis=1) * (self.criterion[0] == "gap")
+        order = np.lexsort(
+            [np.where(np.isfinite(steps), steps, 0).sum(axis=1), -counts]
+        )
+        return order[counts[order] > 0]
+
     def order(self) -> np.ndarray:
         """All settings, best first.
 
@@ -225,6 +234,8 @@ def best_among(
 ) -> Best | None:
     """`best`, where the candidates are at hand."""
     if not len(ranked := runs.ranked()):
+        ranked = runs.partly_converged()
+    if not len(ranked):
         return None
     size, *others = index = tuple(
         map(int, np.unravel_index(ranked[0], runs.status.shape[:-1]))

@@ -97,7 +97,8 @@ class SweepResult(Runs):
         With `lowest` or `highest`, the best run has the best last value of that metric.
         Otherwise it is the first to stay under `tol`, and in a tie has the lowest last
         gap. Where the minimum is not known, it has the lowest last loss. With seeds
-        their median counts, and none may diverge or score NaN. A pruned run cannot win.
+        their median counts, and none may diverge or score NaN. If one does at every
+        setting, that with the most converged seeds is best. A pruned run cannot win.
         Under `early_stopping`, each run's best record takes the place of its last. The
         entry is NaN where no run can win, or where the method has no such setting.
 

@@ -52,7 +52,12 @@ def draw(standings: Standings, i: int, argument: str, axis: Any) -> None:
         y, codes = own[chosen], by_seed(result, result.status)[i, j][chosen]
         is_diverged, is_pruned = codes == Status.DIVERGED, codes == Status.PRUNED
         if not result.settings.get("early_stopping"):
-            y = np.where(is_diverged, np.nan, y)
+            is_hidden = is_diverged
+            if standings.best[i, j] is not None and label == "steps to tol":
+                # The best setting may have seeds that diverged, which never reach it.
+                is_other = (y != own[shown[2:]]).any(axis=-1, keepdims=True)
+                is_hidden = is_diverged & is_other
+            y = np.where(is_hidden, np.nan, y)
         finished = np.where(is_pruned, np.nan, y).T
         medians = ranking.over_seeds(finished.T)
         if is_level:

@@ -140,6 +140,8 @@ def _cells(standings: Standings, best: ranking.Best, columns: list[str]) -> list
         cells.append(f"step {np.median(at['step']):,.0f}")
     for name in columns:
         last = at[name]
+        if name in ("gap", "loss") and not np.isnan(last).all():
+            last = np.where(np.isnan(last), np.inf, last)  # Some seeds have diverged.
         fine, coarse = (".2e", ".1e") if name == "gap" else (".4g", ".3g")
         cell = f"{np.median(last):{fine}}"
         if result.seeds is not None:

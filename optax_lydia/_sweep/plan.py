@@ -41,9 +41,7 @@ class Plan:
     distributions: dict[str, Distribution]  # of the arguments that are sampled
     seeds: np.ndarray
     steps: np.ndarray  # those that the result shows
-    finer_steps: (
-        np.ndarray
-    )  # those at which only the steps to the tolerance are counted
+    finer_steps: np.ndarray  # those that only count the steps to the tolerance
     rungs: list[int]  # the steps after which runs may be pruned
     variants: Variants
     first_losses: FirstLosses

@@ -284,12 +284,12 @@ def test_a_bad_loss_does_not_poison_the_rate_of_lydia_auto(when):
     optimizer, w = lydia_auto(), jnp.eye(2)
 
     def rates(bad):
-        def step(state, k):
-            value = jnp.where(k == when, bad, 0.01)
-            state = optimizer.update(w, state, w, value=value)[1]
-            return state, state.rate
+        def step(carry, k):
+            (x, state), value = carry, jnp.where(k == when, bad, 0.01)
+            updates, state = optimizer.update(w, state, x, value=value)
+            return (x + updates, state), state.rate
 
-        return jax.lax.scan(step, optimizer.init(w), jnp.arange(9))[1]
+        return jax.lax.scan(step, (w, optimizer.init(w)), jnp.arange(9))[1]
 
     good, *others = jax.vmap(rates)(jnp.array([0.01, np.nan, np.inf, -np.inf]))
     for found in others:

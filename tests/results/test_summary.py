@@ -244,3 +244,18 @@ def test_a_file_of_any_version_gets_a_summary(path):
     assert tuple(summary) == result.methods
     assert sum(own["wins"] for own in summary.values()) >= len(result.problems)
     assert len(result.to_dataframe().steps_to_tol) == result.status.size
+
+
+def test_a_method_that_diverges_from_some_starts_has_solved_the_others():
+    def init(key):
+        return jax.random.uniform(key, minval=0.2, maxval=2.0)
+
+    problem = Problem(
+        lambda x: x**2 / 2 + jnp.maximum(jnp.abs(x) - 1, 0) ** 4 * 1e3, init=init
+    )
+    result = sweep(problem, [0.5, 0.9], methods="gd", seeds=8, num_steps=50)
+    solved = sum(init(jax.random.key(seed)) <= 1 for seed in range(8))
+    assert 0 < solved < 8 and (result.status == Status.DIVERGED).any(axis=-1).all()
+    assert result.summary()["gd"]["solved"] == solved and result.best().item() == 0.9
+    assert f"{solved} of 8" in str(result) and "nan" not in str(result)
+    FigureCanvasAgg(result.plot()).draw()

@@ -1,6 +1,7 @@
 """Problems that compute the same run together, and each gets what it would alone."""
 
 import dataclasses
+import functools
 import gc
 
 import chex
@@ -10,6 +11,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from jax.experimental import io_callback
 
 from optax_lydia import Problem, Status, sweep
 from optax_lydia._base import platform
@@ -230,12 +232,30 @@ def test_a_member_that_diverges_or_holds_nan_spoils_no_other():
     assert (result.status[1:] == Status.DIVERGED).all()
 
 
-def test_a_callback_on_a_members_own_data_needs_no_batching_rule():
+@pytest.mark.parametrize("kind", ["pure", "ordered"])
+def test_a_callback_sees_one_members_data(kind):
+    def shifted(centre):
+        return np.sort(centre) - np.mean(centre)
+
     def loss(x, centre):
-        return bowl(x - jax.pure_callback(np.sort, jax.typeof(centre), centre))
+        if kind == "ordered":
+            return bowl(
+                x - io_callback(shifted, jax.typeof(centre), centre, ordered=True)
+            )
+        call = functools.partial(jax.pure_callback, vmap_method="expand_dims")
+        return bowl(x - call(shifted, jax.typeof(centre), centre))
 
     problems = {str(i): Problem(loss, START, args=(MATRICES[i, 0],)) for i in range(3)}
     assert_each_is_as_alone(problems, ["gd"])
+
+
+def test_each_member_gets_its_own_numbers_from_a_generator_that_batches_them():
+    with jax.default_prng_impl("rbg"):
+        problems = {
+            label: dataclasses.replace(problem, fn=noisy, takes_key=True)
+            for label, problem in family("args", 2).items()
+        }
+        assert_each_is_as_alone(problems, ["gd"], seeds=2)
 
 
 def test_a_function_that_is_edited_between_two_calls_is_traced_anew():

@@ -126,13 +126,13 @@ class Layout(NamedTuple):
         ]
         return jnp.concatenate(rows)[np.argsort(self._order)]
 
-    def sizes(self, arrays: Sequence[Array]) -> np.ndarray:
+    def sizes(self, arrays: Sequence[Array], dtype: jnp.dtype) -> np.ndarray:
         """How many entries each leaf of a grouped tree has, and at least 1."""
         pairs = zip(self.groups, arrays, strict=True)
         sizes = [
             max(array.size / len(group), 1) for group, array in pairs for _ in group
         ]
-        return np.array(sizes, np.float32)[np.argsort(self._order)]
+        return np.array(sizes, dtype)[np.argsort(self._order)]
 
     def mean_squares(self, arrays: Sequence[Array]) -> Array:
         """For each matrix of a grouped tree, the mean square of its entries."""

@@ -62,9 +62,8 @@ def step(
     # entries are scaled alike. So such a matrix is not rotated, and no entry's second
     # moment is under the mean.
     is_held = landing.is_constrained(landed.deflections)
-    floors = jnp.where(
-        is_held & (g.weight > 0), squared_norms / layout.sizes(g.given), 0
-    )
+    mean_squares = squared_norms / layout.sizes(g.given, squared_norms.dtype)
+    floors = jnp.where(is_held & (g.weight > 0), mean_squares, 0)
     controls = blocks.Controls(
         ~is_held[layout.first_leaves], floors[layout.first_leaves]
     )

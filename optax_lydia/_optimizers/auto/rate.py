@@ -68,7 +68,7 @@ def next_rate(
     mean_value = _recent_mean(state.mean_value, jnp.abs(value), state.seen, is_spike)
     from_value = rate_for(polyak.of_value * mean_value)
     is_far = slope > FAR_FROM_MINIMUM * state.peaks.sum()
-    is_signed = state.value_is_signed | ((value <= 0) & is_far)
+    is_signed = state.value_is_signed | (jnp.isfinite(value) & (value <= 0) & is_far)
     uses_decrease = (is_signed | (mean_value == 0)) & (from_decrease > from_value)
     rate = jnp.where(uses_decrease, from_decrease, from_value)
     state = state._replace(rate=rate, mean_value=mean_value, value_is_signed=is_signed)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -123,16 +123,16 @@ def fit(
 ) -> tuple[Placement, Program]:
     """The fastest placement whose program stays within the memory."""
     budget = plan.options.max_memory or limits.memory_per_device() // 2
-    own_bytes = max(variant.problem.family.own_bytes, 1)
-    most_members = max(min(budget // 4, _MOST_STACK_BYTES * _speed()) // own_bytes, 1)
-    demand = demand._replace(members=min(demand.members, most_members))
+    demand = demand._replace(
+        members=min(demand.members, _most_members(variant, budget))
+    )
     chosen = _placement(plan, variant, demand)
     while True:
         size, depth = chosen.runs_per_block * chosen.device_map.width, chosen.depth
         try:
             program = compile_for(chosen)
         except NotImplementedError:
-            # A callback on a member's own data may have no rule for a batch of members.
+            # An operation on a member's own data may have no rule for a batch of members.
             if demand.members == 1:
                 raise
             demand = demand._replace(members=1)
@@ -258,12 +258,28 @@ def _could_hang(variant: Variant) -> bool:
     Such a call holds a thread of the pool that it waits for. Those under a batching
     rule are left to it, as are those of our own optimizers.
     """
+    return jax.__version_info__ < (0, 12) and any(
+        jaxprs.uses(jaxpr, jaxprs.LAPACK, jaxprs.BATCHING_RULES)
+        for jaxpr in _jaxprs(variant)
+    )
+
+
+def _most_members(variant: Variant, budget: int) -> int:
+    """How many problems of a family can share a call."""
+    family = variant.problem.family
+    if len(family.members) == 1 or any(
+        map(jaxprs.changes_under_vmap, _jaxprs(variant))
+    ):
+        return 1
+    room = min(budget // 4, _MOST_STACK_BYTES * _speed())
+    return max(room // max(family.own_bytes, 1), 1)
+
+
+def _jaxprs(variant: Variant) -> list[Any]:
+    """Those of the user's functions that its steps and records run."""
     work, stepper = variant.problem.work, variant.stepper
     steps = (stepper.first, stepper.following) if isinstance(stepper, General) else ()
-    return jax.__version_info__ < (0, 12) and any(
-        jaxprs.uses(function.program.jaxpr, jaxprs.LAPACK, jaxprs.BATCHING_RULES)
-        for function in filter(None, (work.loss, work.metrics, *steps))
-    )
+    return [own.program.jaxpr for own in (work.loss, work.metrics, *steps) if own]
 
 
 def _within(budget: int, memory: MemoryUse, size: int, depth: int) -> tuple[int, int]:

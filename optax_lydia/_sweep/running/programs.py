@@ -76,7 +76,8 @@ class Programs:
         variant = plan.variants[table.variant[row]]
         family = variant.problem.family
         if family.label != self._family:
-            # Only one family's data is on the devices at a time.
+            # Only one family's data is on the devices at a time. The architectures of a
+            # problem share their data, and their families a label.
             self._family = family.label
             self._fitted, self._copies, self._shuffles = {}, {}, {}
 
