@@ -1,5 +1,7 @@
 """Integers in a start that were meant as floats, such as the 1 in (-1.2, 1)."""
 
+import dataclasses
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -33,7 +35,9 @@ def check_start(name: str, loss: Callable[[Any], Any], start: Any) -> None:
 
 
 def _is_not_container(node: Any) -> bool:
-    return not isinstance(node, tuple | list | Mapping)
+    is_model = isinstance(node, getattr(sys.modules.get("equinox"), "Module", ()))
+    is_record = dataclasses.is_dataclass(node) and not is_model
+    return not (is_record or isinstance(node, tuple | list | Mapping))
 
 
 def _is_integer(leaf: Any) -> bool:

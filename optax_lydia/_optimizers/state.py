@@ -175,14 +175,13 @@ class ScaleByLydiaState(NamedTuple):
 
 
 class LandingState(NamedTuple):
-    """Of a sample of each leaf's entries: their last values, and the update that they got.
+    """A sample of each leaf's entries, as leaf x entry, and a number for each leaf."""
 
-    `deflections` is the share of each leaf's recent steps that were turned off their line.
-    """
-
-    last: jax.Array
-    sent: jax.Array
-    deflections: jax.Array
+    last: jax.Array  # their last values
+    sent: jax.Array  # the update that they got
+    mean_sent: jax.Array  # its running mean
+    mean_moved: jax.Array  # that of their real steps
+    deflections: jax.Array  # the share of recent steps in which those two pointed apart
 
 
 class LydiaAutoState(NamedTuple):

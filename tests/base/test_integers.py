@@ -1,6 +1,7 @@
 """An integer in the start is refused if the loss uses it as a number, and else stays."""
 
 import collections
+import dataclasses
 import re
 
 import equinox as eqx
@@ -93,3 +94,14 @@ def test_any_other_integer_stays_as_it_is(value, use):
     found = minimize(loss, {"w": jnp.zeros(2), "n": value}, tol=1e-4)
     assert found.status == Status.CONVERGED and eqx.tree_equal(found.params["n"], value)
     np.testing.assert_allclose(found.params["w"], 3, atol=1e-4)
+
+
+def test_an_integer_in_a_dataclass_is_refused_too():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Point:
+        x: float
+        y: float
+
+    with pytest.raises(TypeError, match=r"integer at \.y"):
+        minimize(lambda p: (p.x - 2) ** 2 + (p.y - 2) ** 2, Point(-1.2, 1))

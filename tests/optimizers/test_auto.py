@@ -61,11 +61,14 @@ def test_lydia_auto_follows_its_formulas(passes_value, end):
         slope = np.sum(g * u)
         means += max(1 / (k + 1), 0.05) * (np.array([squares(x), slope]) - means)
         last_step = rate * c * np.exp(log_gain) * along
+        decayed = rate * 0.1 * (np.clip(2 * (end - k) / end, 0, 1) if end else 1)
+        a = average - x * (1 + decayed * (1 + k / 14))
         decrease = max(decrease + last_step, 0)
         most, before = max(most, decrease), rate
         peak = max(peak * (k / (k + 1)) ** 2, slope)
         rate = min(0.005, 1.4 * means[0] / means[1])
         is_short = along > 0 and slope >= 0.05 * peak
+        is_short &= np.sum(g * a) >= -0.02 * np.linalg.norm(g) * np.linalg.norm(a)
         if not passes_value:
             rate = np.clip(4 * most / means[1], 5e-5, 0.005)
             is_short &= (rate > 5e-5 or k >= 40) and rate <= 1.01 * before
@@ -297,7 +300,7 @@ def test_the_state_on_a_tree_like_gpt_2(float32):
     params = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
     for optimizer, most in ((lydia_auto(), 4), (unrotated(), 3), (scale_by_lydia(), 1)):
         state = jax.eval_shape(optimizer.init, params)
-        assert size(state) <= most * size(params) + 300 * len(shapes)
+        assert size(state) <= most * size(params) + 600 * len(shapes)
 
 
 @pytest.mark.rounding

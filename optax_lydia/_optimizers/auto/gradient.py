@@ -11,7 +11,10 @@ from jax import Array
 
 
 def may_be_pinned(params: Array, average: Array) -> Array:
-    """Whether an entry has not moved for long, or is at 0, where most masks and bounds are."""
+    """Whether an entry has never moved, or is at 0, where most masks and bounds are.
+
+    One at another bound shows as a deflection of its leaf.
+    """
     return (params == average.astype(params.dtype)) | (params == 0)
 
 

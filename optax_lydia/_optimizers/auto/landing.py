@@ -5,6 +5,7 @@ that from a sample of each leaf's entries, since a copy of `params` would cost a
 memory. All arrays here are leaf x entry.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,59 +16,64 @@ from optax_lydia._base import safe
 from optax_lydia._optimizers.auto.gradient import may_be_pinned
 from optax_lydia._optimizers.state import LandingState
 
-# A step is deflected if this share of its squared length lies off the line that it was
-# sent along. Every constraint that harmed a rotated run was well above it.
-DEFLECTED = 1e-3
-# A leaf is constrained while over this share of about so many recent steps were deflected.
-# So an edit of the weights does not count, nor does one in every few steps.
+# The motion is averaged over about so many steps. That hides a short delay, which keeps the
+# sum of the steps, and brings out a constraint, which takes the same part from each.
+WINDOW = 50
+# The motion is deflected if over this share of its squared length lies off the line that it
+# was sent along. Noise before `optax.ema(0.9)` stays under it.
+DEFLECTED = 0.4
+# A leaf is constrained while that has held in over this share of about so many steps. So one
+# on the border is not switched at each step.
 MOST_STEPS, RECENT_STEPS = 0.3, 20
 
 
 class Landing(NamedTuple):
     """For each leaf."""
 
-    has_pinned: Array  # entries, which were sent somewhere and have stayed
+    has_pinned: (
+        Array  # entries, which were sent somewhere and have stayed while others moved
+    )
     free_share: Array  # of its entries, the others
-    has_arrived: Array  # where it was sent, to rounding, but for those entries
+    has_arrived: Array  # where it was sent, to rounding, but for its pinned entries
     is_downhill: Array  # whether the gradient here still falls along its real step
-    deflections: Array  # the share of the recent steps that were deflected
+    is_constrained: Array  # whether something keeps turning its steps
 
 
 def read(
     state: LandingState, params: Array, average: Array, gradient: Array, spacings: Array
-) -> Landing:
+) -> tuple[Landing, LandingState]:
     """From the samples of three trees. `spacings` has each leaf's ε."""
-    last, sent, params = jax.lax.stop_gradient((state.last, state.sent, params))
-    rounding = spacings[:, None] * (jnp.abs(params) + jnp.abs(last) + jnp.abs(sent))
+    state, params = jax.lax.stop_gradient((state, params))
+    moved, sent = params - state.last, state.sent
+    rounding = spacings[:, None] * (
+        jnp.abs(params) + jnp.abs(state.last) + jnp.abs(sent)
+    )
     is_suspect = may_be_pinned(params, average)
-    has_pinned = jnp.any(
-        is_suspect & (params == last) & (jnp.abs(sent) > rounding), axis=1
-    )
+    has_stayed = is_suspect & (moved == 0) & (jnp.abs(sent) > rounding)
+    has_pinned = has_stayed.any(axis=1) & (moved != 0).any(axis=1)
     is_free = ~(has_pinned[:, None] & is_suspect)
-    moved, sent = jnp.where(is_free, params - last, 0), jnp.where(is_free, sent, 0)
 
-    def squared_distance_from(step: Array) -> Array:
-        return jnp.sum(
-            safe.at_least_zero(jnp.abs(moved - step) - rounding) ** 2, axis=1
-        )
-
-    squared_sent, squared_moved = jnp.sum(sent**2, axis=1), jnp.sum(moved**2, axis=1)
-    factor = safe.ratio(jnp.sum(moved * sent, axis=1), squared_sent, otherwise=0.0)
-    is_deflected = (
-        squared_distance_from(factor[:, None] * sent) > DEFLECTED * squared_moved
+    # Before the first update nothing was sent, and `last` means nothing.
+    is_as_sent = (jnp.abs(moved - sent) <= rounding) | ~sent.any(axis=1, keepdims=True)
+    moved, sent = (
+        jnp.where(is_free, own, 0) for own in (jnp.where(is_as_sent, sent, moved), sent)
     )
-    # A leaf that was sent nowhere, or has stood still, shows no direction.
-    is_known = (squared_sent > 0) & (squared_moved > 0)
-    change = is_deflected.astype(moved.dtype) - state.deflections
-    return Landing(
+    state = _with_means(state, moved, sent)
+    landing = Landing(
         has_pinned=has_pinned,
         free_share=jnp.mean(is_free, axis=1, dtype=moved.dtype),
-        has_arrived=(squared_sent == 0) | (squared_distance_from(sent) == 0),
+        has_arrived=(is_as_sent | ~is_free).all(axis=1),
         is_downhill=jnp.sum(gradient * moved, axis=1) < 0,
-        deflections=state.deflections + jnp.where(is_known, change / RECENT_STEPS, 0),
+        is_constrained=state.deflections > MOST_STEPS,
     )
+    return landing, state
 
 
-def is_constrained(deflections: Array) -> Array:
-    """Whether something keeps turning a leaf's steps."""
-    return deflections > MOST_STEPS
+def _with_means(state: LandingState, moved: Array, sent: Array) -> LandingState:
+    moved = state.mean_moved + (moved - state.mean_moved) / WINDOW
+    sent = state.mean_sent + (sent - state.mean_sent) / WINDOW
+    lengths = jnp.linalg.norm(moved, axis=1) * jnp.linalg.norm(sent, axis=1)
+    cosine = safe.ratio(jnp.sum(moved * sent, axis=1), lengths, otherwise=1.0)
+    is_deflected = (cosine < math.sqrt(1 - DEFLECTED)).astype(moved.dtype)
+    deflections = state.deflections + (is_deflected - state.deflections) / RECENT_STEPS
+    return state._replace(mean_moved=moved, mean_sent=sent, deflections=deflections)

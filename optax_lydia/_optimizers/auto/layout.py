@@ -53,12 +53,6 @@ class Layout(NamedTuple):
         return [view for view in self.views if view for _ in range(view.sizes[0])]
 
     @property
-    def leaves_of_matrices(self) -> np.ndarray:
-        """Likewise, the number of its leaf."""
-        counts = [view.sizes[0] if view else 0 for view in self.views]
-        return np.repeat(np.arange(len(counts)), counts)
-
-    @property
     def first_leaves(self) -> np.ndarray:
         """The number of each group's first leaf."""
         return np.array([group[0] for group in self.groups])

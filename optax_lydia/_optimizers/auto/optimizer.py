@@ -54,7 +54,7 @@ def lydia_auto(
         r &= \min(0.01, 0.7 \text{ mean } |\text{value}| / \text{mean } ⟨g, u⟩) \\
         c &= (4 \max(k + 1, 20))^{-1/3} \min((k + 1) / 20, 1) \\
         \text{update} &= -r (c b d + λ \text{ params}) \\
-        \text{average} &← \text{average} + \frac{13}{k + 13} (\text{params - average})
+        \text{average} &← \text{average} + \frac{13}{k + 13} (\text{params} - \text{average})
 
     r is Polyak's step size, under a ceiling. Without `value`, or with one that is not
     measured from 0, the fall of the loss that the gradients tell stands in for it. Each
@@ -64,7 +64,7 @@ def lydia_auto(
     If clipping comes earlier in the chain, also pass the unclipped gradient as `grad=`.
     It must be the gradient of `value`, so undo any loss scale first. The average follows
     `params` as `update` is shown them, so anything may freeze, project or edit them
-    afterwards. Entries that stay pinned count as having no gradient, and a matrix whose
+    afterwards. Entries that stay masked or at 0 count as having no gradient, and a matrix whose
     steps keep being turned is not rotated. This rule is not in the paper, and its rate is
     measured, not proved.
 
@@ -226,7 +226,13 @@ def first_state(
         factors=zeros(len(leaves.matrices)),
         average=average,
         motion=motion._replace(metric=learned),
-        landing=LandingState(samples(), samples(), zeros(len(leaves.views))),
+        landing=LandingState(
+            last=samples(),
+            sent=samples(),
+            mean_sent=samples(),
+            mean_moved=samples(),
+            deflections=zeros(len(leaves.views)),
+        ),
     )
 
 

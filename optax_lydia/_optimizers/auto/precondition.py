@@ -8,7 +8,6 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, safe, trees
-from optax_lydia._optimizers.auto import landing
 from optax_lydia._optimizers.auto.gradient import Gradient
 from optax_lydia._optimizers.auto.landing import Landing
 from optax_lydia._optimizers.auto.layout import Layout
@@ -49,29 +48,35 @@ def step(
     """u, and the preconditioner's next state."""
     stored: Any = state.motion.metric
     wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, stored)
-    # A matrix with fewer free entries needs longer steps to change its outputs as much.
-    lengths = 1 / jnp.maximum(landed.free_share, LEAST_FREE)
-    if not layout.rotate:
+    if (
+        not layout.rotate
+    ):  # Then a pinned entry touches no other, and takes Adam's step.
         means = RMS.learn(trees.scaled(g.weight, g.given), wide)
         means = optax.tree.cast_like(means, stored)
-        factors = g.weight * state.factors * lengths[layout.leaves_of_matrices]
-        multipliers = layout.per_matrix(factors, otherwise=g.weight)
+        multipliers = layout.per_matrix(g.weight * state.factors, otherwise=g.weight)
         return Preconditioned(g.given, multipliers, trees.widen(means)), means
 
     # Where a projection turns the steps, the run settles at the right point only if all
     # entries are scaled alike. So such a matrix is not rotated, and no entry's second
     # moment is under the mean.
-    is_held = landing.is_constrained(landed.deflections)
+    is_held = landed.is_constrained
     mean_squares = squared_norms / layout.sizes(g.given, squared_norms.dtype)
     floors = jnp.where(is_held & (g.weight > 0), mean_squares, 0)
     controls = blocks.Controls(
         ~is_held[layout.first_leaves], floors[layout.first_leaves]
     )
     u, learned = blocks.update(layout.group_partitions, g, controls, wide, RMS)
-    u = [g.with_probes(i, own) for i, own in enumerate(u)]
+
+    # With fewer free entries, a matrix needs longer steps to change its outputs as much.
+    lengths = 1 / jnp.maximum(landed.free_share, LEAST_FREE)
     lengths *= jnp.where(is_held, UNROTATED, 1).astype(lengths.dtype)
-    factors = state.factors * lengths[layout.leaves_of_matrices]
-    multipliers = layout.per_matrix(factors, otherwise=jnp.ones_like(g.weight))
+    u = [
+        g.with_probes(
+            i, trees.scaled(lengths[leaf], own) if layout.views[leaf] else own
+        )
+        for i, (leaf, own) in enumerate(zip(layout.first_leaves, u, strict=True))
+    ]
+    multipliers = layout.per_matrix(state.factors, otherwise=jnp.ones_like(g.weight))
     return Preconditioned(u, multipliers, None), optax.tree.cast_like(learned, stored)
 
 

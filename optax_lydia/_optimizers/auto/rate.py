@@ -24,6 +24,8 @@ class LeafSums(NamedTuple):
     along: Array  # ⟨g, w⟩
     slope: Array  # ⟨g, u⟩
     unclipped_slope: Array  # ⟨G, u⟩
+    behind: Array  # ⟨G, a⟩, where a points to where the leaf has come from
+    squared_a: Array  # ‖a‖²
 
 
 class Polyak(NamedTuple):

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from optax_lydia._base import trees
+from optax_lydia._base import safe, trees
 from optax_lydia._optimizers import scale_by_lydia, traffic
 from optax_lydia._optimizers.auto import landing, precondition, rate
 from optax_lydia._optimizers.auto.gradient import Gradient
@@ -21,7 +21,6 @@ from optax_lydia._optimizers.auto.landing import Landing
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.auto.precondition import Preconditioned
 from optax_lydia._optimizers.auto.rate import WARM_UP, LeafSums
-from optax_lydia._optimizers.state import LandingState
 from optax_lydia._optimizers.state import LydiaAutoState as State
 
 # Raise it whenever the steps change, so that no sweep resumes with runs of two rules.
@@ -49,7 +48,9 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     squared_norms = layout.inner_products([jax.lax.stop_gradient((G, G))], dtype)[0]
     is_spike, state = _find_spike(squared_norms, state)
     here, behind, slopes = (layout.sample(own, dtype) for own in (y, state.average, G))
-    landed = landing.read(state.landing, here, behind, slopes, inputs.spacings)
+    landed, motion_seen = landing.read(
+        state.landing, here, behind, slopes, inputs.spacings
+    )
     g = Gradient(
         given=inputs.grads,
         weight=(~is_spike).astype(dtype),
@@ -63,13 +64,16 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     )
     u, learned = precondition.step(layout, g, squared_norms, landed, state)
     w = optax.tree.cast_like(state.motion.velocity, y)
-    sums = _sums(layout, g, inputs.unclipped, u, w)
+    cooled = cooling(state.count, inputs.total_steps, dtype)
+    sums = _sums(
+        layout, g, inputs.unclipped, u, w, _decayed_share(inputs, cooled, state)
+    )
 
     if inputs.rate is None:
         state, is_found = rate.next_rate(
             layout.rotate, inputs.value, sums, is_spike, state
         )
-        state = _next_gains(sums, landed, is_found, state)
+        state = _next_gains(sums, squared_norms, landed, is_found, state)
         b = jnp.exp(state.log_gains)
     else:
         state = state._replace(rate=inputs.rate)
@@ -78,7 +82,6 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     motion = scale_by_lydia.with_next_momentum(
         state.motion, sums.along.sum(), sums.slope.sum(), inputs.max_momentum
     )
-    cooled = cooling(state.count, inputs.total_steps, dtype)
     c = annealing(state.count, state.seen, dtype) * cooled
 
     # The average reads `params`, so it is written before the update overwrites them.
@@ -111,23 +114,36 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
         motion=motion._replace(
             velocity=optax.tree.cast_like(w, motion.velocity), metric=learned
         ),
-        landing=LandingState(here, sent, landed.deflections),
+        landing=motion_seen._replace(last=here, sent=sent),
     )
 
 
 def _sums(
-    layout: Layout, g: Gradient, unclipped: Any, u: Preconditioned, w: Any
+    layout: Layout, g: Gradient, unclipped: Any, u: Preconditioned, w: Any, decayed: Any
 ) -> LeafSums:
     def free(gradient: Gradient) -> list[Array]:
         return [gradient.free(i) for i in range(len(w))]
 
     g, unclipped, u = traffic.unshared((g, unclipped, u))
     slopes, direction = free(g), u.value()
-    pairs = [(slopes, w), (slopes, direction)]
+    G = slopes if unclipped is None else free(g._replace(given=unclipped))
+    y = g.params if decayed is None else layout.scale_leaves(1 + decayed, g.params)
+    a = optax.tree.sub(optax.tree.cast_like(g.average, y), y)
+    pairs = {"along": (slopes, w), "slope": (slopes, direction)}
+    pairs |= {"behind": (G, a), "squared_a": (a, a)}
     if unclipped is not None:
-        pairs.append((free(g._replace(given=unclipped)), direction))
-    sums = layout.inner_products(pairs, g.weight.dtype)
-    return LeafSums(along=sums[0], slope=sums[1], unclipped_slope=sums[-1])
+        pairs["unclipped_slope"] = (G, direction)
+    by_leaf = layout.inner_products(list(pairs.values()), g.weight.dtype)
+    sums = dict(zip(pairs, by_leaf, strict=True))
+    return LeafSums(**{"unclipped_slope": sums["slope"], **sums})
+
+
+def _decayed_share(inputs: Inputs, cooled: Array, state: State) -> Array | None:
+    """What the weight decay has taken of each leaf, in the steps that the average lags by."""
+    if inputs.decays is None:
+        return None
+    lag = 1 + state.seen.astype(cooled.dtype) / (AVERAGE + 1)
+    return lag * state.rate * cooled * inputs.decays
 
 
 # Spike. The square of a huge gradient would overflow the second moments, or stay in them
@@ -165,10 +181,19 @@ STILL_STEEP = 0.05
 # The peak fades as 1/k², since a slope may also fall for a scale that the model learns. As
 # 1/k it left such a model's intercept short, and as 1/k⁴ it cost separable data 15%.
 PEAK_FADE = 2
+# A gradient that lags, as after `optax.ema`, makes a leaf swing slowly, and ⟨g, w⟩ stays
+# positive for most of a swing. But once it has overshot, the gradient points away from its
+# average. This is the cosine that counts as pointing away. At 0 noise ends gains that are
+# needed, and at 0.1 they run away under a lag.
+OVERSHOT = 0.02
 
 
 def _next_gains(
-    sums: LeafSums, landed: Landing, rate_is_found: Array, state: State
+    sums: LeafSums,
+    squared_norms: Array,
+    landed: Landing,
+    rate_is_found: Array,
+    state: State,
 ) -> State:
     """They wait for the rate, or both would make up for the same shortfall."""
     slope, k = sums.unclipped_slope, state.seen.astype(state.peaks.dtype)
@@ -177,7 +202,9 @@ def _next_gains(
     is_steep = slope >= STILL_STEEP * peaks
     # A leaf that a later link holds back or delays falls short of where it was sent, however
     # long the step. Then its real step must have been short too.
-    is_short = (sums.along > 0) & is_steep & (landed.has_arrived | landed.is_downhill)
+    has_followed = landed.has_arrived | landed.is_downhill
+    noise = OVERSHOT * safe.sqrt(squared_norms) * safe.sqrt(sums.squared_a)
+    is_short = (sums.along > 0) & is_steep & has_followed & (sums.behind >= -noise)
     change = jnp.where(is_short & rate_is_found, GAIN_UP, GAIN_DOWN)
     log_gains = jnp.clip(state.log_gains + change, 0, MOST_LOG_GAIN)
     return state._replace(log_gains=log_gains, peaks=peaks)

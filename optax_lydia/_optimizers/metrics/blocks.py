@@ -34,7 +34,7 @@ _LAST_AGE = 2**16  # From here on the timetable repeats.
 _LEAVES_AT_ONCE = 3  # This bounds the temporaries of the rotations.
 
 
-class Gradient(Protocol):
+class LazyGradient(Protocol):
     """A pytree, from which each leaf's gradient is computed where it is needed."""
 
     @property
@@ -64,7 +64,7 @@ class _Group(NamedTuple):
         pairs = zip(self.leaves, self.views, strict=True)
         return jnp.concatenate([view.matrices(leaves[i]) for i, view in pairs])
 
-    def of(self, grads: Gradient, zero: Array) -> Array:
+    def of(self, grads: LazyGradient, zero: Array) -> Array:
         """The batch of their gradients."""
         return self.gather({i: grads.free(i, zero) for i in self.leaves})
 
@@ -99,7 +99,7 @@ def init(partitions: Partitions, params: Any, rms: Rms) -> BlockState:
 
 def update(
     partitions: Partitions,
-    grads: Gradient,
+    grads: LazyGradient,
     controls: Controls,
     state: BlockState,
     rms: Rms,
@@ -120,7 +120,7 @@ def update(
 def _update(
     groups: list[_Group],
     index: stacks.Index,
-    grads: Gradient,
+    grads: LazyGradient,
     controls: Controls,
     state: BlockState,
     rms: Rms,
@@ -188,7 +188,7 @@ def _groups(partitions: Partitions, leaves: Sequence[Array]) -> list[_Group]:
 def _next_eigenbases(
     groups: list[_Group],
     index: stacks.Index,
-    grads: Gradient,
+    grads: LazyGradient,
     state: BlockState,
     rms: Rms,
 ) -> tuple[Eigenbasis, ...]:
