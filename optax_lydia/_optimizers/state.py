@@ -182,6 +182,7 @@ class LandingState(NamedTuple):
     mean_sent: jax.Array  # its running mean
     mean_moved: jax.Array  # that of their real steps
     deflections: jax.Array  # the share of recent steps in which those two pointed apart
+    shifts: jax.Array  # the recent share of moving entries that did not land as sent
 
 
 class LydiaAutoState(NamedTuple):

@@ -41,6 +41,15 @@ def least_squares(project, rows=8, columns=3):
     return Task(lambda w, x, y: jnp.mean((x @ w - y) ** 2), start, data, project)
 
 
+def raw_columns(project, *outputs):
+    """Columns whose units differ ten thousandfold."""
+    random = np.random.default_rng(2)
+    x = (random.normal(size=(200, 8)) * np.logspace(-2, 2, 8)).astype("float32")
+    y = x @ random.normal(size=(8, *outputs)).astype("float32")
+    start = random.normal(0, 0.2, (8, *outputs)).astype("float32")
+    return Task(lambda w, x, y: jnp.mean((x @ w - y) ** 2), start, (x, y), project)
+
+
 def classifier(of_matrix):
     def loss(p, x, y):
         logits = jax.nn.relu(x @ p["hidden"] + p["bias"]) @ p["out"]
@@ -99,6 +108,8 @@ ON_ENTRIES = {
     "wide least squares in a box": least_squares(
         lambda w: jnp.clip(w, -0.8, 0.8), 40, 20
     ),
+    "raw columns in a box": raw_columns(lambda w: jnp.clip(w, -0.4, 0.4)),
+    "raw columns of a matrix in a box": raw_columns(lambda w: jnp.clip(w, -1, 1), 3),
     "masked least squares": least_squares(masked(0.3)),
     "clipped classifier": classifier(lambda w: jnp.clip(w, -0.05, 0.05)),
     "loosely clipped classifier": classifier(lambda w: jnp.clip(w, -0.15, 0.15)),

@@ -10,6 +10,7 @@ import optax
 import pytest
 
 from optax_lydia import eval_params, lydia_auto, lydia_soap
+from optax_lydia._optimizers.auto import landing
 from tests.helpers import last, train
 from tests.optimizers import constrained
 from tests.optimizers.constrained import ON_ENTRIES, ON_NORMS, best_loss, trained
@@ -75,13 +76,15 @@ def test_an_entry_that_is_pinned_from_the_start_leaves_when_its_gradient_turns()
         (optax.identity(), "bfloat16"),
         (optax.scale_by_schedule(lambda k: 0.3 + 0.2 * jnp.sin(k)), "float32"),
         (optax.clip_by_global_norm(1e-3), "float32"),
+        (optax.ema(0.5), "float32"),
+        (optax.apply_every(4), "float32"),
     ],
-    ids=["alone", "bfloat16", "schedule", "clip"],
+    ids=["alone", "bfloat16", "schedule", "clip", "ema", "apply_every"],
 )
-def test_neither_rounding_nor_a_factor_counts_as_a_constraint(link, dtype):
+def test_no_rounding_factor_or_short_delay_counts_as_a_constraint(link, dtype):
     optimizer = optax.chain(lydia_auto(weight_decay=0.1), link)
     run = train(optimizer, squares, jnp.array(SQUARES.start, dtype), 200)
-    assert run.state[0].landing.deflections.max() < 0.1
+    assert run.state[0].landing.deflections.max() < landing.MOST_STEPS
 
 
 @pytest.mark.parametrize("make", [lydia_auto, functools.partial(lydia_soap, 0.01)])
@@ -120,3 +123,17 @@ def test_weight_decay_does_not_hold_back_the_gains_of_a_small_start(size):
     adamw = functools.partial(optax.adamw, weight_decay=0.1)
     params, _ = trained(task, lydia_auto(total_steps=task.steps, weight_decay=0.1))
     assert task.score(params) <= 1.1 * best_loss(task, adamw, [0.003, 0.01, 0.03])
+
+
+@pytest.mark.parametrize("share", [1.0, 0.9])
+def test_entries_that_are_released_take_no_leap(share):
+    is_frozen = np.random.default_rng(0).random(SQUARES.start.shape) < share
+
+    def freeze(updates, count, params=None):
+        return jnp.where(is_frozen & (count < 100), 0, updates), count + 1
+
+    link = optax.GradientTransformation(lambda _: jnp.int32(0), freeze)
+    held = train(optax.chain(lydia_auto(), link), squares, SQUARES.start, 130).params
+    free = train(lydia_auto(), squares, SQUARES.start, 130).params
+    steps = (np.abs(np.diff(path, axis=0))[:, is_frozen] for path in (held, free))
+    assert next(steps).max() < 3 * next(steps).max()

@@ -25,6 +25,8 @@ DEFLECTED = 0.4
 # A leaf is constrained while that has held in over this share of about so many steps. So one
 # on the border is not switched at each step.
 MOST_STEPS, RECENT_STEPS = 0.3, 20
+# Under bounds, most entries that move at all land as they were sent. Under a ball none does.
+SHIFTED = 0.5
 
 
 class Landing(NamedTuple):
@@ -37,6 +39,7 @@ class Landing(NamedTuple):
     has_arrived: Array  # where it was sent, to rounding, but for its pinned entries
     is_downhill: Array  # whether the gradient here still falls along its real step
     is_constrained: Array  # whether something keeps turning its steps
+    is_coupled: Array  # whether that is no bound on single entries, but a ball, say
 
 
 def read(
@@ -55,16 +58,19 @@ def read(
 
     # Before the first update nothing was sent, and `last` means nothing.
     is_as_sent = (jnp.abs(moved - sent) <= rounding) | ~sent.any(axis=1, keepdims=True)
-    moved, sent = (
-        jnp.where(is_free, own, 0) for own in (jnp.where(is_as_sent, sent, moved), sent)
-    )
-    state = _with_means(state, moved, sent)
+    moved = jnp.where(is_free, jnp.where(is_as_sent, sent, moved), 0)
+    sent = jnp.where(is_free, sent, 0)
+    state = _with_shifts(_with_means(state, moved, sent), moved, is_as_sent)
+    is_turned, is_shifted = state.deflections > MOST_STEPS, state.shifts > SHIFTED
+    # A ball around several leaves may turn some of them, and only shorten the others.
+    is_coupled = is_shifted & jnp.any(is_turned & is_shifted)
     landing = Landing(
         has_pinned=has_pinned,
         free_share=jnp.mean(is_free, axis=1, dtype=moved.dtype),
         has_arrived=(is_as_sent | ~is_free).all(axis=1),
         is_downhill=jnp.sum(gradient * moved, axis=1) < 0,
-        is_constrained=state.deflections > MOST_STEPS,
+        is_constrained=is_turned | is_coupled,
+        is_coupled=is_coupled,
     )
     return landing, state
 
@@ -77,3 +83,10 @@ def _with_means(state: LandingState, moved: Array, sent: Array) -> LandingState:
     is_deflected = (cosine < math.sqrt(1 - DEFLECTED)).astype(moved.dtype)
     deflections = state.deflections + (is_deflected - state.deflections) / RECENT_STEPS
     return state._replace(mean_moved=moved, mean_sent=sent, deflections=deflections)
+
+
+def _with_shifts(state: LandingState, moved: Array, is_as_sent: Array) -> LandingState:
+    moving = jnp.sum(moved != 0, axis=1, dtype=moved.dtype)
+    shifted = jnp.sum((moved != 0) & ~is_as_sent, axis=1, dtype=moved.dtype)
+    share = jnp.where(moving > 0, shifted / jnp.maximum(moving, 1), state.shifts)
+    return state._replace(shifts=state.shifts + (share - state.shifts) / RECENT_STEPS)

@@ -112,6 +112,14 @@ class Layout(NamedTuple):
             for view in self._group_views
         ]
 
+    def of_first_matrices(self, factors: Array) -> Array:
+        """For each leaf, the factor of its first matrix, or 1 if it has none."""
+        if not self.matrices:
+            return jnp.ones(len(self.views), factors.dtype)
+        counts = np.array([view.sizes[0] if view else 0 for view in self.views])
+        firsts = np.minimum(np.cumsum(counts) - counts, len(factors) - 1)
+        return jnp.where(counts > 0, factors[firsts], 1)
+
     def sample(self, arrays: Sequence[Array], dtype: jnp.dtype) -> Array:
         """The same entries of any grouped tree, as leaf x entry."""
         rows = [

@@ -232,6 +232,7 @@ def first_state(
             mean_sent=samples(),
             mean_moved=samples(),
             deflections=zeros(len(leaves.views)),
+            shifts=zeros(len(leaves.views)),
         ),
     )
 

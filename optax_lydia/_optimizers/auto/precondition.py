@@ -56,14 +56,11 @@ def step(
         multipliers = layout.per_matrix(g.weight * state.factors, otherwise=g.weight)
         return Preconditioned(g.given, multipliers, trees.widen(means)), means
 
-    # Where a projection turns the steps, the run settles at the right point only if all
-    # entries are scaled alike. So such a matrix is not rotated, and no entry's second
-    # moment is under the mean.
+    # The gradient that a constraint cancels never fades, and a rotation would spread it.
     is_held = landed.is_constrained
-    mean_squares = squared_norms / layout.sizes(g.given, squared_norms.dtype)
-    floors = jnp.where(is_held & (g.weight > 0), mean_squares, 0)
+    floors = _floors(layout, g, squared_norms, landed.is_coupled, state.factors)
     controls = blocks.Controls(
-        ~is_held[layout.first_leaves], floors[layout.first_leaves]
+        ~is_held[layout.first_leaves], layout.per_group(floors, g.given)
     )
     u, learned = blocks.update(layout.group_partitions, g, controls, wide, RMS)
 
@@ -78,6 +75,22 @@ def step(
     ]
     multipliers = layout.per_matrix(state.factors, otherwise=jnp.ones_like(g.weight))
     return Preconditioned(u, multipliers, None), optax.tree.cast_like(learned, stored)
+
+
+def _floors(
+    layout: Layout, g: Gradient, squared_norms: Array, is_coupled: Array, factors: Array
+) -> Array:
+    """For each leaf, the least second moment of an entry.
+
+    Under a projection that couples entries, the run settles at the right point only if
+    they are all scaled alike. The floors give them the scale that the steepest such leaf
+    has on average.
+    """
+    squared_factors = layout.of_first_matrices(UNROTATED * factors) ** 2
+    counts = is_coupled & (g.weight > 0)
+    mean_squares = squared_norms / layout.sizes(g.given, squared_norms.dtype)
+    level = jnp.where(counts, mean_squares / squared_factors, 0).max()
+    return jnp.where(counts, level * squared_factors, 0)
 
 
 def measured_factors(layout: Layout, params: Any, factors: Array) -> Array:

@@ -49,7 +49,7 @@ class Controls(NamedTuple):
     """What the rule decides in each step, for each leaf."""
 
     is_rotated: Array
-    floors: Array  # of a matrix's second moments
+    floors: list[Array]  # of the second moments, in shapes that broadcast
 
 
 class _Group(NamedTuple):
@@ -133,9 +133,11 @@ def _update(
     recent = rms._replace(b2=jnp.minimum(steps / (steps + _RECENT), rms.b2))
     u, nu = dict[int, Array](), jax.tree.leaves(state.rms.nu)
 
-    def scale(i: int, g: Array, floor: Any = 0.0) -> Array:
+    def scale(i: int, g: Array) -> Array:
         """Adam's step for a leaf."""
-        step, nu[i] = _scaled(g, state.rms._replace(nu=nu[i]), floor, recent)
+        step, nu[i] = _scaled(
+            g, state.rms._replace(nu=nu[i]), controls.floors[i], recent
+        )
         return step
 
     done: list[Array] = []
@@ -144,7 +146,7 @@ def _update(
         vectors = meshes.kept_whole(index.take(stacked, group.leaves))
         vectors = _used(vectors, group.per_matrix(controls.is_rotated) & (zero == 0))
         rotated = group.split(bases.into(group.blocks, group.of(grads, zero), vectors))
-        scaled = {i: scale(i, g, controls.floors[i]) for i, g in rotated.items()}
+        scaled = {i: scale(i, g) for i, g in rotated.items()}
         done.append(bases.out_of(group.blocks, group.gather(scaled), vectors))
         u |= group.split(done[-1])
     for i in sorted(set(range(len(nu))) - u.keys()):
