@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -73,9 +74,10 @@ def test_the_table_the_files_and_the_picture_show_the_metrics(tuned, tmp_path):
         column = [float(row["held_out"]) for row in csv.DictReader(file)]
     np.testing.assert_array_equal(column, tuned.metrics["held_out"].ravel())
     tuned.save(tmp_path / "sweep.npz")
+    loaded = SweepResult.load(tmp_path / "sweep.npz")
+    chex.assert_trees_all_equal(loaded.best_params, tuned.best_params)
     np.testing.assert_equal(
-        dataclasses.asdict(SweepResult.load(tmp_path / "sweep.npz")),
-        dataclasses.asdict(tuned),
+        *(dataclasses.asdict(own) | {"best_params": None} for own in (loaded, tuned))
     )
 
 
