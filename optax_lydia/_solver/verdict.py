@@ -122,12 +122,12 @@ def is_reliable(found: Measurements) -> Array:
 
 def _is_valley_harmless(found: Measurements) -> Array:
     """Whether the fit is exact, or so rough that an unseen slope could not matter."""
-    # Over a distance like x's own, a slope that is lost in the noise could gain this much.
-    unseen_gain = epsilon(found.gain) * found.size
-    # A small loss may be a constant beside a precise fit, unless its last digits scatter.
+    unseen_gain = epsilon(found.gain) * found.size  # Of a slope lost in the noise.
+    # The loss may be a constant beside a precise fit: a small one whose last digits do not
+    # scatter, or one over the few times the size that a likelihood's own can reach.
     is_misfit = margin(found.gain) * found.loss >= found.size
     is_misfit |= found.scatter > epsilon(found.gain) * found.loss
-    is_misfit &= found.loss <= jnp.minimum(found.size, found.decrease)
+    is_misfit &= found.loss <= jnp.minimum(4 * found.size, found.decrease)
     precise = jnp.minimum(_PRECISE_SHARE * found.size, found.loss)
     misfit = jnp.where(is_misfit, found.loss, precise)
     return (unseen_gain <= _EXCUSED_OF_LOSS * misfit) | (found.loss <= found.rounding)
