@@ -12,7 +12,7 @@ from optax_lydia._base import failures, limits, platform
 def test_a_refused_allocation_gets_the_remedy_in_the_first_call_and_in_later_ones():
     if platform.is_accelerator():
         pytest.skip("Its compiler may refuse the program before any allocation.")
-    beyond_any_address_space = jax.jit(lambda x: jnp.full(2**58, x, jnp.uint8))
+    beyond_any_address_space = jax.jit(lambda x: jnp.full(2**50, x, jnp.uint8))
     for _ in range(2):
         with (
             pytest.raises(MemoryError, match="Lower max_memory"),
