@@ -180,8 +180,9 @@ def with_next_lead(
     """The state with θ, and with the cap for a lead that is m times the step l - s u."""
     terms = lead.squared_lead + s**2 * lead.squared_gradient
     error = _ROUNDINGS * float(jnp.finfo(s.dtype).eps) * terms
-    longest = formulas.sums_ahead(lead, s).squared_step + error
-    most = m**2 * jnp.where(m > 0, longest, 0)
+    step = formulas.sums_ahead(lead, s)
+    longest = step._replace(squared_step=step.squared_step + error)
+    most = formulas.squared_lead(m, longest)
     count = len(jax.tree.leaves(state.prev_params))
     if len(given.positions) < count:
         most = jnp.zeros(count, s.dtype).at[given.positions].set(most)
