@@ -22,9 +22,8 @@ class Gradient(NamedTuple):
     """Its arrays, with a list entry for each group. To store it would take a model's memory."""
 
     given: list[Array]
-    weight: (
-        Array  # 1, or 0 for a spike. A NaN or an infinity still shows, as with Adam.
-    )
+    # 1, or 0 for a spike. A NaN or an infinity still shows, as with Adam.
+    weight: Array
     params: list[Array]
     average: list[Array]
     has_pinned: list[Array]  # for each leaf, in a shape that broadcasts

@@ -32,9 +32,8 @@ SHIFTED = 0.5
 class Landing(NamedTuple):
     """For each leaf."""
 
-    has_pinned: (
-        Array  # entries, which were sent somewhere and have stayed while others moved
-    )
+    # Pinned entries were sent somewhere, and have stayed while others moved.
+    has_pinned: Array
     free_share: Array  # of its entries, the others
     has_arrived: Array  # where it was sent, to rounding, but for its pinned entries
     is_downhill: Array  # whether the gradient here still falls along its real step

@@ -48,9 +48,8 @@ def step(
     """u, and the preconditioner's next state."""
     stored: Any = state.motion.metric
     wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, stored)
-    if (
-        not layout.rotate
-    ):  # Then a pinned entry touches no other, and takes Adam's step.
+    if not layout.rotate:
+        # Then a pinned entry touches no other, and takes Adam's step.
         means = RMS.learn(trees.scaled(g.weight, g.given), wide)
         means = optax.tree.cast_like(means, stored)
         multipliers = layout.per_matrix(g.weight * state.factors, otherwise=g.weight)
