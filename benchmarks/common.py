@@ -12,7 +12,6 @@ from optax_lydia._cli import runtime
 
 def start(float32: bool = False) -> None:
     """Configures JAX as the command does, and says what the figures come from."""
-    runtime.use_all_cores()
     runtime.set_precision(float32)
     print(f"JAX {platform.versions()['jax']}, {platform.device()}\n")
 

@@ -131,3 +131,13 @@ def check_integers(name: str, tree: Any) -> None:
                     f"{limits.dtype}. Convert it with .astype(float), or turn on "
                     "jax_enable_x64."
                 )
+
+
+def check_unmasked(name: str, tree: Any) -> None:
+    """Refuses NumPy's masked arrays, whose hidden values a conversion would bring back."""
+    if any(map(np.ma.isMaskedArray, jax.tree.leaves(tree))):
+        raise ValueError(
+            f"{name} holds a NumPy masked array, which JAX cannot use. Drop the masked "
+            "entries with .compressed(), or replace them with .filled(value) and give the "
+            "loss the mask as an array of its own."
+        )

@@ -33,18 +33,6 @@ def gather(share: jax.Array) -> Any:
     return np.asarray(multihost_utils.process_allgather(local, tiled=True))
 
 
-def gather_parts(share: jax.Array) -> list[np.ndarray]:
-    """`gather(share)` in parts, without the copy that joins one host's devices."""
-    if jax.process_count() > 1 or any(
-        shard.data.shape[1:] != share.shape[1:] for shard in share.addressable_shards
-    ):
-        return [gather(share)]
-    parts = {
-        shard.index[0].start or 0: shard.data for shard in share.addressable_shards
-    }
-    return [np.asarray(parts[start]) for start in sorted(parts)]
-
-
 def from_first(array: Any) -> np.ndarray:
     """The first host's array."""
     if jax.process_count() == 1:

@@ -50,6 +50,7 @@ def data(args: Any) -> Parts:
 def as_given(name: str, tree: Any) -> Any:
     """`tree` with arrays for its tables, if JAX can hold all its numbers."""
     tree = jax.tree.map(lambda leaf: _from_table(name, leaf), tree)
+    checks.check_unmasked(name, tree)
     checks.check_integers(name, tree)
     return tree
 

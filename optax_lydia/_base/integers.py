@@ -64,4 +64,4 @@ def _has_derivative(fn: Callable[[Any], Any], shape: tuple[int, ...]) -> bool:
     except Exception:  # A function that needs an integer can refuse a float in any way.
         return False
     jaxpr, captured = jaxprs.opened(closed)
-    return any(jaxprs.depends_on(jaxpr, len(captured)))
+    return any(jaxprs.depends_on(jaxpr, [len(captured)]))

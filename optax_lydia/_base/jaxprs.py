@@ -1,17 +1,20 @@
 """Looking into a jaxpr, by the types of `jax.extend.core`.
 
 JAX promises less for those than for the rest of its API. tests/base/test_jaxprs.py fails
-when they change. Apart from `counting` and `literals`, other files only pass jaxprs on.
+when they change. Apart from `counting`, `literals` and `signatures`, other files only pass
+jaxprs on and read the names of primitives.
 """
 
-import hashlib
+import functools
+import itertools
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import optax
 from jax.extend import core
 
 # Equations whose parameters hold rules, as functions that are new each time.
@@ -23,6 +26,7 @@ LAPACK = {
     for value in vars(jax.lax.linalg).values()
     if isinstance(value, core.Primitive)
 }
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 def opened(closed: Any) -> tuple[Any, list[Any]]:
@@ -30,7 +34,7 @@ def opened(closed: Any) -> tuple[Any, list[Any]]:
     if any(map(_is_call_with_constants, closed.eqns)):
         inlined = jax.make_jaxpr(lambda *args: interpret(closed, args, _inline))
         closed = inlined(*closed.in_avals)
-    jaxpr, constants = _parts(closed)
+    jaxpr, constants = parts(closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=inputs), constants
 
@@ -39,7 +43,7 @@ def called(equation: Any) -> Iterator[Any]:
     """The jaxprs that an equation runs, such as a loop's body or the branches."""
     for value in equation.params.values():
         for inner in value if isinstance(value, tuple) else (value,):
-            if _is_jaxpr(inner):
+            if is_jaxpr(inner):
                 yield inner
 
 
@@ -47,7 +51,7 @@ def interpret(
     closed: Any, args: Iterable[Any], override: Callable[[Any, list[Any]], Any]
 ) -> list[Any]:
     """Evaluates a jaxpr. Unless it is None, `override(equation, inputs)` is the result."""
-    jaxpr, constants = _parts(closed)
+    jaxpr, constants = parts(closed)
     inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *args), strict=True)
     values = dict(inputs)
 
@@ -66,7 +70,7 @@ def interpret(
 def applied(equation: Any, inputs: list[Any]) -> list[Any]:
     """An equation's results for these inputs, which take the places of its literals too."""
     variables = [core.Var(atom.aval) for atom in equation.invars]
-    empty, _ = _parts(jax.make_jaxpr(lambda: ())())
+    empty, _ = parts(jax.make_jaxpr(lambda: ())())
     return _alone(empty, equation.replace(invars=variables), variables, inputs)
 
 
@@ -114,12 +118,12 @@ def is_float_literal(atom: Any) -> bool:
 
 def arguments_of(jaxpr: Any) -> list[Any]:
     """The variables of its arguments."""
-    return _parts(jaxpr)[0].invars
+    return parts(jaxpr)[0].invars
 
 
 def results_of(jaxpr: Any) -> list[Any]:
-    """Those of its results."""
-    return _parts(jaxpr)[0].outvars
+    """The variables of its results."""
+    return parts(jaxpr)[0].outvars
 
 
 def argument_types(jaxpr: Any) -> list[Any]:
@@ -128,12 +132,12 @@ def argument_types(jaxpr: Any) -> list[Any]:
 
 
 def result_types(jaxpr: Any) -> list[Any]:
-    """Those of its results."""
+    """The shapes and dtypes of its results."""
     return [variable.aval for variable in results_of(jaxpr)]
 
 
 def equations(jaxpr: Any, outside: Collection[str] = ()) -> Iterator[Any]:
-    """All of them, at any depth, but not those inside the primitives that are named."""
+    """The equations at any depth, except inside the primitives that `outside` names."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in () if equation.primitive.name in outside else called(equation):
@@ -145,18 +149,27 @@ def uses(jaxpr: Any, names: Collection[str], outside: Collection[str] = ()) -> b
     return any(e.primitive.name in names for e in equations(jaxpr, outside))
 
 
-def changes_under_vmap(jaxpr: Any) -> bool:
-    """Whether a batch of calls could differ from the calls one by one.
+def is_users_batching_rule(equation: Any) -> bool:
+    """Whether the equation is a `custom_vmap` that this package did not define.
 
-    A callback or an effect would see the batch. The generator `rbg` draws the whole batch
-    from its first key.
+    Its rule is Python code that only runs under `vmap`. What the rule computes, and which
+    arrays it closes over, is therefore no part of the jaxpr.
     """
-    results = (variable.aval for e in equations(jaxpr) for variable in e.outvars)
-    types = [*argument_types(jaxpr), *results]
-    has_rbg = any("rbg" in str(getattr(own, "dtype", "")) for own in types)
-    return (
-        has_rbg or bool(jaxpr.effects) or uses(jaxpr, {*CALLBACKS, "rng_bit_generator"})
-    )
+    if equation.primitive.name not in BATCHING_RULES:
+        return False
+    source = parts(equation.params["call"])[0].debug_info.func_filename
+    return not (source or "").startswith(_PACKAGE)
+
+
+def vmapped(call: Any) -> Any:
+    """The jaxpr that a `custom_vmap` equation becomes if all its arguments are batched."""
+    types, constants = [atom.aval for atom in call.invars], call.params["num_consts"]
+    axes = [None if place < constants else 0 for place in range(len(types))]
+    batched = [
+        aval if axis is None else jax.ShapeDtypeStruct((2, *aval.shape), aval.dtype)
+        for aval, axis in zip(types, axes, strict=True)
+    ]
+    return jax.make_jaxpr(jax.vmap(functools.partial(applied, call), (axes,)))(batched)
 
 
 def inner_constants(jaxpr: Any) -> Iterator[Any]:
@@ -165,13 +178,34 @@ def inner_constants(jaxpr: Any) -> Iterator[Any]:
         literals = (a.val for a in equation.invars if isinstance(a, core.Literal))
         yield from filter(np.ndim, literals)
         for inner in called(equation):
-            yield from _parts(inner)[1]
+            yield from parts(inner)[1]
 
 
-def depends_on(jaxpr: Any, argument: int) -> list[bool]:
-    """For each result, whether it may depend on one of the arguments."""
-    reached = _downstream(jaxpr, [jaxpr.invars[argument]])
-    return [id(result) in reached for result in jaxpr.outvars]
+def depends_on(jaxpr: Any, arguments: Iterable[int]) -> list[bool]:
+    """For each result, whether it may depend on one of the arguments at these places."""
+    variables = arguments_of(jaxpr)
+    reached = _downstream(jaxpr, [variables[place] for place in arguments])
+    return [id(result) in reached for result in results_of(jaxpr)]
+
+
+def are_multiples_of_first(closed: Any) -> bool:
+    """Whether each further result is computed as the first one times something."""
+    jaxpr, _ = parts(closed)
+    producers = {id(v): equation for equation in jaxpr.eqns for v in equation.outvars}
+
+    def uncast(atom: Any) -> Any:
+        equation = producers.get(id(atom))
+        is_cast = equation and equation.primitive.name == "convert_element_type"
+        return uncast(equation.invars[0]) if equation and is_cast else atom
+
+    def is_multiple(result: Any) -> bool:
+        equation = producers.get(id(uncast(result)))
+        if equation is None or equation.primitive.name != "mul":
+            return False
+        return any(uncast(atom) is uncast(factor) for atom in equation.invars)
+
+    factor, *others = jaxpr.outvars
+    return all(map(is_multiple, others))
 
 
 def written_from(jaxpr: Any, arguments: slice) -> int:
@@ -188,8 +222,12 @@ def _downstream(jaxpr: Any, sources: Iterable[Any]) -> set[int]:
     """The ids of the variables that may depend on some of the jaxpr's inputs."""
     reached = set(map(id, sources))
     for equation in jaxpr.eqns:
-        if any(id(variable) in reached for variable in equation.invars):
-            reached.update(map(id, equation.outvars))
+        places = [i for i, atom in enumerate(equation.invars) if id(atom) in reached]
+        results = equation.outvars if places else []
+        if places and equation.primitive is core.primitives.jit_p:
+            depends = depends_on(equation.params["jaxpr"], places)
+            results = itertools.compress(results, depends)
+        reached.update(map(id, results))
     return reached
 
 
@@ -205,8 +243,8 @@ def bytes_read(jaxpr: Any) -> int:
 
 def _written(equation: Any) -> int:
     """The bytes that an equation writes, those of its inner programs included."""
-    parts = [bytes_written(inner) for inner in called(equation)]
-    nested = max(parts, default=0) * equation.params.get("length", 1)
+    sizes = [bytes_written(inner) for inner in called(equation)]
+    nested = max(sizes, default=0) * equation.params.get("length", 1)
     return max(nested, _size(equation.outvars))
 
 
@@ -216,78 +254,14 @@ def _size(variables: Iterable[Any]) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
-def signature(closed: Any, enters: Callable[[Any], bool] | None = None) -> Hashable:
-    """A value that is equal for two jaxprs only if they give the same results.
-
-    It says nothing of their derivatives. A parameter that cannot be compared makes it
-    equal to no other. With `enters`, it leaves out the values of the operands that are
-    float literals, here and inside the equations that `enters` accepts.
-    """
-    (jaxpr, constants), numbers = _parts(closed), dict[Any, int]()
-
-    def define(variable: Any) -> Hashable:
-        numbers[variable] = len(numbers)
-        return variable.aval
-
-    def use(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, _of_array(atom.val)
-        return numbers[atom]
-
-    def operand(atom: Any) -> Hashable:
-        return atom.aval if enters and is_float_literal(atom) else use(atom)
-
-    def of_equation(equation: Any) -> Hashable:
-        has_rule = equation.primitive.name in RULES
-        inside = enters if enters and enters(equation) else None
-        params = tuple(
-            (name, _of_parameter(value, inside))
-            for name, value in equation.params.items()
-            if _is_jaxpr(value) or not has_rule
-        )
-        inputs = tuple(map(operand, equation.invars))
-        return equation.primitive, params, inputs, tuple(map(define, equation.outvars))
-
-    return (
-        tuple(map(_of_array, constants)),
-        tuple(map(define, (*jaxpr.constvars, *jaxpr.invars))),
-        tuple(map(of_equation, jaxpr.eqns)),
-        tuple(map(use, jaxpr.outvars)),
-    )
-
-
-def _parts(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """JAX 0.10 wraps a jaxpr that has constants, and JAX 0.12 has one type for both."""
+def parts(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """The bare jaxpr and its constants. JAX 0.10 has two types for those, and 0.12 one."""
     constants = list(getattr(jaxpr, "consts", ()))
     return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr, constants
 
 
-def _of_parameter(value: Any, enters: Callable[[Any], bool] | None) -> Hashable:
-    if _is_jaxpr(value):
-        return signature(value, enters)
-    if isinstance(value, tuple | list):
-        return tuple(_of_parameter(item, enters) for item in value)
-    if isinstance(value, np.ndarray | jax.Array):
-        return _of_array(value)
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return value
-
-
-def _of_array(value: Any) -> Hashable:
-    if isinstance(value, jax.core.Tracer | jax.Ref):
-        return object()
-    if isinstance(value, jax.Array):
-        value = optax.tree.unwrap_random_key_data(value)
-    array = np.asarray(value)
-    if array.dtype == object:
-        return object()
-    return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
-
-
-def _is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: Any) -> bool:
+    """Whether the value is a jaxpr, with or without constants."""
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 

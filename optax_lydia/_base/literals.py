@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_lydia._base import jaxprs, tracing
+from optax_lydia._base import jaxprs, signatures, tracing
 from optax_lydia._base.tracing import Traced
 
 # The number of an equation and of its operand. Inside a call, the numbers of that equation
@@ -28,9 +28,8 @@ def unified(functions: Sequence[Traced], differentiated: bool) -> list[Traced]:
     programs = {id(function.program): function.program for function in functions}
     by_form = collections.defaultdict[Hashable, list[Any]](list)
     for program in programs.values() if len(programs) > 1 else ():
-        by_form[jaxprs.signature(program.jaxpr, _is_entered), program.result].append(
-            program
-        )
+        form = signatures.signature(program.jaxpr, _is_entered)
+        by_form[form, program.result].append(program)
     lifted: dict[int, Traced] = {}
     for alike in by_form.values():
         lifted |= _lifted(alike, differentiated)

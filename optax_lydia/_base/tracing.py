@@ -21,9 +21,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_lydia._base import counting, jaxprs, trees
+from optax_lydia._base import counting, jaxprs, signatures, trees
 
-# Each architecture of a sweep takes five, and needs them again after every rung.
+# Each architecture of a sweep takes several, and needs them again after every rung.
 _KEPT_PROGRAMS = 256
 
 
@@ -33,6 +33,8 @@ class _Computation:
     result: Any  # the structure of what it returns
     jaxpr: Any = dataclasses.field(compare=False)
     has_rules: bool = dataclasses.field(compare=False)
+    # The jaxpr of its gradient, where custom rules may put other operations there.
+    derivative: Any = dataclasses.field(compare=False)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -100,14 +102,18 @@ def trace(fn: Callable[..., Any], *example: Any, differentiated: bool = True) ->
             "it beforehand, as ref[...], and use that array. For a state that training "
             "changes, use Problem(has_state=True)."
         )
-    signature, has_rules = jaxprs.signature(jaxpr), jaxprs.uses(jaxpr, jaxprs.RULES)
+    signature, derivative = signatures.signature(jaxpr), None
+    has_rules = jaxprs.uses(jaxpr, jaxprs.RULES)
     if differentiated and has_rules:
-        signature = (signature, _signature_of_derivative(jaxpr))
+        derivative = _derivative(jaxpr)
+        of_rules = object() if derivative is None else signatures.signature(derivative)
+        signature = (signature, of_rules)
     program = _Computation(
         signature=signature,
         result=jax.tree.structure(result),
         jaxpr=jaxpr,
         has_rules=has_rules,
+        derivative=derivative,
     )
     return Traced(captured, program)
 
@@ -150,25 +156,17 @@ def _is_traced(node: Any) -> bool:
 
 def compiled(fn: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """`fn(*args)` under `jax.jit(**options)`, for a function of ours that never changes."""
-    leaves, structure = jax.tree.flatten(args)
+    return jitted(fn, *args, **options)(*jax.tree.leaves(args))
+
+
+def jitted(fn: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """The jitted function that `compiled` calls. It takes the leaves of such `args`."""
     return _jitted(
         fn,
-        structure,
-        trees.HashableDict(options),
-        trees.HashableDict(random_settings()),
-    )(*leaves)
-
-
-def executable(fn: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    """What `compiled` runs for these arguments, to ask about its memory."""
-    leaves, structure = jax.tree.flatten(args)
-    jitted = _jitted(
-        fn,
-        structure,
+        jax.tree.structure(args),
         trees.HashableDict(options),
         trees.HashableDict(random_settings()),
     )
-    return jitted.lower(*leaves).compile()
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
@@ -185,7 +183,9 @@ def _jitted(fn: Callable[..., Any], structure: Any, options: Any, settings: Any)
     return jax.jit(flat, **options)
 
 
-def _signature_of_derivative(jaxpr: Any) -> Hashable:
+def _derivative(jaxpr: Any) -> Any:
+    """The jaxpr of the forward and the backward pass, or None if there is none."""
+
     def pull_back(*inputs: Any) -> Any:
         moving, others = trees.split(list(inputs), trees.is_floating)
 
@@ -196,12 +196,7 @@ def _signature_of_derivative(jaxpr: Any) -> Hashable:
         results, transpose = jax.vjp(outputs, moving)
         return transpose(results)
 
-    def batched(*inputs: Any) -> Any:
-        return jax.vmap(pull_back)(*(jnp.stack([leaf, leaf]) for leaf in inputs))
-
-    used = batched if jaxprs.uses(jaxpr, jaxprs.BATCHING_RULES) else pull_back
     try:
-        closed = jax.make_jaxpr(used)(*jaxprs.argument_types(jaxpr))
+        return jax.make_jaxpr(pull_back)(*jaxprs.argument_types(jaxpr))
     except Exception:  # Some input has no derivative. Whoever needs it will be told.
-        return object()
-    return jaxprs.signature(closed)
+        return None

@@ -69,7 +69,6 @@ def run(options: argparse.Namespace) -> None:
     goes_on = options.resume and not options.overwrite and path.exists()
     earlier = _load(path) if goes_on else None
 
-    runtime.use_all_cores()
     runtime.set_precision(options.float32)
     settings = presets.preset(options.preset).overridden(*given)
     measured = runner.measure(settings, kinds, path, earlier)

@@ -1,14 +1,10 @@
 """JAX's process-wide settings. Only the command line touches them."""
 
 import argparse
-import contextlib
-import os
 import sys
 
 import jax
 import numpy as np
-
-from optax_lydia._base import limits
 
 
 def add_distributed_flags(parser: argparse.ArgumentParser) -> None:
@@ -52,15 +48,6 @@ def join_cluster(options: argparse.Namespace) -> None:
         cluster_detection_method="deactivate",
         coordinator_bind_address=address if loopback else None,
     )
-
-
-def use_all_cores() -> None:
-    """Gives JAX one CPU device for each core, unless the user has chosen a number."""
-    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
-        # It is too late for this where `main` is called from a running JAX program.
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", limits.cores())
 
 
 def set_precision(float32: bool = False) -> None:

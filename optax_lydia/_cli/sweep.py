@@ -121,7 +121,6 @@ def run(options: argparse.Namespace) -> None:
     """Sweeps, prints the table and writes the files."""
     if not options.no_plot:
         require("plot", "The picture, which --no-plot skips,")
-    runtime.use_all_cores()
     runtime.join_cluster(options)
     runtime.set_precision(options.float32)
     folder = PartialFolder(options.out / _PARTIAL)
@@ -133,7 +132,7 @@ def run(options: argparse.Namespace) -> None:
     current[identity.OLDER_TRIALS] = (
         older_fingerprints.has_older_trials(saved or {}) or None
     )
-    hosts.check_agreement(json.dumps([identity.exact(current), options.keep_params]))
+    hosts.check_agreement(json.dumps([current, options.keep_params]))
     finished = hosts.on_first(lambda: _prepare(options, table, folder, saved, current))
     if hosts.from_first(np.array(bool(finished))):
         return

@@ -10,7 +10,8 @@ from optax_lydia._base import failures, hosts
 from optax_lydia._sweep import scores
 from optax_lydia._sweep.progress_bar import ProgressBar
 from optax_lydia._sweep.resume.folder import PartialFolder
-from optax_lydia._sweep.running.programs import Call, Programs
+from optax_lydia._sweep.running.calls import Call
+from optax_lydia._sweep.running.programs import Programs
 from optax_lydia._sweep.table import Table
 
 # The program returns about this often, for the progress bar and for Ctrl-C.
@@ -52,7 +53,7 @@ def drive(
             with failures.out_of_memory_advice(_MEMORY_ADVICE):
                 for call in programs.calls(table, rows):
                     _run(table, call, bar, folder)
-                    del call  # The next blocks need the memory.
+                    del call  # The next batches need the memory.
         except Exception as error:  # A user's function can fail to compile, or to run.
             judge.fail(rows, error)
         else:

@@ -90,14 +90,25 @@ class Plan:
         label, method = list(self.methods.items())[pair[1]]
         return self.variants.assign(self.problems[pair[0]], label, method, settings)
 
-    def first_loss(self, settings: Settings, numbers: np.ndarray) -> np.ndarray:
-        """The loss at the start, as settings x seeds, given their variants' numbers."""
-        losses = np.empty((len(settings), len(self.seeds)))
-        for places in groups(len(numbers), [numbers]):
-            number = numbers[places[0]]
-            problem = self.variants[number].problem
-            losses[places] = self.first_losses.of(problem, settings.take(places))
-            self.variants.note_first_loss(number, losses[places])
+    def first_loss(
+        self, assigned: list[tuple[Settings, np.ndarray]]
+    ) -> list[np.ndarray]:
+        """For some settings with their variants' numbers, the first loss as settings x seeds."""
+        parts = [
+            (i, places, numbers[places[0]])
+            for i, (_, numbers) in enumerate(assigned)
+            for places in groups(len(numbers), [numbers])
+        ]
+        found = self.first_losses.of(
+            (self.variants[number].problem, assigned[i][0].take(places))
+            for i, places, number in parts
+        )
+        losses = [
+            np.empty((len(settings), len(self.seeds))) for settings, _ in assigned
+        ]
+        for (i, places, number), of_variant in zip(parts, found, strict=True):
+            losses[i][places] = of_variant
+            self.variants.note_first_loss(number, of_variant)
         return losses
 
 

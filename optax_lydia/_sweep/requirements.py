@@ -6,7 +6,6 @@ import numpy as np
 from optax_lydia._base import checks
 from optax_lydia._results.runs import RESERVED
 from optax_lydia._sweep.methods.method import Method
-from optax_lydia._sweep.methods.steppers import General
 from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.problem import batches
 from optax_lydia._sweep.problem.architecture import Architecture
@@ -140,7 +139,7 @@ def _check_randomness(problems: list[TracedProblem]) -> None:
 
 def check_watch(watch: tuple[str, ...], variants: list[Variant]) -> None:
     """Each name must be in some method's state, and be no metric's."""
-    steppers = [v.stepper for v in variants if isinstance(v.stepper, General)]
+    steppers = [variant.stepper for variant in variants]
     for i, name in enumerate(watch):
         if any(name in variant.problem.metric_names for variant in variants):
             raise ValueError(

@@ -139,8 +139,8 @@ def sweep(
     if study is None:
         return run(Table.of(make_plan(problems, step_sizes, options)))
     judge = StudyJudge(study, problems, step_sizes, options)
-    table, programs = judge.table, Programs(judge.demand)
-    with contextlib.closing(table.states):
+    table = judge.table
+    with contextlib.closing(table.states), Programs(judge.demand) as programs:
         with progress_bar.for_table(table, progress) as bar, judge:
             drive(table, programs, judge, bar)
         return _result(table, programs, *judge.finished_trials())
@@ -148,8 +148,7 @@ def sweep(
 
 def run(table: Table, folder: PartialFolder | None = None) -> SweepResult:
     """Runs what the table lacks, and saves its progress in the folder."""
-    programs = Programs()
-    with contextlib.closing(table.states):
+    with contextlib.closing(table.states), Programs() as programs:
         with progress_bar.for_table(table, table.plan.options.progress) as bar:
             drive(table, programs, Halving(table), bar, folder)
         return _result(table, programs, table.plan.space, outcome.rows_of_grid(table))

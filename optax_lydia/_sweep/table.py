@@ -77,11 +77,10 @@ class Table:
         if plan.variants.count_programs > len(families) * len(plan.methods):
             requirements.warn_of_programs(plan.variants.count_programs)
         table = cls(plan, sum(map(len, each.values())))
-        for pair, settings in each.items():
-            losses = plan.first_loss(settings, numbers[pair])
+        first_losses = plan.first_loss([(each[pair], numbers[pair]) for pair in each])
+        for pair, losses in zip(each, first_losses, strict=True):
             check_start(plan.problems[pair[0]].first, losses)
-            table.add(pair, settings, numbers[pair], losses)
-        plan.first_losses.release()
+            table.add(pair, each[pair], numbers[pair], losses)
         return table
 
     def add(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from optax_lydia._base import jaxprs
+from optax_lydia._base import jaxprs, signatures
 
 
 def nested(data):
@@ -23,8 +23,8 @@ def test_arrays_at_any_depth_are_found_and_compared():
     jaxpr, captured = jaxprs.opened(nested(data))
     found = [*captured, *jaxprs.inner_constants(jaxpr)]
     assert any(np.array_equal(array, data) for array in found)
-    same, other = (jaxprs.signature(nested(array)) for array in (data + 0, data + 1))
-    assert jaxprs.signature(nested(data)) == same != other
+    same, other = (signatures.signature(nested(array)) for array in (data + 0, data + 1))
+    assert signatures.signature(nested(data)) == same != other
 
 
 def test_the_bytes_that_a_branch_writes_are_counted():

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_lydia._base import checks, platform
+from optax_lydia._base import checks, limits, platform
 from optax_lydia._base.status import Status
 from optax_lydia._sweep import requirements, scores
 from optax_lydia._sweep.judges.trials import Trials, check_study
@@ -133,8 +133,7 @@ class StudyJudge:
         try:
             requirements.check_values(settings, plan.methods, plan.problems)
             variants = plan.assign(_PAIR, settings)
-            losses = plan.first_loss(settings, variants)
-            plan.first_losses.release()
+            (losses,) = plan.first_loss([(settings, variants)])
         except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
             self._fail(trial, error)
         else:
@@ -240,10 +239,10 @@ def _example(number: int, step_sizes: Any, sampled: Any, trials: int) -> Setting
 
 
 def _width(plan: Plan, trials: int) -> int:
-    """How many trials run at once: enough to keep the devices busy, if there are many."""
+    """How many trials run at once: enough to keep the cores or devices busy, if there are many."""
     rounds = _ROUNDS_ON_ACCELERATOR if platform.is_accelerator() else _ROUNDS
-    one_for_each_device = math.ceil(jax.device_count() / len(plan.seeds))
-    wanted = max(math.ceil(trials / rounds), one_for_each_device)
-    return min(
-        wanted, placement.settings_that_fill(plan, plan.problems[0].first), trials
-    )
+    cores = limits.cores()
+    one_for_each_worker = math.ceil(placement.workers(cores) / len(plan.seeds))
+    wanted = max(math.ceil(trials / rounds), one_for_each_worker)
+    filling = placement.settings_that_fill(plan, plan.problems[0].first, cores)
+    return min(wanted, filling, trials)

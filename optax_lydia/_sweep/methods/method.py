@@ -15,7 +15,7 @@ from optax_lydia._optimizers.lydia_adam import lydia_adam
 from optax_lydia._optimizers.lydia_free import lydia_free
 from optax_lydia._optimizers.lydia_soap import lydia_soap
 from optax_lydia._optimizers.nag import nag
-from optax_lydia._sweep.methods.steppers import Tuned
+from optax_lydia._sweep.methods.specialized import Specialized
 
 Factory = Callable[..., Any]
 
@@ -39,7 +39,9 @@ class Method(NamedTuple):
     about: str = ""
     name: str | None = None  # None for a user's factory
     gets_value_fn: bool = True
-    tuned: Tuned | None = None  # a faster stepper than the plain loop, where it applies
+    specialized: Specialized | None = (
+        None  # faster than the Optax loop, where it applies
+    )
     leaves_out: frozenset[str] = frozenset()  # the arguments that belong to a problem
     has_step_size: bool = True  # If not, the factory is called without one.
 
@@ -119,12 +121,12 @@ NAMED = {
         "lydia": Method(
             lydia,
             "the paper's Algorithm 1, exactly",
-            tuned=Tuned("paper", restart=False),
+            specialized=Specialized("paper", restart=False),
         ),
         "lydia_restart": Method(
             functools.partial(lydia, restart=True),
             "Algorithm 1 with gradient restarts",
-            tuned=Tuned("paper", restart=True),
+            specialized=Specialized("paper", restart=True),
         ),
         "lydia_one_eval": Method(
             lydia, "Algorithm 1 with a bound for its second loss", gets_value_fn=False
@@ -138,7 +140,7 @@ NAMED = {
         "lydia_free": Method(
             lydia_free,
             "LYDIA without the minimum or the loss",
-            tuned=Tuned("free", restart=True),
+            specialized=Specialized("free", restart=True),
         ),
         "lydia_auto": Method(
             lydia_auto, "for networks; the step size takes its own rate's place"
@@ -152,12 +154,12 @@ NAMED = {
         "nag": Method(
             nag,
             "Nesterov's method, m = k / (k + a) with a = 3.1",
-            tuned=Tuned("nag", restart=False),
+            specialized=Specialized("nag", restart=False),
         ),
         "nag_restart": Method(
             functools.partial(nag, restart=True),
             "Nesterov's method with gradient restarts",
-            tuned=Tuned("nag", restart=True),
+            specialized=Specialized("nag", restart=True),
         ),
         "heavy_ball": Method(_heavy_ball, "Polyak's heavy ball, momentum = 0.9"),
         "gd": Method(_gd, "gradient descent"),
@@ -170,7 +172,7 @@ def resolve(method: str | Factory, with_step_sizes: bool) -> Method:
     found = _look_up_method(method)
     if with_step_sizes and _takes_positional(found.factory):
         return found
-    return found._replace(has_step_size=False, tuned=None)
+    return found._replace(has_step_size=False, specialized=None)
 
 
 def _takes_positional(factory: Factory) -> bool:

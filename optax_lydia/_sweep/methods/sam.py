@@ -6,6 +6,7 @@ The tests of SAM in tests/sweep/test_methods.py fail if it is no longer found th
 """
 
 import copy
+import inspect
 import types
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -25,10 +26,7 @@ def adapted(value: Any, grad_fn: Callable[..., Any], depth: int = _DEPTH) -> Any
         return new if any(a is not b for a, b in zip(old, new, strict=True)) else None
 
     if isinstance(value, types.FunctionType):
-        if (
-            value.__module__ == optax.contrib.sam.__module__
-            and "update" in value.__name__
-        ):
+        if _is_update_of_sam(value):
             return lambda updates, state, params, **_: value(
                 updates, state, params, grad_fn=grad_fn
             )
@@ -47,6 +45,12 @@ def adapted(value: Any, grad_fn: Callable[..., Any], depth: int = _DEPTH) -> Any
     elif isinstance(value, tuple | list) and (new := within(value)):
         return getattr(value, "_make", type(value))(new)
     return value
+
+
+def _is_update_of_sam(fn: Callable[..., Any]) -> bool:
+    """SAM's module also defines `normalize`, whose update takes no `grad_fn`."""
+    is_in_module = fn.__module__ == optax.contrib.sam.__module__
+    return is_in_module and "grad_fn" in inspect.signature(fn).parameters
 
 
 def _content(cell: Any) -> Any:

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_lydia._base import meshes
-from optax_lydia._sweep.methods import steppers
+from optax_lydia._base import checks, meshes
+from optax_lydia._sweep.methods import optax_loop, specialized, steppers
 from optax_lydia._sweep.methods.method import Method
-from optax_lydia._sweep.methods.steppers import Build, Run, Stepper, Tuned
+from optax_lydia._sweep.methods.steppers import Run, Stepper
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.problem.problem import TracedProblem
-from optax_lydia._sweep.settings.space import Settings
+from optax_lydia._sweep.settings.space import Settings, groups
+
+_STEP_SIZE = "step_size"  # The grid cannot have an argument of this name.
 
 
 class Variant(NamedTuple):
@@ -24,25 +26,35 @@ class Variant(NamedTuple):
     method: Method
     fixed: dict[str, Any]  # the factory's arguments that cannot be traced
     key: tuple[Any, ...]  # their labels
-    traced: tuple[str, ...]  # its other arguments that are varied
-    example: Run
-    stepper: Stepper
-    program: int  # The variants of a family that compute the same share this number.
+    traced: tuple[str, ...]  # its other arguments that the grid varies
+    is_specialized: bool  # whether it takes `method.specialized`, or the Optax loop
+    # These two are set once it is traced. The variants of a family share them.
+    stepper: Stepper = None  # type: ignore[assignment]
+    program: int = -1
 
-    @property
-    def build(self) -> Build:
+    def build(self, step_size: Any, f_min: Any, grid: dict[str, Any]) -> Any:
         """The method's optimizer, for the values of one run."""
-        return lambda size, f_min, traced: self.method.build(
-            size, f_min, self.fixed | traced
-        )
+        values = {_STEP_SIZE: step_size} | grid | self.fixed
+        return self.method.build(values.pop(_STEP_SIZE), f_min, values)
 
     def runs(self, settings: Settings) -> Run:
         """The values that the program takes for each setting."""
-        return _runs(self.problem, self.method, self.traced, settings)
+        dtype = self.problem.dtype
+        # The records' energy needs a step size, so a method without one gets 1.
+        has_sizes = self.method.has_step_size
+        sizes = settings.step_size if has_sizes else np.ones(len(settings))
+        grid = {n: settings.arguments[n].labels.astype(dtype) for n in self.traced}
+        return Run(sizes.astype(dtype), grid, self.problem.hyperparameters(settings))
+
+    @property
+    def example(self) -> Run:
+        """The values of one run, to trace with."""
+        one = self.problem.dtype.type(1)
+        return Run(one, dict.fromkeys(self.traced, one), self.problem.defaults)
 
 
 class Variants:
-    """Those of one sweep, numbered as settings first ask for them.
+    """The variants of one sweep, numbered as settings first ask for them.
 
     They must not outlive its call, since the user may edit a function before the next.
     """
@@ -52,11 +64,11 @@ class Variants:
         self._watch = watch
         self._numbers: dict[tuple[Any, ...], int] = {}
         self._programs: dict[tuple[Any, ...], tuple[int, Stepper]] = {}
-        self._traced: dict[tuple[Any, ...], tuple[str, ...]] = {}
+        self._fixed_names: dict[tuple[Any, ...], tuple[str, ...]] = {}
 
     @property
     def count_programs(self) -> int:
-        """How many they need."""
+        """How many programs the variants need."""
         return len({variant.program for variant in self.all})
 
     def __getitem__(self, number: Any) -> Variant:
@@ -71,42 +83,50 @@ class Variants:
         numbers = np.empty(len(settings), np.int32)
         for places in settings.groups(problem.shaping):
             architecture = problem.architecture(settings, places[0])
-            own = settings.take(places)
-            numbers[places] = self._on_architecture(architecture, label, method, own)
+            alike = settings.take(places)
+            numbers[places] = self._on_architecture(architecture, label, method, alike)
         return numbers
 
-    @meshes.unsharded()
     def note_first_loss(self, number: int, losses: np.ndarray) -> None:
-        """The tuned stepper divides by the first gap, so it cannot start at the minimum."""
+        """A specialized step divides by the first gap, so it cannot start at the minimum."""
         variant = self.all[number]
+        if not variant.is_specialized or variant.problem.f_min is None:
+            return
         gap = np.fmin.reduce(losses, axis=None) - float(variant.problem.work.f_min)
-        is_least = variant.problem.f_min is not None and (
-            gap <= np.finfo(variant.problem.dtype).tiny
-        )
-        if is_least and isinstance(variant.stepper, Tuned):
-            self.all[number] = self._with_stepper(variant, None)
+        if gap <= np.finfo(variant.problem.dtype).tiny:
+            with meshes.unsharded():
+                self.all[number] = self._traced(variant._replace(is_specialized=False))
 
     def _on_architecture(
         self, problem: Architecture, label: str, method: Method, settings: Settings
     ) -> np.ndarray:
-        """Traces the method, with as few of the grid's arguments fixed as will work."""
+        """Traces the method, with as few of its arguments fixed as will work."""
         taken = list(filter(method.takes, settings.arguments))
         if method.f_min_as and problem.f_min is None and method.f_min_as not in taken:
             raise ValueError(
                 f"The method {label!r} needs the minimum, but f_min of {problem.label!r} "
                 "is None. Set f_min to a lower bound, or use lydia_free or lydia_adam."
             )
-        key = (problem.family, label)
-        numeric = [name for name in taken if settings.arguments[name].is_numeric]
-        for traced in [self._traced[key]] if key in self._traced else _subsets(numeric):
+        known = self._fixed_names.get((problem.family, label))
+        choices = _fixed_choices(method, taken, settings) if known is None else [known]
+        failure = None
+        for names in choices:
+            if _STEP_SIZE in names and problem.work.schedule is not None:
+                break  # A schedule makes the step size a traced value.
             try:
-                numbers = self._split(problem, label, method, settings, traced)
+                numbers = self._split(problem, label, method, settings, taken, names)
             except Exception as error:  # The user's factory can fail in any way.
                 failure = error
-            else:
-                self._traced[key] = traced
-                return numbers
-        how = " with a traced step size" if method.has_step_size else ""
+                continue
+            if known is None and _STEP_SIZE in names:
+                _warn_of_untraced_step_size(label)
+            self._fixed_names[problem.family, label] = names
+            return numbers
+        is_tracing = isinstance(failure, jax.errors.ConcretizationTypeError)
+        has_schedule = method.has_step_size and problem.work.schedule is not None
+        how = " with schedule=, which traces its step size" * (
+            is_tracing and has_schedule
+        )
         raise ValueError(
             f"Cannot run the method {label!r} on {problem.label!r}{how}: "
             f"{type(failure).__name__}: {failure}"
@@ -118,92 +138,86 @@ class Variants:
         label: str,
         method: Method,
         settings: Settings,
-        traced: tuple[str, ...],
+        taken: Sequence[str],
+        fixed_names: Sequence[str],
     ) -> np.ndarray:
         """One variant for each set of values of the arguments that are not traced."""
-        taken = list(filter(method.takes, settings.arguments))
-        names = [name for name in taken if name not in traced]
-        tuned = None if taken or self._watch or not _is_plain(problem) else method.tuned
-        first = _runs(problem, method, traced, settings.take([0]))
-        example = jax.tree.map(lambda column: column[0], first)
+        names = [name for name in fixed_names if name != _STEP_SIZE]
+        columns = [settings.arguments[name].labels for name in names]
+        if _STEP_SIZE in fixed_names:
+            columns.append(settings.step_size)
+        is_plain = not (
+            taken or self._watch or fixed_names or method.specialized is None
+        )
         numbers, new = np.empty(len(settings), np.int32), dict[Any, Variant]()
-        for places in settings.groups(names):
-            labels = settings.labels_at(places[0], names)
+        for places in groups(len(settings), columns):
+            labels = tuple(column[places[0]].item() for column in columns)
             key = (problem.label, problem.key, label, labels)
             numbers[places] = self._numbers.get(key, len(self.all) + len(new))
-            if key not in self._numbers:
-                fixed = settings.values_at(places[0], names)
-                unset: Any = None  # `_with_stepper` sets both.
-                variant = Variant(
-                    problem=problem,
-                    label=label,
-                    method=method,
-                    fixed=fixed,
-                    key=labels,
-                    traced=traced,
-                    example=example,
-                    stepper=unset,
-                    program=unset,
-                )
-                new[key] = self._with_stepper(variant, tuned)
+            if key in self._numbers:
+                continue
+            fixed = settings.values_at(places[0], names)
+            if _STEP_SIZE in fixed_names:
+                fixed[_STEP_SIZE] = settings.step_size[places[0]].item()
+            variant = Variant(
+                problem=problem,
+                label=label,
+                method=method,
+                fixed=fixed,
+                key=labels,
+                traced=tuple(name for name in taken if name not in names),
+                is_specialized=is_plain and specialized.applies(problem),
+            )
+            new[key] = self._traced(variant)
         for key, variant in new.items():
             self._numbers[key] = len(self.all)
             self.all.append(variant)
         return numbers
 
-    def _with_stepper(self, variant: Variant, tuned: Tuned | None) -> Variant:
-        """The variant with its program. A method is traced once for a family."""
-        key = (
-            variant.problem.family,
-            variant.label,
-            variant.key,
-            variant.traced,
-            tuned,
-        )
+    def _traced(self, variant: Variant) -> Variant:
+        """The variant with its stepper. A method is traced once for a family."""
+        family, label = variant.problem.family, variant.label
+        key = (family, label, variant.key, tuple(variant.fixed), variant.is_specialized)
         if key not in self._programs:
-            self._programs[key] = len(self._programs), tuned or self._general(variant)
+            self._programs[key] = len(self._programs), self._stepper(variant)
         program, stepper = self._programs[key]
         return variant._replace(stepper=stepper, program=program)
 
-    def _general(self, variant: Variant) -> Stepper:
+    def _stepper(self, variant: Variant) -> Stepper:
         problem, method = variant.problem, variant.method
-        stepper = steppers.general(
-            variant.build,
-            method.gets_value_fn,
-            variant.example,
-            problem.x,
-            problem.context,
-            self._watch,
-        )
+        if variant.is_specialized and method.specialized is not None:
+            rule = method.specialized.rule
+        else:
+            rule = optax_loop.rule(
+                variant.build,
+                method.gets_value_fn,
+                self._watch,
+                problem.is_deterministic,
+            )
+        stepper = steppers.trace(rule, variant.example, problem)
         if method.has_step_size and problem.work.schedule is not None:
-            steppers.check_schedule(stepper)
+            optax_loop.check_schedule(stepper)
         return stepper
 
 
-def _runs(
-    problem: Architecture, method: Method, traced: Sequence[str], settings: Settings
-) -> Run:
-    """The kernel's energy needs a step size, so a method without one gets 1."""
-    sizes = settings.step_size if method.has_step_size else np.ones(len(settings))
-    return Run(
-        sizes.astype(problem.dtype),
-        {
-            name: settings.arguments[name].labels.astype(problem.dtype)
-            for name in traced
-        },
-        problem.hyperparameters(settings),
-    )
+def _fixed_choices(
+    method: Method, taken: list[str], settings: Settings
+) -> list[tuple[str, ...]]:
+    """The sets of arguments that might have to be fixed, in the order to try them."""
+    numeric = [name for name in taken if settings.arguments[name].is_numeric]
+    choices = [
+        tuple(name for name in taken if name not in traced)
+        for count in range(len(numeric), -1, -1)
+        for traced in itertools.combinations(numeric, count)
+    ]
+    if not method.has_step_size:
+        return choices
+    return choices + [(*names, _STEP_SIZE) for names in choices]
 
 
-def _subsets(names: list[str]) -> list[tuple[str, ...]]:
-    """All of them, the largest first."""
-    counts = range(len(names), -1, -1)
-    return [subset for n in counts for subset in itertools.combinations(names, n)]
-
-
-def _is_plain(problem: Architecture) -> bool:
-    work = problem.work
-    varies = work.batch_size or work.takes_key or work.schedule
-    return not (varies or problem.template.has_state or problem.defaults) and all(
-        leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(problem.x)
+def _warn_of_untraced_step_size(label: str) -> None:
+    checks.warn(
+        f"The method {label!r} cannot take a traced step size, so each step size is "
+        "compiled and run on its own. If it builds a schedule from the step size, it is "
+        "faster to pass the plain optimizer, and the schedule with a peak of 1 as schedule=."
     )

@@ -54,6 +54,13 @@ class Architecture(NamedTuple):
         }
 
     @property
+    def is_deterministic(self) -> bool:
+        """Whether the loss is the same function in every step."""
+        return not (
+            self.work.batch_size or self.work.takes_key or self.template.has_state
+        )
+
+    @property
     def eps(self) -> float:
         """The relative rounding of a recorded loss."""
         dtypes = (self.dtype, self.work.loss.returns[0].dtype)

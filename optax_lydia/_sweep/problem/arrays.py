@@ -58,7 +58,7 @@ class Arrays:
 class DeviceCopies:
     """Copies of the arrays that are in use. Each is made once."""
 
-    def __init__(self, place: Callable[[Any], Any] = jax.device_put) -> None:
+    def __init__(self, place: Callable[[Any], Any]) -> None:
         self._place = place
         # Holding a leaf keeps its id from passing to another.
         self._copies: dict[int, tuple[Any, Any]] = {}
@@ -69,11 +69,6 @@ class DeviceCopies:
             if id(leaf) not in self._copies:
                 self._copies[id(leaf)] = leaf, self._place(leaf)
         return jax.tree.map(lambda leaf: self._copies[id(leaf)][1], tree)
-
-    def keep_only(self, tree: Any) -> None:
-        """Lets go of the copies of all other arrays."""
-        kept = set(map(id, jax.tree.leaves(tree)))
-        self._copies = {key: pair for key, pair in self._copies.items() if key in kept}
 
 
 def _bits(array: np.ndarray) -> np.ndarray:

@@ -11,8 +11,9 @@ from jax import Array
 
 from optax_lydia._sweep.problem import xla_options
 
-# A block holds the order of about so many rows, or of one epoch if that has more.
-_ORDER_ROWS = 2**16
+# An order has about so many rows, and at least so many steps and one epoch, since the
+# program returns to the host for the next one.
+_ORDER_ROWS, _ORDER_STEPS = 2**16, 256
 # Shuffling takes about as long as writing so many bytes for each row.
 _SHUFFLE_BYTES = 256
 _REMEMBERED_ORDERS = 16
@@ -57,12 +58,11 @@ def sample(args: Any, batch_size: int, most: int) -> np.ndarray:
     return (np.arange(count) * rows // count).reshape(batch_size, -1).T.astype(np.int32)
 
 
-def draw(args: Any, batch_size: int, order: Array, step: Array) -> Any:
-    """The data for one step, from the `Shuffles.order` that covers it."""
-    position = step % (len(order) // batch_size)
-    return take(
-        args, jax.lax.dynamic_slice_in_dim(order, position * batch_size, batch_size)
-    )
+def rows_at(orders: Array, shuffle: Array, batch_size: int, step: Array) -> Array:
+    """The rows for one step, from one of the `Shuffles.order`s that cover it."""
+    position = step % (orders.shape[1] // batch_size)
+    in_step = jax.lax.dynamic_slice_in_dim(orders, position * batch_size, batch_size, 1)
+    return in_step[shuffle]
 
 
 class Shuffles:
@@ -77,27 +77,24 @@ class Shuffles:
         per_epoch = self._rows // batch_size
         needed = math.ceil(num_steps / per_epoch)
         # A power of two, so that a similar number of steps compiles nothing.
-        self._epochs = min(
-            2 ** math.ceil(math.log2(needed)), max(_ORDER_ROWS // self._rows, 1)
-        )
+        most = max(_ORDER_ROWS // self._rows, math.ceil(_ORDER_STEPS / per_epoch))
+        self._epochs = min(2 ** math.ceil(math.log2(needed)), most)
         self._cost = _SHUFFLE_BYTES * self._rows * needed
         self.steps = self._epochs * per_epoch  # that one order covers
         self._order = functools.lru_cache(_REMEMBERED_ORDERS)(self._shuffle)
 
     def order(self, seeds: np.ndarray, step: int) -> np.ndarray:
         """Seed x row: all batches from a multiple of `steps` to the next, around `step`."""
-        each = {
-            seed: self._order(seed, step // self.steps) for seed in np.unique(seeds)
-        }
-        return np.stack([each[seed] for seed in seeds])
+        span = step // self.steps
+        orders = {seed: self._order(seed, span) for seed in np.unique(seeds)}
+        return np.stack([orders[seed] for seed in seeds])
 
     def _shuffle(self, seed: np.int32, span: int) -> np.ndarray:
         epochs = np.arange(self._epochs, dtype=np.int32) + np.int32(span * self._epochs)
         arguments = (seed, epochs, np.arange(self._rows, dtype=np.int32))
-        orders = xla_options.for_few_calls(_permute, self._cost, *arguments)(*arguments)
-        return np.asarray(orders)[
-            :, : self._rows - self._rows % self._batch_size
-        ].ravel()
+        program = xla_options.for_few_calls(_permute, self._cost, *arguments).result()
+        used = self._rows - self._rows % self._batch_size
+        return np.asarray(program(*arguments))[:, :used].ravel()
 
 
 def _permute(seed: Array, epochs: Array, rows: Array) -> Array:

@@ -1,13 +1,13 @@
 """A user's problem, checked, with the architectures that a sweep has asked of it."""
 
-import contextlib
 from collections.abc import Container, Mapping
 from typing import Any
 
 from optax_lydia import problems as catalog
-from optax_lydia._base import checks, inputs, meshes, precision
+from optax_lydia._base import checks, inputs, meshes
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.problem.tracer import Tracer
+from optax_lydia._sweep.problem.workload import matmul_precision
 from optax_lydia._sweep.settings.space import Settings, Space
 from optax_lydia.problems import Problem
 
@@ -58,9 +58,8 @@ class TracedProblem:
         """That of one of the settings."""
         key = settings.labels_at(place, self.shaping)
         if key not in self.architectures:
-            # Without noise in the loss, a GPU's TF32 would be what stalls a run.
             is_noisy = self.source.takes_key or self._sizes(settings, place)[1]
-            with contextlib.nullcontext() if is_noisy else precision.highest():
+            with matmul_precision(bool(is_noisy)):
                 new = self.traced(settings, place, self._tracer)
             first = self.first if self.architectures else new
             if (new.metric_names, new.dtype) != (first.metric_names, first.dtype):

@@ -1,5 +1,6 @@
 """A problem as the kernel takes it: arrays, and functions that are already traced."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._base import counting, meshes
+from optax_lydia._base import counting, meshes, precision
 from optax_lydia._base.tracing import Traced
 from optax_lydia._sweep.problem import xla_options
 
@@ -70,6 +71,14 @@ class Workload:
         """Whether the user has put one of its arrays on a mesh."""
         return any(map(meshes.is_on_mesh, jax.tree.leaves(self)))
 
+    def precision(self) -> contextlib.AbstractContextManager[None]:
+        """The context in which its functions are differentiated and vmapped.
+
+        Their custom rules are only traced then, and must get the precision that the
+        functions were traced with.
+        """
+        return matmul_precision(is_noisy=bool(self.takes_key or self.batch_size))
+
     def start(self, seed: Any) -> tuple[Any, Any, Any]:
         """x_0, the frozen leaves and the first state.
 
@@ -80,7 +89,7 @@ class Workload:
             return self.x0
         cost = _RANDOM_COST * self.init.bytes_written
         program = xla_options.for_few_calls(_initialize, cost, self.init, seed)
-        return program(*self.init.captured, seed)
+        return program.result()(*self.init.captured, seed)
 
     def context(self, seed: Array, step: Any, frozen: Any, batch: Any) -> Context:
         """One step on a batch."""
@@ -100,6 +109,11 @@ class Workload:
         """The same on all rows."""
         context = self.context(seed, step, frozen, self.data)
         return context._replace(loss=self.full_loss or self.loss)
+
+
+def matmul_precision(is_noisy: bool) -> contextlib.AbstractContextManager[None]:
+    """The highest for a loss without noise, where a GPU's TF32 would stall a run."""
+    return contextlib.nullcontext() if is_noisy else precision.highest()
 
 
 def _initialize(init: Traced, seed: Array) -> Any:

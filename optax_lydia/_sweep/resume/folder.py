@@ -140,11 +140,9 @@ class PartialFolder:
             if not (saved.states and is_new.any()):
                 continue
             if program not in types:
-                types[program] = programs.progress_types(
-                    table, rows[None, :1]
-                ).of_runs()
+                types[program] = programs.progress_types(table, rows[0]).runs
             leaves, structure = jax.tree.flatten(types[program])
-            wanted = [(leaf.shape[2:], leaf.dtype) for leaf in leaves]
+            wanted = [(leaf.shape, leaf.dtype) for leaf in leaves]
             if wanted == [(leaf.shape[1:], leaf.dtype) for leaf in saved.states]:
                 states = jax.tree.unflatten(
                     structure, [a[is_new] for a in saved.states]

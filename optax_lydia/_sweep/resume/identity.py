@@ -1,7 +1,7 @@
 """What identifies a sweep, so that two are never mixed: all that its user gave.
 
-The text of our kernel and of our optimizers is no part of it, or no release could resume
-the folders of the last.
+The text of our kernel is no part of it, or no release could resume the folders of the
+last. `factories` has the part of the methods.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,6 @@ from typing import Any
 import jax
 
 from optax_lydia._base import checks, jaxprs, platform, tracing
-from optax_lydia._sweep.methods.steppers import General
 from optax_lydia._sweep.plan import Plan
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.problem.tracer import Tracer
@@ -51,16 +50,6 @@ def fingerprint(plan: Plan) -> dict[str, Any]:
     for label in plan.methods:
         parts |= factories.parts(plan, label)
     return parts
-
-
-def exact(parts: Mapping[str, Any]) -> dict[str, Any]:
-    """Without the factories' steps, whose rounding may differ between hosts."""
-    return {
-        name: part["code"]
-        if name.startswith("the method") and isinstance(part, dict)
-        else part
-        for name, part in parts.items()
-    }
 
 
 def of_settings(plan: Plan) -> dict[str, Any]:
@@ -152,8 +141,7 @@ def warn_of_callbacks(plan: Plan) -> None:
     for variant in {own.program: own for own in plan.variants.all[::-1]}.values():
         work, stepper = variant.problem.work, variant.stepper
         functions = [work.loss, work.init, work.metrics]
-        if isinstance(stepper, General):
-            functions += [stepper.first, stepper.following, stepper.iterate]
+        functions += [stepper.first, stepper.following, stepper.iterates]
         if any(jaxprs.uses(f.program.jaxpr, jaxprs.CALLBACKS) for f in functions if f):
             labels[variant.problem.label] = None
     for label in labels:

@@ -17,7 +17,7 @@ import numpy as np
 from optax_lydia._sweep.judges.halving import Halving
 from optax_lydia._sweep.problem import batches
 from optax_lydia._sweep.resume.folder import DAMAGE, PartialFolder, Saved
-from optax_lydia._sweep.running import programs
+from optax_lydia._sweep.running import programs, records
 from optax_lydia._sweep.running.blocks import Best, Loop, RunState
 from optax_lydia._sweep.table import Table
 
@@ -74,8 +74,8 @@ def _of_piece(table: Table, of_pair: np.ndarray, name: str, arrays: Any) -> Save
 def _from_rows(table: Table, rows: np.ndarray, content: np.ndarray) -> Any:
     """The states in block x run x byte, if those fit the program."""
     _, _, alive, _, carry, _, total, state, curves, best = _as_before(table, rows)
-    blocks, count, runs, records = curves.shape
-    curves = jax.ShapeDtypeStruct((blocks, runs, count, records), curves.dtype)
+    blocks, count, runs, length = curves.shape
+    curves = jax.ShapeDtypeStruct((blocks, runs, count, length), curves.dtype)
     types, structure = jax.tree.flatten((alive, carry, total, state, curves, best))
     layout = repr([(leaf.shape[2:], leaf.dtype.name) for leaf in types])
     if content[0, 0, :_MARK_BYTES].tobytes() != _sha256(layout)[:_MARK_BYTES]:
@@ -135,8 +135,17 @@ def _next_calls(
 
 def _as_before(table: Table, rows: np.ndarray) -> tuple[Any, ...]:
     """The types of these blocks' progress, in the order that those formats had."""
-    now = programs.progress_types(table, rows)
-    runs, curves = now.of_runs(), now.curves
+
+    def stacked(axes: tuple[int, ...], tree: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((*axes, *leaf.shape), leaf.dtype), tree
+        )
+
+    now = programs.progress_types(table, rows[0, 0])
+    (blocks, width), (count, length) = rows.shape, now.curves.shape
+    runs, frozen = stacked(rows.shape, now.runs), stacked((blocks,), now.frozen)
+    curves = jax.ShapeDtypeStruct((blocks, count, width, length), now.curves.dtype)
+    counter = jax.ShapeDtypeStruct((blocks,), np.int32)
     best = (
         None if runs.best is None else (runs.best.score, runs.best.x, runs.best.state)
     )
@@ -146,7 +155,7 @@ def _as_before(table: Table, rows: np.ndarray) -> tuple[Any, ...]:
             (len(rows), batches.count_rows(work.data)), np.int32
         )
     loop = (runs.loop.carry, order, runs.loop.total, runs.loop.state)
-    return now.step, now.record, runs.alive, now.frozen, *loop, curves, best
+    return counter, counter, runs.alive, frozen, *loop, curves, best
 
 
 def _saved(
@@ -160,20 +169,20 @@ def _saved(
     variant = plan.variants[table.variant[distinct[0]]]
     block, run = np.unravel_index(places, rows.shape)
     curves = curves[block, :, run, :count].swapaxes(0, 1)
-    records = programs.named_records(plan, variant, curves, plan.measured_steps[:count])
+    named = records.named(plan, variant, curves, plan.measured_steps[:count])
     if states is None:
-        return Saved(distinct, step, records, [])
+        return Saved(distinct, step, named, [])
     alive, carry, total, state, best = jax.tree.map(lambda a: a[block, run], states)
     if best is not None:
         # Those formats found the best record's loss among the curves.
-        criterion = programs.criterion(plan, variant)
+        criterion = records.criterion(plan, variant)
         scores = np.fmin(criterion.sign * curves[criterion.curve], np.inf)
-        counts = programs.records_of(plan).counts[:count]
+        counts = records.steps_of(plan).counts[:count]
         is_tied = (scores == best[0][:, None]) & counts & ~np.isnan(curves[2])
         loss = np.where(is_tied, curves[2], np.inf).min(axis=-1)
         best = Best(score=best[0], loss=loss, x=best[1], state=best[2])
     runs = RunState(alive, Loop(carry, total, state), best)
-    return Saved(distinct, step, records, jax.tree.leaves(runs))
+    return Saved(distinct, step, named, jax.tree.leaves(runs))
 
 
 def _typed(content: np.ndarray, like: Any) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""What a block of vmapped runs is given, and what it holds."""
+"""What a batch of vmapped runs is given, and what it holds.
+
+A **block** is some runs that share a problem and a seed, and so their start and their
+minibatches. A **batch** is member x block x run, where a member is a problem of a family.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,20 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optax_lydia._base import trees
 from optax_lydia._sweep.methods.steppers import Run, Stepper
 from optax_lydia._sweep.problem.workload import Workload
 
 
-class Block(NamedTuple):
-    """Runs that are vmapped. They share a problem and a seed, and so start and batches."""
+class Blocks(NamedTuple):
+    """The settings of a batch."""
 
-    runs: Run
-    member: Any  # the place of its problem in `Shared.own`
-    seed: Any
-    order: Any  # of the data's rows in the next steps, or None without minibatches
-    first_loss: Any  # of each run
-    wanted: Any  # for each run; false for padding, which takes no steps
+    runs: Run  # member x block x run
+    first_loss: Any  # likewise
+    wanted: Any  # likewise; false for padding, which repeats a run
+    seed: Any  # member x block
+    shuffle: Any  # likewise; the place of that seed in `Shared.orders`
 
 
 class Records(NamedTuple):
@@ -56,33 +58,28 @@ class Criterion:
     curve: int
     sign: int
 
-    def scores(self, curves: Array) -> Array:
+    def score(self, record: Array) -> Array:
         """Lower is better, and NaN is worst."""
-        scores = self.sign * curves[self.curve]
-        return jnp.where(jnp.isnan(scores), jnp.inf, scores)
+        score = self.sign * record[self.curve]
+        return jnp.where(jnp.isnan(score), jnp.inf, score)
 
 
 class Shared(NamedTuple):
-    """The inputs that all blocks have in common."""
+    """The inputs that all members have in common."""
 
-    work: Workload  # with None for the arrays in which the family's members differ
-    own: Workload | None  # those arrays, stacked over the members of one call
+    work: Workload  # with None for the arrays in which the members differ
     stepper: Stepper
     records: Records
     criterion: Criterion | None  # only if the best record's point is to be kept
-
-    def of_member(self, member: Any) -> "Shared":
-        """With the whole workload of one block's problem."""
-        own = jax.tree.map(lambda stack: stack[member], self.own)
-        return self._replace(work=trees.merge(own, self.work), own=None)
+    orders: Any = None  # seed x row of the data, for the next minibatches
 
 
 class Loop(NamedTuple):
-    """What every step changes."""
+    """What every step of a run changes."""
 
-    carry: Any  # the stepper's, for each run
-    total: Array | None  # of each run's losses since the last record
-    state: Any  # the problem's, for each run
+    carry: Any  # the stepper's
+    total: Array | None  # of the losses since the last record
+    state: Any  # the problem's
 
 
 class Best(NamedTuple):
@@ -103,17 +100,9 @@ class RunState(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Where a block stands."""
+    """Where a batch stands."""
 
-    step: Array
-    record: Array  # the index of the next one
-    alive: Array  # for each run
-    frozen: Any
-    loop: Loop
-    # (gap, energy, loss, *metrics, *the stepper's scalars) x run x record
+    frozen: Any  # member x block
+    runs: RunState  # member x block x run
+    # member x block x run x (gap, energy, loss, *metrics, *the stepper's scalars) x record
     curves: Array
-    best: Best | None  # for each run, under a criterion
-
-    def of_runs(self) -> RunState:
-        """The part that differs between its runs, without their records."""
-        return RunState(self.alive, self.loop, self.best)

@@ -1,7 +1,9 @@
-"""The kernel, compiled for a stack of blocks that is spread over the local devices."""
+"""The kernel, compiled for one batch on each of some devices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +13,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optax_lydia._base import tracing, trees
+from optax_lydia._sweep.methods.steppers import Stepper
 from optax_lydia._sweep.problem import xla_options
-from optax_lydia._sweep.running.blocks import Block, Progress, RunState, Shared
-from optax_lydia._sweep.running.kernel import advance, begin, points
+from optax_lydia._sweep.problem.workload import Workload
+from optax_lydia._sweep.running import kernel
+from optax_lydia._sweep.running.blocks import Blocks, Progress, RunState, Shared
+from optax_lydia._sweep.running.kernel import Position
+from optax_lydia._sweep.running.steps import LoopForm
 
 # Over all its calls, `begin` writes about this many points for each run of one call.
 _BEGIN_COST = 32
@@ -21,210 +27,198 @@ _BEGIN_COST = 32
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class DeviceMap:
+class Target:
     """What a program is compiled for, besides its inputs."""
 
     devices: tuple[Any, ...]  # none under a mesh of the user's, which then places all
-    unroll: int
-    width: int = 1  # how many blocks are vmapped
+    form: LoopForm = LoopForm()  # noqa: RUF009
 
-    def place(self, shared: Any) -> Any:
-        """Copies the user's arrays to each device, once for all pieces."""
+    def replicate(self, tree: Any) -> Any:
+        """Copies the arrays to each device."""
+        return jax.device_put(tree, self._sharding(PartitionSpec()))
+
+    def spread(self, tree: Any) -> Any:
+        """Gives each device its share of the arrays' first axis."""
+        return jax.device_put(tree, self._sharding(PartitionSpec("members")))
+
+    def map(self, fn: Callable[..., Any], stacked: Any, common: Any) -> Any:
+        """`fn(*stacked, *common)` on each device, for its share of `stacked`."""
         if len(self.devices) <= 1:
-            return jax.device_put(shared, *self.devices)
-        return jax.device_put(shared, NamedSharding(self._mesh(), PartitionSpec()))
-
-    def map(
-        self,
-        fn: Callable[..., Any],
-        stacked: tuple[Any, ...],
-        shared: Shared,
-        *common: Any,
-    ) -> Any:
-        """`fn(block, *its other parts, shared, *common)` for each block.
-
-        A device takes its own in turn, `width` at a time.
-        """
-
-        def in_turn(stacked: tuple[Any, ...], common: tuple[Any, ...]) -> Any:
-            def of_block(block: Block, *parts: Any) -> Any:
-                return fn(block, *parts, common[0].of_member(block.member), *common[1:])
-
-            if self.width == 1:
-                return jax.lax.map(lambda parts: of_block(*parts), stacked)
-            groups = jax.tree.map(self._grouped, stacked)
-            results = jax.lax.map(lambda parts: _side_by_side(of_block, *parts), groups)
-            return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), results)
-
-        common = (shared, *common)
-        if len(self.devices) <= 1:
-            return in_turn(stacked, common)
+            return fn(*stacked, *common)
         # Each device leaves its loops when its own runs are done, so none communicates.
         return jax.shard_map(
-            in_turn,
+            lambda stacked, common: fn(*stacked, *common),
             mesh=self._mesh(),
-            in_specs=(PartitionSpec("blocks"), PartitionSpec()),
-            out_specs=PartitionSpec("blocks"),
+            in_specs=(PartitionSpec("members"), PartitionSpec()),
+            out_specs=PartitionSpec("members"),
             check_vma=False,
         )(stacked, common)
 
-    def _grouped(self, blocks: Array) -> Array:
-        return blocks.reshape(len(blocks) // self.width, self.width, *blocks.shape[1:])
+    def _sharding(self, spec: PartitionSpec) -> Any:
+        if len(self.devices) > 1:
+            return NamedSharding(self._mesh(), spec)
+        return self.devices[0] if self.devices else None
 
     def _mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), ("blocks",))
+        return Mesh(np.array(self.devices), ("members",))
 
 
-def _side_by_side(fn: Callable[..., Any], blocks: Block, other: Any) -> Any:
-    """`fn` vmapped over blocks. If they are under way, all stand at the same step."""
-    if not isinstance(other, Progress):
-        return jax.vmap(fn)(blocks, other)
-    step, record = other.step[0], other.record[0]
-    return jax.vmap(
-        lambda block, own: fn(block, own._replace(step=step, record=record))
-    )(blocks, other)
+class Inputs(NamedTuple):
+    """The arguments that stay the same from a batch's first step to its last."""
+
+    blocks: Blocks
+    of_members: Workload  # the arrays in which the members differ, stacked
+    shared: Shared
 
 
 class MemoryUse(NamedTuple):
-    """The bytes that a call needs on one device."""
+    """The bytes that a batch needs on one device."""
 
-    shared: int  # the data
-    held: int  # the states and curves of all its blocks
-    scratch: int  # the running block's activations and other temporaries
+    shared: int  # the data that all batches read
+    held: int  # its members' data, and its runs' states and curves
+    scratch: int  # activations and other temporaries, while it runs
 
 
 class Program(NamedTuple):
-    """The compiled code for stacks of one shape."""
+    """The compiled code for batches of one shape."""
 
-    device_map: DeviceMap
-    shared: Shared
+    target: Target
     first: Any
     following: Any
+    memory: MemoryUse | None  # if the compiler says
 
-    def begin(self, blocks: Block, starts: Any) -> Progress:
-        """The blocks before their first step. `starts` has their results of `init`."""
-        return self.first(*jax.tree.leaves((blocks, starts, self.shared)))
+    def begin(self, inputs: Inputs, starts: Any) -> Progress:
+        """The batch before its first step. `starts` has its results of `init`."""
+        return self.first(*jax.tree.leaves((inputs, starts)))
 
-    def resume(
-        self,
-        blocks: Block,
-        frozen: Any,
-        step: int,
-        record: int,
-        runs: RunState,
-    ) -> Progress:
-        """The blocks at `step`, from their runs' states on the host."""
+    def resume(self, inputs: Inputs, frozen: Any, runs: RunState) -> Progress:
+        """The batch at a later step, from its runs' states on the host."""
         types: Progress = self.first.out_info
-        on_host: Any = {
-            "step": np.full(len(blocks.seed), step, np.int32),
-            "record": np.full(len(blocks.seed), record, np.int32),
-            "frozen": frozen,
-            "curves": np.full(types.curves.shape, np.nan, types.curves.dtype),
-        }
-        on_host |= runs._replace(alive=runs.alive & blocks.wanted)._asdict()
-        arrays = jax.tree.map(trees.with_keys, Progress(**on_host), types)
+        on_host = Progress(
+            frozen=frozen,
+            runs=runs._replace(alive=runs.alive & inputs.blocks.wanted),
+            curves=np.full(types.curves.shape, np.nan, types.curves.dtype),  # type: ignore[arg-type]
+        )
+        arrays = jax.tree.map(trees.with_keys, on_host, types)
         shardings = jax.tree.map(lambda leaf: leaf.sharding, types)
         return jax.device_put(arrays, shardings, may_alias=False)
 
-    def advance(self, blocks: Block, progress: Progress, until: int) -> Progress:
-        """The blocks at step `until`. It uses up `progress`."""
-        arguments = (progress, blocks, self.shared, np.int32(until))
+    def advance(
+        self, inputs: Inputs, progress: Progress, start: Position, until: int
+    ) -> Progress:
+        """The batch at step `until`. It uses up `progress`."""
+        arguments = (progress, inputs, start, np.int32(until))
         return jax.block_until_ready(self.following(*jax.tree.leaves(arguments)))
 
-    def points(self, blocks: Block, progress: Progress) -> tuple[Any, Any, Any]:
-        """`points` for all blocks."""
-        return tracing.compiled(
-            _read_blocks, self.device_map, blocks, progress, self.shared
-        )
 
-    def memory(self) -> MemoryUse | None:
-        """What the compiler says that the steps need, if it does say."""
-        analysis = self.following.memory_analysis()
-        if analysis is None:
-            return None
-        held = analysis.output_size_in_bytes
-        shared = analysis.argument_size_in_bytes - analysis.alias_size_in_bytes
-        return MemoryUse(shared, held, analysis.temp_size_in_bytes)
+def start_compiling(
+    target: Target, inputs: Inputs, pool: Executor
+) -> Callable[[], Program]:
+    """Lowers for inputs like these, and returns a function that waits for the compiler.
 
-
-def compiled(device_map: DeviceMap, blocks: Block, shared: Shared) -> Program:
-    """Compiles for blocks like these, or finds the code of an earlier sweep.
-
-    `shared` must be on the devices already.
+    The code of an earlier sweep is found again. The user's arrays in `inputs` must be on
+    the devices already.
     """
-    starts = _start_types(blocks, shared)
-    work = jax.eval_shape(Shared.of_member, shared, 0).work
-    point = work.x0 if work.init is None else work.init.returns
-    cost = _BEGIN_COST * blocks.first_loss.size * trees.nbytes(point)
+    blocks, of_members, shared = inputs
+    starts = _start_types(blocks, shared.work)
+    run_bytes = trees.nbytes(shared.stepper.first.types[0])
+    cost = _BEGIN_COST * blocks.wanted.size * run_bytes
+    without_orders = inputs._replace(shared=shared._replace(orders=None))
     first = xla_options.for_few_calls(
-        begin_blocks, cost, device_map, blocks._replace(order=None), starts, shared
-    )
-    following = xla_options.for_the_steps(
-        run_blocks,
-        first.out_info,
-        device_map,
-        blocks,
-        shared,
-        np.int32(0),
-        is_family=device_map.width > 1,
-    )
-    return Program(
-        device_map=device_map, shared=shared, first=first, following=following
+        begin_blocks, cost, without_orders, starts, target, pool=pool
     )
 
+    # Over several devices, only the compiler can say how the progress is sharded.
+    progress = (first if len(target.devices) == 1 else first.result()).out_info
+    zero = np.int32(0)
+    arguments = (progress, inputs, Position(zero, zero), zero)
+    donated = {"donate_argnums": tuple(range(len(jax.tree.leaves(progress))))}
+    options = xla_options.for_the_steps(target.form.is_one_kernel)
+    plain_form = dataclasses.replace(target.form, is_one_kernel=False)
+    plain = dataclasses.replace(target, form=plain_form)
+    following = xla_options.Compilation(
+        tracing.jitted(
+            run_blocks, *arguments, target, compiler_options=options, **donated
+        ),
+        tracing.jitted(run_blocks, *arguments, plain, **donated),
+        arguments,
+        pool,
+    )
+    member_bytes = trees.nbytes(of_members) // max(len(target.devices), 1)
 
-def progress_types(blocks: Block, shared: Shared) -> Progress:
-    """The shapes and dtypes that such blocks have on the host. It compiles nothing."""
-
-    def begun(blocks: Block, starts: Any, shared: Shared) -> Progress:
-        progress = begin_blocks(DeviceMap((), 1), blocks, starts, shared)
-        return optax.tree.unwrap_random_key_data(progress)
-
-    return jax.eval_shape(begun, blocks, _start_types(blocks, shared), shared)
-
-
-def begin_blocks(
-    device_map: DeviceMap, blocks: Block, starts: Any, shared: Shared
-) -> Progress:
-    """`begin` for all blocks. `starts` has each one's result of `init`, if there is one."""
-
-    def each(block: Block, start: Any, shared: Shared) -> Progress:
-        work = shared.work
-        if work.init is None:
-            return begin(block, work.x0, shared)
-        return begin(
-            block, jax.tree.map(trees.with_keys, start, work.init.returns), shared
+    def wait() -> Program:
+        steps = following.result()
+        memory = _memory(steps.memory_analysis(), member_bytes)
+        return Program(
+            target=target, first=first.result(), following=steps, memory=memory
         )
 
-    return device_map.map(each, (blocks, starts), shared)
+    return wait
+
+
+def points(stepper: Stepper, progress: Progress) -> tuple[Any, Any]:
+    """`kernel.point` of each run."""
+    return tracing.compiled(_points, stepper, progress.runs)
+
+
+def progress_types(inputs: Inputs) -> Progress:
+    """The shapes and dtypes that such a batch has on the host. It compiles nothing."""
+
+    def begun(inputs: Inputs, starts: Any) -> Progress:
+        return optax.tree.unwrap_random_key_data(
+            begin_blocks(inputs, starts, Target(()))
+        )
+
+    return jax.eval_shape(
+        begun, inputs, _start_types(inputs.blocks, inputs.shared.work)
+    )
+
+
+def begin_blocks(inputs: Inputs, starts: Any, target: Target) -> Progress:
+    """`kernel.begin` on each device."""
+    blocks, of_members, shared = inputs
+    with shared.work.precision():
+        return target.map(kernel.begin, (blocks, of_members, starts), (shared,))
 
 
 def run_blocks(
-    progress: Progress,
-    device_map: DeviceMap,
-    blocks: Block,
-    shared: Shared,
-    until: Array,
+    progress: Progress, inputs: Inputs, start: Position, until: Array, target: Target
 ) -> Progress:
-    """`advance` for all blocks."""
+    """`kernel.advance` on each device."""
+    blocks, of_members, shared = inputs
 
-    def each(*arguments: Any) -> Progress:
-        return advance(*arguments, unroll=device_map.unroll)  # type: ignore[misc]
+    def advance(*arguments: Any) -> Progress:
+        return kernel.advance(*arguments, form=target.form)  # type: ignore[misc]
 
-    return device_map.map(each, (blocks, progress), shared, until)
-
-
-def _read_blocks(
-    device_map: DeviceMap, blocks: Block, progress: Progress, shared: Shared
-) -> Any:
-    return device_map.map(points, (blocks, progress), shared)
+    with shared.work.precision():
+        return target.map(
+            advance, (blocks, of_members, progress), (shared, (start, until))
+        )
 
 
-def _start_types(blocks: Block, shared: Shared) -> Any:
-    if shared.work.init is None:
+def _points(stepper: Stepper, runs: RunState) -> tuple[Any, Any]:
+    of_run = functools.partial(kernel.point, stepper)
+    return jax.vmap(jax.vmap(jax.vmap(of_run)))(runs)
+
+
+def _memory(analysis: Any, member_bytes: int) -> MemoryUse | None:
+    if analysis is None:
         return None
-    point = jax.eval_shape(optax.tree.unwrap_random_key_data, shared.work.init.returns)
+    inputs = analysis.argument_size_in_bytes - analysis.alias_size_in_bytes
+    return MemoryUse(
+        shared=max(inputs - member_bytes, 0),
+        held=analysis.output_size_in_bytes + member_bytes,
+        scratch=analysis.temp_size_in_bytes,
+    )
+
+
+def _start_types(blocks: Blocks, work: Workload) -> Any:
+    if work.init is None:
+        return None
+    point = jax.eval_shape(optax.tree.unwrap_random_key_data, work.init.returns)
     return jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((len(blocks.seed), *leaf.shape), leaf.dtype),
+        lambda leaf: jax.ShapeDtypeStruct(
+            (*blocks.seed.shape, *leaf.shape), leaf.dtype
+        ),
         point,
     )

@@ -1,203 +1,180 @@
-"""What a block of vmapped runs computes: its start, and its way on to some step."""
+"""What a batch of runs computes: its start, and its way on to some step, with records."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optax_lydia._base import branching, trees
+from optax_lydia._base import trees
 from optax_lydia._optimizers import formulas
-from optax_lydia._sweep.methods.steppers import Run
-from optax_lydia._sweep.problem import batches
-from optax_lydia._sweep.problem.workload import Context
+from optax_lydia._sweep.methods.steppers import Stepper
+from optax_lydia._sweep.problem.workload import Workload
+from optax_lydia._sweep.running.batching import Batch, RunInputs
 from optax_lydia._sweep.running.blocks import (
     Best,
-    Block,
+    Blocks,
     Loop,
     Progress,
-    Records,
+    RunState,
     Shared,
 )
+from optax_lydia._sweep.running.steps import LoopForm, take_steps
 
 
-def begin(block: Block, start: Any, shared: Shared) -> Progress:
-    """The block before its first step."""
-    work, sizes = shared.work, block.runs.step_size
-    x0, frozen, state = start
-    context = work.full_context(block.seed, 0, frozen)
+class Position(NamedTuple):
+    """Where all runs of a batch stand."""
 
-    def of_run(run: Run) -> Any:
-        carry = shared.stepper.init(run, x0, context.of(state, run.hyperparameters))
-        worst = jnp.full_like(run.step_size, jnp.inf)
+    step: Any
+    record: Any  # the index of the next one
+
+
+def begin(
+    blocks: Blocks, of_members: Workload, starts: Any, shared: Shared
+) -> Progress:
+    """The batch before its first step. `starts` has each block's result of `init`."""
+    batch = Batch(blocks, of_members, None, shared)
+
+    def of_run(inputs: RunInputs, wanted: Array, start: Any) -> Any:
+        work, size = inputs.work, inputs.run.step_size
+        if work.init is not None:
+            start = jax.tree.map(trees.with_keys, start, work.init.returns)
+        x0, frozen, state = work.x0 or start
+        context = inputs._replace(frozen=frozen).full_context(0, state)
+        carry = shared.stepper.init(inputs.run, x0, context)
+        total = jnp.zeros_like(size) if work.averaged else None
+        worst = jnp.full_like(size, jnp.inf)
         best = Best(score=worst, loss=worst, x=x0, state=state)
-        return carry, state, best if shared.criterion else None
+        run = RunState(
+            alive=wanted,
+            loop=Loop(carry=carry, total=total, state=state),
+            best=best if shared.criterion else None,
+        )
+        count = 3 + (len(work.metrics.returns) if work.metrics else 0)
+        count += len(shared.stepper.scalars(carry))
+        curves = jnp.full((count, len(shared.records.steps)), jnp.nan, size.dtype)
+        return Progress(frozen=frozen, runs=run, curves=curves)
 
-    carry, states, best = jax.vmap(of_run)(block.runs)
-    loop = Loop(
-        carry=carry,
-        total=jnp.zeros_like(sizes) if work.averaged else None,
-        state=states,
-    )
-    count = 3 + (len(work.metrics.returns) if work.metrics else 0)
-    count += len(jax.vmap(shared.stepper.scalars)(carry))
-    shape = (count, len(sizes), len(shared.records.steps))
-    zero = jnp.zeros((), jnp.int32)
-    curves = jnp.full(shape, jnp.nan, sizes.dtype)
-    return Progress(
-        step=zero,
-        record=zero,
-        alive=jnp.asarray(block.wanted),
-        frozen=frozen,
-        loop=loop,
-        curves=curves,
-        best=best,
-    )
+    wanted, starts = batch.squeezed((blocks.wanted, starts))
+    begun = batch.expanded(batch.map(of_run, wanted, of_blocks=(starts,)))
+    return begun._replace(frozen=jax.tree.map(lambda a: a[:, :, 0], begun.frozen))
 
 
 def advance(
-    block: Block, progress: Progress, shared: Shared, until: Array, unroll: int
+    blocks: Blocks,
+    of_members: Workload,
+    progress: Progress,
+    shared: Shared,
+    span: tuple[Position, Array],
+    form: LoopForm,
 ) -> Progress:
-    """The block at step `until`, or where its last run stopped being finite."""
-    work, stepper, records = shared.work, shared.stepper, shared.records
+    """The batch at the step that ends `span`, or where its last run stopped being finite."""
+    batch, (start, until) = Batch(blocks, of_members, progress.frozen, shared), span
+    stepper = shared.stepper
 
-    def step(k: Array, loop: Loop) -> Loop:
-        batch = work.data
-        if work.batch_size:
-            batch = batches.draw(batch, work.batch_size, block.order, k)
-        context = work.context(block.seed, k, progress.frozen, batch)
-
-        def of_run(run: Run, carry: Any, state: Any) -> Any:
-            return stepper.step(run, carry, context.of(state, run.hyperparameters))
-
-        carry, (value, state) = jax.vmap(of_run)(block.runs, loop.carry, loop.state)
-        total = jax.tree.map(
-            lambda total: total + value.astype(total.dtype), loop.total
-        )
-        return Loop(carry=carry, total=total, state=state)
-
-    # Writing the history at every step is slow, so the inner loop runs between records.
-    def segment(old: Progress) -> Progress:
-        due = records.steps[old.record]
+    # Writing the history at every step is slow, so an inner loop runs between records.
+    def segment(carried: tuple[Position, RunState, Array]) -> Any:
+        at, runs, curves = carried
+        due = shared.records.steps[at.record]
         stop, before = jnp.minimum(due, until), None
         if not stepper.knows_previous:
             # The step before a record is a segment of its own, which starts at x_{k-1}.
-            stop = jnp.where(old.step < due - 1, jnp.minimum(stop, due - 1), stop)
-            before = jax.vmap(stepper.read)(old.loop.carry)[0]
-        new = old._replace(
-            step=stop, loop=_loop(old.step, stop, step, old.loop, unroll)
-        )
+            stop = jnp.where(at.step < due - 1, jnp.minimum(stop, due - 1), stop)
+            before = batch.map(lambda _, carry: stepper.read(carry)[0], runs.loop.carry)
+        loop = take_steps(batch, form, runs.loop, runs.alive, at.step, stop)
+        at, runs = at._replace(step=stop), runs._replace(loop=loop)
+
+        def measured() -> Array:
+            return batch.map(
+                lambda *of_run: _measure(shared, at, *of_run), runs, before
+            )
+
         is_due = stop == due
-        point = jax.lax.cond(
-            is_due,
-            lambda: jnp.where(old.alive, _measure(block, new, shared, before), jnp.nan),
-            lambda: jnp.full_like(old.curves[..., 0], jnp.nan),
+        skipped = jnp.full(curves.shape[:-1], jnp.nan, curves.dtype)
+        record = jax.lax.cond(is_due, measured, lambda: skipped)
+        chex.assert_shape(record, (*runs.alive.shape, curves.shape[-2]))
+        curves = jax.lax.dynamic_update_index_in_dim(curves, record, at.record, -1)
+        counts = is_due & shared.records.counts[at.record]
+        runs = batch.map(
+            lambda _, *of_run: _after(shared, is_due, counts, *of_run), runs, record
         )
-        counts = is_due & records.counts[old.record]
-        total = jax.tree.map(lambda total: jnp.where(counts, 0, total), new.loop.total)
-        return new._replace(
-            record=old.record + is_due.astype(jnp.int32),
-            alive=jnp.where(is_due, ~jnp.isnan(point[0]), old.alive),
-            loop=new.loop._replace(total=total),
-            curves=old.curves.at[..., old.record].set(point),
-            best=_best(new, shared, jnp.where(counts, point, jnp.nan)),
-        )
+        return at._replace(record=at.record + is_due.astype(jnp.int32)), runs, curves
 
-    def unfinished(progress: Progress) -> Array:
-        # Blocks that are vmapped go on together, or each branch would become a select.
-        return (progress.step < until) & branching.anywhere(jnp.any(progress.alive))
+    def is_unfinished(carried: tuple[Position, RunState, Array]) -> Array:
+        at, runs, _ = carried
+        return (at.step < until) & jnp.any(runs.alive)
 
-    return jax.lax.while_loop(unfinished, segment, progress)
+    first = (start, *batch.squeezed((progress.runs, progress.curves)))
+    _, runs, curves = jax.lax.while_loop(is_unfinished, segment, first)
+    return Progress(progress.frozen, *batch.expanded((runs, curves)))
 
 
-def points(block: Block, progress: Progress, shared: Shared) -> tuple[Any, Any, Any]:
-    """x_k of each run, the frozen leaves, and each run's state: the best, or else the last."""
-    if progress.best is not None:
-        return progress.best.x, progress.frozen, progress.best.state
-    x = jax.vmap(shared.stepper.read)(progress.loop.carry)[0]
-    return x, progress.frozen, progress.loop.state
+def point(stepper: Stepper, run: RunState) -> tuple[Any, Any]:
+    """A run's x_k and the problem's state: at its best record, or else at its last."""
+    if run.best is not None:
+        return run.best.x, run.best.state
+    return stepper.read(run.loop.carry)[0], run.loop.state
 
 
-def _best(at: Progress, shared: Shared, point: Array) -> Best | None:
-    """`at.best` after a new record. Ties go by the loss."""
-    if shared.criterion is None or at.best is None:
-        return None
-    score, loss = shared.criterion.scores(point), point[2]
-    is_better = (score < at.best.score) | (
-        (score == at.best.score) & (loss < at.best.loss)
-    )
-    x = jax.vmap(shared.stepper.read)(at.loop.carry)[0]
-    new = Best(score=score, loss=loss, x=x, state=at.loop.state)
-
-    def of_run(is_better: Array, new: Best, old: Best) -> Best:
-        return jax.tree.map(lambda a, b: jax.lax.select(is_better, a, b), new, old)
-
-    return jax.vmap(of_run)(is_better, new, at.best)
-
-
-def _measure(block: Block, at: Progress, shared: Shared, before: Any) -> Array:
-    """One record of all curves x run. It is NaN for a run that has diverged."""
-    work, sizes = shared.work, block.runs.step_size
-    x, previous = jax.vmap(shared.stepper.read)(at.loop.carry)
-    context = work.full_context(block.seed, at.step, at.frozen)
-    value = _loss(block, at, shared.records, context, x)
-    gap = formulas.gap(value, work.f_min).astype(sizes.dtype)
+def _measure(
+    shared: Shared, at: Position, inputs: RunInputs, run: RunState, before: Any
+) -> Array:
+    """One run's record of all curves. It is NaN if the run has diverged."""
+    size, loop = inputs.run.step_size, run.loop
+    x, previous = shared.stepper.read(loop.carry)
+    context = inputs.full_context(at.step, loop.state)
+    if loop.total is None:
+        value = context.value(x)
+    else:
+        taken = at.step - shared.records.since[at.record]
+        mean = loop.total / jnp.maximum(taken, 1).astype(loop.total.dtype)
+        value = jnp.where(taken == 0, inputs.first_loss, mean)
+    gap = formulas.gap(value, inputs.work.f_min).astype(size.dtype)
     velocity = trees.add_scaled(
         trees.widen(x), -1.0, previous if before is None else before
     )
-    mass = formulas.mass(context.scheduled(sizes, jnp.maximum(at.step - 1, 0)))
-    energy = formulas.energy(gap, jax.vmap(trees.squared_norm)(velocity), mass)
-    metrics = _metrics(at, shared, x)
-    scalars = jax.vmap(shared.stepper.scalars)(at.loop.carry)
-    rows = [gap, energy, value, *metrics, *scalars]
-    point = jnp.stack([row.astype(sizes.dtype) for row in rows])
-    dims = chex.Dimensions(Q=len(at.curves), R=len(sizes))
-    chex.assert_shape(point, dims["QR"])
-    return jnp.where(jnp.isfinite(point[2]) & jnp.isfinite(energy), point, jnp.nan)
+    mass = formulas.mass(context.scheduled(size, jnp.maximum(at.step - 1, 0)))
+    energy = formulas.energy(gap, trees.squared_norm(velocity), mass)
+    metrics = _metrics(shared, at, inputs, x, loop.state)
+    values = [gap, energy, value, *metrics, *shared.stepper.scalars(loop.carry)]
+    record = jnp.stack([jnp.asarray(value).astype(size.dtype) for value in values])
+    is_finite = run.alive & jnp.isfinite(record[2]) & jnp.isfinite(energy)
+    return jnp.where(is_finite, record, jnp.nan)
 
 
-def _metrics(at: Progress, shared: Shared, x: Any) -> list[Array]:
-    """Each metric of each run. They are NaN at a step that only measures the gap."""
-    metrics, has_metrics = shared.work.metrics, shared.records.has_metrics
+def _metrics(
+    shared: Shared, at: Position, inputs: RunInputs, x: Any, state: Any
+) -> list[Array]:
+    """One run's metrics. They are NaN at a step that only measures the gap."""
+    metrics, has_metrics = inputs.work.metrics, shared.records.has_metrics
     if metrics is None:
         return []
 
     def measured() -> list[Array]:
-        return jax.vmap(metrics.__call__, (0, None, 0))(x, at.frozen, at.loop.state)
+        return metrics(x, inputs.frozen, state)
 
     def skipped() -> list[Array]:
-        return [jnp.full(at.alive.shape, jnp.nan, own.dtype) for own in metrics.returns]
+        return [jnp.full((), jnp.nan, like.dtype) for like in metrics.returns]
 
     if has_metrics is None:
         return measured()
     return jax.lax.cond(has_metrics[at.record], measured, skipped)
 
 
-def _loss(
-    block: Block, at: Progress, records: Records, context: Context, x: Any
-) -> Array:
-    if at.loop.total is None:
-        each = jax.vmap(lambda x, *own: context.of(*own).value(x))
-        return each(x, at.loop.state, block.runs.hyperparameters)
-    taken = at.step - records.since[at.record]
-    mean = at.loop.total / jnp.maximum(taken, 1).astype(at.loop.total.dtype)
-    return jnp.where(taken == 0, block.first_loss, mean)
-
-
-def _loop(
-    start: Array, stop: Array, step: Callable[..., Any], state: Any, unroll: int
-) -> Any:
-    """`fori_loop`, which cannot unroll between traced bounds by itself."""
-    if unroll > 1:
-
-        def several(k: Array, state: Any) -> Any:
-            for offset in range(unroll):
-                state = step(start + k * unroll + offset, state)
-            return state
-
-        count = (stop - start) // unroll
-        state = jax.lax.fori_loop(jnp.zeros_like(count), count, several, state)
-        start += count * unroll
-    return jax.lax.fori_loop(start, stop, step, state)
+def _after(
+    shared: Shared, is_due: Array, counts: Array, run: RunState, record: Array
+) -> RunState:
+    """A run after a segment. `counts` says whether the result shows the record."""
+    loop, best = run.loop, run.best
+    if loop.total is not None:
+        loop = loop._replace(total=jnp.where(counts, 0, loop.total))
+    if shared.criterion is not None and best is not None:
+        score, loss = shared.criterion.score(record), record[2]
+        wins_tie = (score == best.score) & (loss < best.loss)
+        is_better = counts & ((score < best.score) | wins_tie)
+        x = shared.stepper.read(loop.carry)[0]
+        new = Best(score=score, loss=loss, x=x, state=loop.state)
+        best = jax.tree.map(lambda a, b: jax.lax.select(is_better, a, b), new, best)
+    alive = jnp.where(is_due, ~jnp.isnan(record[0]), run.alive)
+    return RunState(alive=alive, loop=loop, best=best)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optax_lydia._base import checks
 from optax_lydia._sweep.settings import labels
 
 
@@ -21,6 +22,7 @@ class Axis(NamedTuple):
         """From numbers, booleans, or any other values, which are labelled by text."""
         given = listed(given)
         if hasattr(given, "__array__"):
+            checks.check_unmasked(f"grid[{name!r}]", given)
             given = np.atleast_1d(np.asarray(given)).tolist()
         values: list[Any] = list(given) if isinstance(given, list | range) else [given]
         if not set(map(type, values)) <= {int, float}:
@@ -143,6 +145,8 @@ def listed(values: Any) -> Any:
 
 def numbers(name: str, values: Any) -> np.ndarray:
     """A flat array of finite floats."""
+    if isinstance(values, np.ndarray):
+        checks.check_unmasked(name, values)
     array = np.atleast_1d(np.asarray(listed(values)))
     if array.size == 0:
         raise ValueError(f"{name} is empty. Give at least one value.")

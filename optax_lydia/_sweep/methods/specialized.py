@@ -1,0 +1,94 @@
+"""Steps for LYDIA and Nesterov's method that are faster than their Optax loops.
+
+They hold x_k and x_{k-1} themselves, and need none of the guards for chains, schedules and
+narrow types.
+"""
+
+import dataclasses
+import functools
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optax_lydia._base import tracing, trees
+from optax_lydia._optimizers import formulas
+from optax_lydia._sweep.methods.steppers import Rule, Run
+from optax_lydia._sweep.problem.architecture import Architecture
+from optax_lydia._sweep.problem.workload import Context
+
+
+class _State(NamedTuple):
+    previous: Any  # x_{k-1}
+    momentum: Array
+    # (E_0, E_k) for the paper's rule, the energy lost so far for that of `lydia_free`, and
+    # the steps since a restart for Nesterov's.
+    memory: Any
+    mass: Array  # 1/s
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Specialized:
+    """Which momentum the steps take."""
+
+    momentum: Literal["paper", "free", "nag"]
+    restart: bool
+
+    @property
+    def rule(self) -> Rule:
+        """It equals the Optax loop where it `applies`, and the loss starts above `f_min`."""
+        return Rule(
+            init=functools.partial(tracing.compiled, _init, self),
+            step=functools.partial(tracing.compiled, _step, self),
+            iterates=lambda x, state: (x, state.previous),
+            watched=lambda state: [],
+        )
+
+
+def applies(problem: Architecture) -> bool:
+    """Whether the loss and the step size are fixed, on parameters of float32 or wider."""
+    is_wide = all(leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(problem.x))
+    has_settings = problem.work.schedule or problem.defaults
+    return problem.is_deterministic and is_wide and not has_settings
+
+
+def _init(kind: Specialized, run: Run, x0: Any, context: Context) -> Any:
+    zero = jnp.zeros_like(run.step_size)
+    memory = (_gap(x0, context).size, zero) if kind.momentum == "paper" else zero
+    mass = formulas.mass(run.step_size)
+    return x0, _State(previous=x0, momentum=zero, memory=memory, mass=mass)
+
+
+def _step(kind: Specialized, run: Run, carry: Any, context: Context) -> Any:
+    x, (previous, momentum, memory, mass) = carry
+    y = trees.add_scaled(x, momentum, optax.tree.sub(x, previous))
+    value, gradient = trees.value_and_gradient(context.value, y)
+    x, previous = trees.add_scaled(y, -run.step_size, gradient), x
+    velocity = optax.tree.sub(x, previous)
+    sums = formulas.Sums(
+        trees.squared_norm(velocity),
+        trees.inner(gradient, velocity),
+        trees.squared_norm(gradient),
+    )
+    if kind.momentum == "paper":
+        gap = _gap(x, context)
+        memory = formulas.paper_energies(gap, memory, sums, run.step_size, mass)
+        initial, energy = memory
+        momentum = formulas.momentum(energy / initial)
+        momentum = formulas.restarted(momentum, sums, kind.restart | gap.is_under)
+    elif kind.momentum == "free":
+        memory, _, momentum = formulas.free_rule(
+            memory, sums, run.step_size, kind.restart
+        )
+    else:
+        memory = formulas.restarted(memory + 1, sums, kind.restart)
+        momentum = formulas.nesterov_momentum(memory)
+    state = _State(previous=previous, momentum=momentum, memory=memory, mass=mass)
+    return (x, state), (value, None)
+
+
+def _gap(x: Any, context: Context) -> formulas.Gap:
+    return formulas.Gap.of(context.value(x), context.f_min, context.f_min.dtype)
