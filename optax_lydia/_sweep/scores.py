@@ -34,7 +34,7 @@ def statuses(
 def candidates(table: Table, rows: np.ndarray, step: int) -> Candidates:
     """Settings x seeds of one problem, had the sweep ended at `step`."""
     plan, options = table.plan, table.plan.options
-    problem = plan.variants[table.variant[rows[0, 0]]].problem
+    problem = table.variant_of(rows[0, 0]).problem
     codes, under = statuses(table, problem, rows, step)
     f_min = problem.f_min if under is None else None
     name, sign = options.ranked_by

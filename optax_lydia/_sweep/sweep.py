@@ -188,5 +188,5 @@ def _params(table: Table, programs: Programs, rows: np.ndarray) -> dict[int, Any
         for call in programs.calls(table, group):
             while call.step < last:
                 call.advance(call.first_stride, last)
-            found |= call.params(table)
+            found |= call.params()
     return found

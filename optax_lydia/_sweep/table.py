@@ -7,6 +7,7 @@ import numpy as np
 
 from optax_lydia._base import limits, trees
 from optax_lydia._sweep import requirements
+from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Pair, Plan
 from optax_lydia._sweep.problem.first_loss import check_start
 from optax_lydia._sweep.settings.space import Axis, Settings, groups
@@ -115,6 +116,10 @@ class Table:
         """The problem and the method of a row."""
         problem, method = self.pair[row].tolist()
         return problem, method
+
+    def variant_of(self, row: Any) -> Variant:
+        """The variant that a row runs."""
+        return self.plan.variants[self.variant[row]]
 
     def by_variant(self, rows: np.ndarray) -> list[np.ndarray]:
         """The places in `rows` of each variant's."""

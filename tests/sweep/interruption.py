@@ -8,20 +8,20 @@ import pytest
 from optax_lydia._cli import main
 from optax_lydia._sweep import driver
 from optax_lydia._sweep.running import placement
-from optax_lydia._sweep.running.compiled import Program
+from optax_lydia._sweep.running.calls import Call
 
 
 @contextlib.contextmanager
 def before_each_call(action):
-    """Calls `action(program, blocks, step, until)` before the loop takes any steps."""
-    advance = Program.advance
+    """Calls `action(call, step, until)` before the batches of a call take any steps."""
+    advance = Call.advance
 
-    def spy(self, blocks, progress, until):
-        action(self, blocks, int(np.max(progress.step)), until)
-        return advance(self, blocks, progress, until)
+    def spy(self, steps, target):
+        action(self, self.step, min(self.step + steps, target))
+        return advance(self, steps, target)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Program, "advance", spy)
+        patch.setattr(Call, "advance", spy)
         yield
 
 
@@ -40,7 +40,7 @@ def interrupted(words, *, after=None, at_step=None):
     """Runs the command until Ctrl-C comes, after so many calls or at some step."""
     calls = []
 
-    def press(program, blocks, step, until):
+    def press(call, step, until):
         if len(calls) == after or step == at_step:
             raise KeyboardInterrupt
         calls.append(step)

@@ -121,12 +121,12 @@ NAMED = {
         "lydia": Method(
             lydia,
             "the paper's Algorithm 1, exactly",
-            specialized=Specialized("paper", restart=False),
+            specialized=Specialized("paper", restart=False, trusts_f_min=True),
         ),
         "lydia_restart": Method(
             functools.partial(lydia, restart=True),
             "Algorithm 1 with gradient restarts",
-            specialized=Specialized("paper", restart=True),
+            specialized=Specialized("paper", restart=True, trusts_f_min=True),
         ),
         "lydia_one_eval": Method(
             lydia, "Algorithm 1 with a bound for its second loss", gets_value_fn=False

@@ -36,6 +36,9 @@ class Specialized:
 
     momentum: Literal["paper", "free", "nag"]
     restart: bool
+    # The paper's rule for a loss under `f_min` needs two more sums, which can make a step
+    # four times as slow. With this it is left out, and such a run gives up: see `initial_energy`.
+    trusts_f_min: bool = False
 
     @property
     def rule(self) -> Rule:
@@ -53,6 +56,12 @@ def applies(problem: Architecture) -> bool:
     is_wide = all(leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(problem.x))
     has_settings = problem.work.schedule or problem.defaults
     return problem.is_deterministic and is_wide and not has_settings
+
+
+def initial_energy(carry: Any) -> Array:
+    """E_0 of the paper's rule. It is NaN if the run has given up, and must start again."""
+    (_, state), _ = carry
+    return state.memory[0]
 
 
 def _init(kind: Specialized, run: Run, x0: Any, context: Context) -> Any:
@@ -74,11 +83,19 @@ def _step(kind: Specialized, run: Run, carry: Any, context: Context) -> Any:
         trees.squared_norm(gradient),
     )
     if kind.momentum == "paper":
-        gap = _gap(x, context)
-        memory = formulas.paper_energies(gap, memory, sums, run.step_size, mass)
-        initial, energy = memory
-        momentum = formulas.momentum(energy / initial)
-        momentum = formulas.restarted(momentum, sums, kind.restart | gap.is_under)
+        gap, restart = _gap(x, context), kind.restart
+        if kind.trusts_f_min:
+            initial = jnp.where(gap.is_under, jnp.nan, memory[0])
+            energy = formulas.energy(gap.size, sums.squared_step, mass)
+        else:
+            initial, energy = formulas.paper_energies(
+                gap, memory, sums, run.step_size, mass
+            )
+            restart |= gap.is_under
+        momentum = formulas.restarted(
+            formulas.momentum(energy / initial), sums, restart
+        )
+        memory = initial, energy
     elif kind.momentum == "free":
         memory, _, momentum = formulas.free_rule(
             memory, sums, run.step_size, kind.restart

@@ -1,5 +1,6 @@
 """Which runs can share a program: a method on an architecture, with some values fixed."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from optax_lydia._base import checks, meshes
 from optax_lydia._sweep.methods import optax_loop, specialized, steppers
 from optax_lydia._sweep.methods.method import Method
+from optax_lydia._sweep.methods.specialized import Specialized
 from optax_lydia._sweep.methods.steppers import Run, Stepper
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.problem.problem import TracedProblem
@@ -27,7 +29,7 @@ class Variant(NamedTuple):
     fixed: dict[str, Any]  # the factory's arguments that cannot be traced
     key: tuple[Any, ...]  # their labels
     traced: tuple[str, ...]  # its other arguments that the grid varies
-    is_specialized: bool  # whether it takes `method.specialized`, or the Optax loop
+    specialized: Specialized | None  # None for the Optax loop
     # These two are set once it is traced. The variants of a family share them.
     stepper: Stepper = None  # type: ignore[assignment]
     program: int = -1
@@ -45,6 +47,19 @@ class Variant(NamedTuple):
         sizes = settings.step_size if has_sizes else np.ones(len(settings))
         grid = {n: settings.arguments[n].labels.astype(dtype) for n in self.traced}
         return Run(sizes.astype(dtype), grid, self.problem.hyperparameters(settings))
+
+    @property
+    def trusts_f_min(self) -> bool:
+        """Whether its runs give up if their loss falls under `f_min`."""
+        return self.specialized is not None and self.specialized.trusts_f_min
+
+    @meshes.unsharded()
+    def for_any_loss(self) -> "Variant":
+        """A variant that `trusts_f_min`, with the slower step that never gives up."""
+        assert self.specialized is not None
+        kind = dataclasses.replace(self.specialized, trusts_f_min=False)
+        stepper = steppers.trace(kind.rule, self.example, self.problem)
+        return self._replace(specialized=kind, stepper=stepper)
 
     @property
     def example(self) -> Run:
@@ -90,12 +105,12 @@ class Variants:
     def note_first_loss(self, number: int, losses: np.ndarray) -> None:
         """A specialized step divides by the first gap, so it cannot start at the minimum."""
         variant = self.all[number]
-        if not variant.is_specialized or variant.problem.f_min is None:
+        if variant.specialized is None or variant.problem.f_min is None:
             return
         gap = np.fmin.reduce(losses, axis=None) - float(variant.problem.work.f_min)
         if gap <= np.finfo(variant.problem.dtype).tiny:
             with meshes.unsharded():
-                self.all[number] = self._traced(variant._replace(is_specialized=False))
+                self.all[number] = self._traced(variant._replace(specialized=None))
 
     def _on_architecture(
         self, problem: Architecture, label: str, method: Method, settings: Settings
@@ -146,9 +161,7 @@ class Variants:
         columns = [settings.arguments[name].labels for name in names]
         if _STEP_SIZE in fixed_names:
             columns.append(settings.step_size)
-        is_plain = not (
-            taken or self._watch or fixed_names or method.specialized is None
-        )
+        is_plain = specialized.applies(problem) and not (taken or self._watch)
         numbers, new = np.empty(len(settings), np.int32), dict[Any, Variant]()
         for places in groups(len(settings), columns):
             labels = tuple(column[places[0]].item() for column in columns)
@@ -166,7 +179,7 @@ class Variants:
                 fixed=fixed,
                 key=labels,
                 traced=tuple(name for name in taken if name not in names),
-                is_specialized=is_plain and specialized.applies(problem),
+                specialized=method.specialized if is_plain else None,
             )
             new[key] = self._traced(variant)
         for key, variant in new.items():
@@ -177,7 +190,7 @@ class Variants:
     def _traced(self, variant: Variant) -> Variant:
         """The variant with its stepper. A method is traced once for a family."""
         family, label = variant.problem.family, variant.label
-        key = (family, label, variant.key, tuple(variant.fixed), variant.is_specialized)
+        key = (family, label, variant.key, tuple(variant.fixed), variant.specialized)
         if key not in self._programs:
             self._programs[key] = len(self._programs), self._stepper(variant)
         program, stepper = self._programs[key]
@@ -185,8 +198,8 @@ class Variants:
 
     def _stepper(self, variant: Variant) -> Stepper:
         problem, method = variant.problem, variant.method
-        if variant.is_specialized and method.specialized is not None:
-            rule = method.specialized.rule
+        if variant.specialized is not None:
+            rule = variant.specialized.rule
         else:
             rule = optax_loop.rule(
                 variant.build,

@@ -64,7 +64,7 @@ def _of_piece(table: Table, of_pair: np.ndarray, name: str, arrays: Any) -> Save
         return _saved(table, rows, int(name.split("-")[0]), curves, states)
     if curves.shape[1] == 2:
         # Format 1 has no loss. A gap of 0 was cut off, and may hide a loss under f_min.
-        f_min = table.plan.variants[table.variant[rows[0, 0]]].problem.work.f_min
+        f_min = table.variant_of(rows[0, 0]).problem.work.f_min
         is_known = (curves[:, 0] != 0).all(axis=(1, 2))
         curves = np.concatenate([curves, curves[:, :1] + f_min], axis=1)
         rows, curves = rows[is_known], curves[is_known]
@@ -149,7 +149,7 @@ def _as_before(table: Table, rows: np.ndarray) -> tuple[Any, ...]:
     best = (
         None if runs.best is None else (runs.best.score, runs.best.x, runs.best.state)
     )
-    work, order = table.plan.variants[table.variant[rows[0, 0]]].problem.work, None
+    work, order = table.variant_of(rows[0, 0]).problem.work, None
     if work.batch_size:
         order = jax.ShapeDtypeStruct(
             (len(rows), batches.count_rows(work.data)), np.int32
@@ -166,7 +166,7 @@ def _saved(
     distinct, places = np.unique(rows, return_index=True)
     if not len(distinct):
         return Saved(distinct, step, {}, [])
-    variant = plan.variants[table.variant[distinct[0]]]
+    variant = table.variant_of(distinct[0])
     block, run = np.unravel_index(places, rows.shape)
     curves = curves[block, :, run, :count].swapaxes(0, 1)
     named = records.named(plan, variant, curves, plan.measured_steps[:count])

@@ -20,13 +20,13 @@ _FOREIGN_CODE = {*jaxprs.CALLBACKS, "ffi_call", "debug_callback", "debug_print"}
 _KERNEL_PRIMITIVES = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
-    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq
-    erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul name ne neg not or pad pow real reduce reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    transpose unstack while xor
+    broadcast_in_dim cbrt ceil clamp concatenate cond conj convert_element_type copy cos
+    cosh custom_jvp_call custom_vjp_call custom_vmap_call div dot_general dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le log log1p logistic lt max min mul name ne neg not optimization_barrier
+    or pad platform_index pow real reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 

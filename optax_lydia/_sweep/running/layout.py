@@ -3,7 +3,9 @@
 import jax
 import numpy as np
 
+from optax_lydia._sweep.running.blocks import Blocks
 from optax_lydia._sweep.running.placement import Placement
+from optax_lydia._sweep.table import Table
 
 
 def arrange(
@@ -32,6 +34,30 @@ def arrange(
 
     wanted = is_run[parts[batches]] & is_block[batches][..., None]
     return blocks[parts[batches]], wanted & is_part[..., None, None]
+
+
+def blocks_of(
+    table: Table, rows: np.ndarray, wanted: np.ndarray
+) -> tuple[Blocks, np.ndarray]:
+    """The settings of rows as member x block x run, and the seeds that `shuffle` counts."""
+    flat, parts = rows.ravel(), table.by_variant(rows.ravel())
+    variants = [table.variant_of(flat[part[0]]) for part in parts]
+    runs = [
+        variant.runs(table.settings.take(flat[part]))
+        for variant, part in zip(variants, parts, strict=True)
+    ]
+    order = np.argsort(np.concatenate(parts)).reshape(rows.shape)
+    of_blocks = table.plan.seeds[table.seed[rows[..., 0]]]
+    seeds = np.unique(of_blocks)
+    blocks = Blocks(
+        runs=jax.tree.map(lambda *columns: np.concatenate(columns)[order], *runs),
+        first_loss=table.first_loss[rows].astype(variants[0].problem.dtype),
+        wanted=wanted,
+        seed=of_blocks,
+        shuffle=np.searchsorted(seeds, of_blocks).astype(np.int32),
+    )
+    # As many for every batch, since they give the shape of the orders.
+    return blocks, np.resize(seeds, min(len(table.plan.seeds), of_blocks.size))
 
 
 def _split(

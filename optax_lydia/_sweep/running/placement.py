@@ -218,11 +218,12 @@ class Planner:
         step = self._variant.stepper.following.program.jaxpr
         products = costs.multiplications(step) * shape.size
         one = (
-            xla_options.needs_one_kernel() and self._hazards.step_fits_one_kernel
+            xla_options.needs_one_kernel()
+            and self._hazards.step_fits_one_kernel
             and products <= T("PROD", 0)
             and shape.size * self._traffic.total <= T("ONE", 2**22)
         )
-        unroll = T("UNROLL", 2) if self._variant.is_specialized else T("UNROLLG", 1)
+        unroll = T("UNROLL", 2) if self._variant.specialized else T("UNROLLG", 1)
         return LoopForm(
             chunks=(unroll,) if unroll > 1 else (),
             is_unrolled=True,

@@ -13,8 +13,8 @@ from optax_lydia._sweep.plan import Plan
 from optax_lydia._sweep.problem.arrays import DeviceCopies
 from optax_lydia._sweep.problem.batches import Shuffles
 from optax_lydia._sweep.running import compiled, layout, records
-from optax_lydia._sweep.running.blocks import Blocks, Progress, Shared
-from optax_lydia._sweep.running.calls import Call, RunningBatch
+from optax_lydia._sweep.running.blocks import Progress, Shared
+from optax_lydia._sweep.running.calls import Call, Fitted
 from optax_lydia._sweep.running.compiled import Inputs, Program
 from optax_lydia._sweep.running.fitting import Fitting
 from optax_lydia._sweep.running.placement import Demand, Placement, Planner
@@ -35,7 +35,7 @@ class Programs:
         self._pool = threads.Pool(limits.cores())
         self._family: str | None = None
         self._started: dict[int, Fitting] = {}
-        self._fitted: dict[int, tuple[Placement, Program]] = {}
+        self._fitted: dict[int, Fitted] = {}
         self._shuffles: dict[int, Shuffles] = {}
         self._copies: dict[tuple[Any, ...], DeviceCopies] = {}
 
@@ -47,84 +47,92 @@ class Programs:
 
     def calls(self, table: Table, rows: np.ndarray) -> Iterator[Call]:
         """Calls that hold a group of waiting rows, each where its rows' states stand."""
-        placed, program = self._fit(table, rows[0])
-        variant = table.plan.variants[table.variant[rows[0]]]
-        shared = self._shared(table.plan, variant, placed)
-        step = int(table.states.step[rows[0]])
+        number, placed = int(table.program[rows[0]]), self._fit(table, rows[0]).placed
         places, wanted = layout.arrange(
             placed, table.settings.step_size[rows], table.seed[rows], table.member[rows]
         )
+        for_any_loss = functools.partial(self._fit_for_any_loss, table, rows[0])
         for first in range(0, len(places), placed.batches):
             chosen = slice(first, first + placed.batches)
-            stack = functools.cache(functools.partial(_stack, variant, placed))
-            yield Call(
-                plan=table.plan,
-                variant=variant,
-                placed=placed,
-                program=program,
-                shuffles=self._shuffles_of(table.plan, variant),
-                pool=self._pool,
-                batches=[
-                    _begin(table, program, shared, stack, rows[places_of_batch], is_run)
-                    for places_of_batch, is_run in zip(
-                        places[chosen], wanted[chosen], strict=True
-                    )
-                ],
-                step=step,
-            )
+            slots = rows[places[chosen]], wanted[chosen]
+            yield Call(table, slots, self._fitted[number], for_any_loss, self._pool)
 
-    def _fit(self, table: Table, row: int) -> tuple[Placement, Program]:
-        number = int(table.program[row])
-        family = table.plan.variants[table.variant[row]].problem.family
-        if family.label != self._family:
+    def _fit(self, table: Table, row: int) -> Fitted:
+        number, variant = int(table.program[row]), table.variant_of(row)
+        if variant.problem.family.label != self._family:
             # Only one family's data is on the devices at a time. The architectures of a
             # problem share their data, and their families a label.
-            self._family = family.label
+            self._family = variant.problem.family.label
             self._started, self._fitted, self._copies, self._shuffles = {}, {}, {}, {}
         if number not in self._fitted:
             for ahead in [row, *self._next_to_compile(table)]:
                 self._start(table, ahead)
-            placed, program = self._started[number].result()
+            placed, program = self._started.pop(number).result()
             hosts.check_agreement(
                 f"{placed.shape} {placed.members_per_host} {placed.batches}"
             )
-            self._fitted[number] = placed, program
+            self._fitted[number] = self._as_fitted(table.plan, variant, placed, program)
+        return self._fitted[number]
+
+    def _fit_for_any_loss(self, table: Table, row: int) -> Fitted:
+        """Replaces a program whose runs give up under `f_min`, for the same batches."""
+        number, variant = int(table.program[row]), table.variant_of(row).for_any_loss()
+        placed = self._fitted[number].placed
+        program = self._start_compiling(table, row, variant, placed)()
+        self._fitted[number] = self._as_fitted(table.plan, variant, placed, program)
         return self._fitted[number]
 
     def _next_to_compile(self, table: Table) -> list[int]:
-        """A row for each of the family's next programs, to keep the compiler's threads busy."""
+        """A row for each of the family's next programs, to keep all cores compiling."""
         waiting = np.flatnonzero(table.step < table.target)
         _, firsts = np.unique(table.program[waiting], return_index=True)
         rows = [
             row
             for row in np.sort(waiting[firsts]).tolist()
             if table.program[row] not in self._fitted
-            and table.plan.variants[table.variant[row]].problem.family.label
-            == self._family
+            and table.variant_of(row).problem.family.label == self._family
         ]
         return rows[: self._cores + 1]
 
     def _start(self, table: Table, row: int) -> None:
         """Starts to compile a row's program, unless that has begun."""
-        plan, number = table.plan, int(table.program[row])
-        if number in self._started:
-            return
-        variant = plan.variants[table.variant[row]]
+        plan, number, variant = (
+            table.plan,
+            int(table.program[row]),
+            table.variant_of(row),
+        )
+        if number not in self._started:
+            demand = self._demand or _demand(table, number)
+            budget = plan.options.max_memory or limits.device_memory() // 2
+            self._started[number] = Fitting(
+                variant.problem.label,
+                Planner(plan, variant, demand, self._cores, budget),
+                functools.partial(self._start_compiling, table, row, variant),
+            )
 
-        def start(placed: Placement) -> Callable[[], Program]:
-            rows = np.full((placed.members_per_host, *placed.shape[1:]), row)
-            blocks, seeds = _blocks(table, rows, np.zeros(rows.shape, bool))
-            shared = self._shared(plan, variant, placed)
-            if shuffles := self._shuffles_of(plan, variant):
-                shared = shared._replace(orders=shuffles.order(seeds, 0))
-            stack = _stack(variant, placed, (variant.problem.member,) * len(rows))
-            inputs = Inputs(blocks=blocks, of_members=stack, shared=shared)
-            return compiled.start_compiling(placed.target, inputs, self._pool)
+    def _start_compiling(
+        self, table: Table, row: int, variant: Variant, placed: Placement
+    ) -> Callable[[], Program]:
+        """For a batch in which one row fills all places."""
+        rows = np.full((placed.members_per_host, *placed.shape[1:]), row)
+        blocks, seeds = layout.blocks_of(table, rows, np.zeros(rows.shape, bool))
+        shared = self._shared(table.plan, variant, placed)
+        if shuffles := self._shuffles_of(table.plan, variant):
+            shared = shared._replace(orders=shuffles.order(seeds, 0))
+        stack = variant.problem.family.stacked([variant.problem.member] * len(rows))
+        inputs = Inputs(blocks, placed.target.spread(stack), shared)
+        return compiled.start_compiling(placed.target, inputs, self._pool)
 
-        demand = self._demand or _demand(table, number)
-        budget = plan.options.max_memory or limits.device_memory() // 2
-        planner = Planner(plan, variant, demand, self._cores, budget)
-        self._started[number] = Fitting(variant.problem.label, planner, start)
+    def _as_fitted(
+        self, plan: Plan, variant: Variant, placed: Placement, program: Program
+    ) -> Fitted:
+        return Fitted(
+            variant=variant,
+            placed=placed,
+            program=program,
+            shared=self._shared(plan, variant, placed),
+            shuffles=self._shuffles_of(plan, variant),
+        )
 
     def _shared(self, plan: Plan, variant: Variant, placed: Placement) -> Shared:
         """On the devices, where all variants of a family share one copy of each array."""
@@ -144,8 +152,8 @@ class Programs:
 
 def progress_types(table: Table, row: int) -> Progress:
     """The types that the progress of one run has on the host."""
-    variant, rows = table.plan.variants[table.variant[row]], np.full((1, 1, 1), row)
-    blocks, _ = _blocks(table, rows, np.ones(rows.shape, bool))
+    variant, rows = table.variant_of(row), np.full((1, 1, 1), row)
+    blocks, _ = layout.blocks_of(table, rows, np.ones(rows.shape, bool))
     stack = variant.problem.family.stacked([variant.problem.member])
     types = compiled.progress_types(Inputs(blocks, stack, _shared(table.plan, variant)))
 
@@ -171,61 +179,4 @@ def _shared(plan: Plan, variant: Variant) -> Shared:
         stepper=variant.stepper,
         records=records.steps_of(plan),
         criterion=records.criterion(plan, variant) if keeps_best else None,
-    )
-
-
-def _stack(variant: Variant, placed: Placement, members: tuple[int, ...]) -> Any:
-    """The arrays in which these members differ, each on the device that runs it."""
-    return placed.target.spread(variant.problem.family.stacked(members))
-
-
-def _blocks(
-    table: Table, rows: np.ndarray, wanted: np.ndarray
-) -> tuple[Blocks, np.ndarray]:
-    """For rows as member x block x run. And the seeds, as the blocks' shuffles count them."""
-    flat, parts = rows.ravel(), table.by_variant(rows.ravel())
-    variants = [table.plan.variants[table.variant[flat[part[0]]]] for part in parts]
-    runs = [
-        variant.runs(table.settings.take(flat[part]))
-        for variant, part in zip(variants, parts, strict=True)
-    ]
-    order = np.argsort(np.concatenate(parts)).reshape(rows.shape)
-    of_blocks = table.plan.seeds[table.seed[rows[..., 0]]]
-    seeds = np.unique(of_blocks)
-    blocks = Blocks(
-        runs=jax.tree.map(lambda *columns: np.concatenate(columns)[order], *runs),
-        first_loss=table.first_loss[rows].astype(variants[0].problem.dtype),
-        wanted=wanted,
-        seed=of_blocks,
-        shuffle=np.searchsorted(seeds, of_blocks).astype(np.int32),
-    )
-    # As many for every batch, since they give the shape of the orders.
-    return blocks, np.resize(seeds, min(len(table.plan.seeds), of_blocks.size))
-
-
-def _begin(
-    table: Table,
-    program: Program,
-    shared: Shared,
-    stack: Callable[[tuple[int, ...]], Any],
-    all_rows: np.ndarray,
-    wanted: np.ndarray,
-) -> RunningBatch:
-    """A batch at its start, or at the step of its rows' states."""
-    rows = hosts.own_share(all_rows)
-    problem = table.plan.variants[table.variant[rows.flat[0]]].problem
-    members = table.member[rows[..., 0]]
-    blocks, seeds = _blocks(table, rows, hosts.own_share(wanted))
-    inputs = Inputs(blocks, stack(tuple(members[:, 0].tolist())), shared)
-    if table.states.step[rows.flat[0]]:
-        frozen = problem.inputs[0]
-        if jax.tree.leaves(frozen):
-            frozen = problem.family.starts(members, blocks.seed, part=1)
-        progress = program.resume(inputs, frozen, table.states.take(rows))
-    elif problem.work.init is None:
-        progress = program.begin(inputs, None)
-    else:
-        progress = program.begin(inputs, problem.family.starts(members, blocks.seed))
-    return RunningBatch(
-        rows=all_rows, wanted=wanted, inputs=inputs, seeds=seeds, progress=progress
     )
