@@ -149,11 +149,15 @@ def solve(
         loss=loss, damping=gamma, f_min=jnp.asarray(problem.f_min, float), t0=ts[0]
     )
     control = _Control(checks.check_count("max_steps", max_steps), rtol, atol)
+
+    def integrate(system: _Dynamics, start: Any, elapsed: Array, *settings: Any) -> Any:
+        settings = jax.lax.stop_gradient(settings)
+        return tracing.compiled(_integrate, system, start, elapsed, *settings)
+
     if tracing.hides_rules(system, start, elapsed):
         system = tracing.incomparable(system)
-    x, v, gap, energy, status = tracing.compiled(
-        _integrate, system, start, elapsed, valid, control
-    )
+        integrate = precision.with_highest_gradient(integrate)
+    x, v, gap, energy, status = integrate(system, start, elapsed, valid, control)
     return Trajectory(
         ts=ts, x=parts.whole(x), v=parts.whole(v), gap=gap, energy=energy, status=status
     )

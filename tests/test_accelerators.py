@@ -17,6 +17,7 @@ from sklearn.datasets import load_diabetes
 
 from benchmarks.speed.lowering import operations
 from optax_lydia import (
+    Problem,
     Status,
     eval_params,
     lydia,
@@ -25,10 +26,12 @@ from optax_lydia import (
     lydia_free,
     lydia_soap,
     minimize,
+    ode,
     prox,
     sweep,
 )
 from optax_lydia._sweep.running import compiled
+from optax_lydia._sweep.running.kernel import Position
 from tests.helpers import OPTIMIZERS, bowl, inertia, kept, lydia_chain
 from tests.sweep.models import NETWORK
 
@@ -139,26 +142,86 @@ def test_soap_lowers_and_states_its_precision(make, platform):
     assert precisions(text) == {"HIGHEST"}
 
 
+def lowered_sweep(platform, *args, **options):
+    """The loop of a sweep's first program."""
+
+    def lower(target, inputs, pool):
+        def whole(inputs):
+            starts = compiled.start_types(inputs.blocks, inputs.shared.work)
+            starts = jax.tree.map(jnp.zeros_like, starts)
+            progress = compiled.begin_blocks(inputs, starts, target)
+            zero = jnp.int32(0)
+            return compiled.run_blocks(
+                progress, inputs, Position(zero, zero), zero + 5, target
+            )
+
+        texts.append(lowered(whole, platform, inputs))
+        raise KeyboardInterrupt
+
+    texts = []
+    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+        patch.setattr("optax_lydia._base.platform.is_accelerator", lambda: True)
+        patch.setattr(compiled, "start_compiling", lower)
+        sweep(*args, [0.1, 0.2], num_steps=5, **options)
+    return texts[0]
+
+
 @platforms
 @pytest.mark.parametrize(
     ("problem", "method", "batch_size"),
     [("quartic", "lydia", None), (NETWORK, "lydia_adam", 16)],
 )
 def test_sweep_kernel_lowers_without_a_host_callback(
-    platform, problem, method, batch_size, monkeypatch
+    platform, problem, method, batch_size
 ):
-    def lower(device_map, blocks, shared):
-        def whole(blocks, shared):
-            starts = jax.vmap(lambda seed: shared.work.init(jax.random.key(seed)))
-            starts = starts(blocks.seed) if shared.work.init else None
-            progress = compiled.begin_blocks(device_map, blocks, starts, shared)
-            return compiled.run_blocks(progress, device_map, blocks, shared, 5).curves
+    text = lowered_sweep(platform, problem, methods=method, batch_size=batch_size)
+    assert "stablehlo.while" in text
 
-        raise InterruptedError(lowered(whole, platform, blocks, shared))
 
-    monkeypatch.setattr(compiled, "compiled", lower)
-    with pytest.raises(InterruptedError, match=r"stablehlo\.while"):
-        sweep(problem, [0.1, 0.2], methods=method, num_steps=5, batch_size=batch_size)
+MATRIX = np.random.default_rng(0).normal(size=(3, 3)).astype("float32")
+
+
+@jax.custom_vjp
+def reverse_rule(x):
+    return MATRIX @ x
+
+
+reverse_rule.defvjp(lambda x: (MATRIX @ x, None), lambda _, c: (MATRIX.T @ c,))
+
+
+@jax.custom_jvp
+def forward_rule(x):
+    return jnp.sin(MATRIX @ x)
+
+
+forward_rule.defjvp(
+    lambda x, t: (forward_rule(*x), jnp.cos(MATRIX @ x[0]) * (MATRIX @ t[0]))
+)
+rules = pytest.mark.parametrize("rule", [reverse_rule, forward_rule])
+
+
+@rules
+@pytest.mark.parametrize("method", ["lydia", "gd", lambda: optax.lbfgs()])
+def test_a_custom_rule_gets_the_highest_precision_in_a_sweep(rule, method):
+    problem = Problem(lambda x: bowl(rule(x)), np.ones(3))
+    assert precisions(lowered_sweep("cuda", problem, methods=[method])) == {"HIGHEST"}
+
+
+@pytest.mark.slow
+@rules
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.grad], ids=["value", "grad"])
+@pytest.mark.parametrize("solver", ["minimize", "ode"])
+def test_and_so_it_does_in_the_solvers(rule, transform, solver):
+    def loss(x, centre):
+        return bowl(rule(x - centre))
+
+    def solved(centre):
+        if solver == "minimize":
+            return minimize(loss, jnp.ones(3), args=(centre,)).params.sum()
+        return ode.solve(Problem(loss, jnp.ones(3), args=(centre,)), [0.0, 1.0]).x.sum()
+
+    text = jax.jit(transform(solved)).lower(jnp.zeros(3)).as_text()
+    assert precisions(text) == {"HIGHEST"}
 
 
 @pytest.mark.slow

@@ -40,41 +40,28 @@ def test_a_named_pipe_is_written_to(writer, start, tmp_path):
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        (
-            "0::/job/step",
-            {"job/memory.max": 5000, "job/step/memory.max": "max"}
-            | {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"},
-        ),
-        ("0::/", {"memory.max": 9000, "memory.high": 5000, "cpu.max": "3 1"}),
-        ("0::/not/mounted/here", {"memory.max": 5000, "cpu.max": "300000 100000"}),
+        ("0::/job/step", {"job/memory.max": 5000, "job/step/memory.max": "max"}),
+        ("0::/", {"memory.max": 9000, "memory.high": 5000}),
+        ("0::/not/mounted/here", {"memory.max": 5000}),
         (
             "4:memory:/job\n2:cpu,cpuacct:/job\n1:name=systemd:/",
             {"memory/job/memory.limit_in_bytes": 5000}
-            | {"memory/memory.limit_in_bytes": 2**63 - 4096}
-            | {
-                "cpu,cpuacct/cpu.cfs_quota_us": -1,
-                "cpu,cpuacct/cpu.cfs_period_us": 1000,
-            }
-            | {"cpu,cpuacct/job/cpu.cfs_quota_us": 3000}
-            | {"cpu,cpuacct/job/cpu.cfs_period_us": 1000},
+            | {"memory/memory.limit_in_bytes": 2**63 - 4096},
         ),
     ],
     ids=["nested", "memory.high", "container", "version 1"],
 )
-def test_cgroups_limit_the_memory_and_the_cores(
-    membership, files, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+def test_cgroups_limit_the_memory(membership, files, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
     memory = limits.host_memory.__wrapped__
-    assert memory() > 2**27 and limits.cores() == 16
+    assert memory() > 2**27
     if (info := Path("/proc/meminfo")).exists():
         assert memory() == 1024 * int(info.read_text().split()[1])
     for name, content in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    assert (memory(), limits.cores()) == (5000, 3)
+    assert memory() == 5000
 
 
 @pytest.mark.slow

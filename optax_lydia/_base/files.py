@@ -5,10 +5,11 @@ import glob
 import os
 import secrets
 import shutil
-import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
+
+import filelock
 
 PathLike = str | os.PathLike[str]
 
@@ -40,23 +41,8 @@ def naming_errors(what: PathLike) -> Iterator[None]:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Holds a lock file, or raises `BlockingIOError`. A kill releases the lock.
-
-    The lock is SQLite's, which Python has on every system.
-    """
-    path.touch()
-    before = path.stat()
-    with contextlib.closing(sqlite3.connect(path, timeout=0)) as database:
-        try:
-            database.execute("PRAGMA journal_mode = OFF")
-            database.execute("BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            # Any other error comes from a file system without locks, which must serve too.
-            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-                raise BlockingIOError(f"{path} is locked.") from error
-        # Its last holder may have deleted the file that was opened here.
-        if not (path.exists() and os.path.samestat(before, path.stat())):
-            raise BlockingIOError(f"{path} was locked.")
+    """Holds a lock file, or raises `filelock.Timeout`. A kill releases the lock."""
+    with filelock.FileLock(path, blocking=False):
         try:
             yield
         finally:

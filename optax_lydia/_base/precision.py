@@ -2,10 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+T = TypeVar("T")
 
 product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
@@ -20,3 +23,23 @@ def highest() -> Iterator[None]:
     chosen = jax.config.values["jax_default_matmul_precision"]
     with jax.default_matmul_precision(chosen or "highest"):
         yield
+
+
+def with_highest_gradient(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn`, whose gradient is traced under `highest` too. It has no forward derivative.
+
+    JAX traces a custom backward rule only when a caller takes the gradient, and so after
+    the context around `fn` has ended.
+    """
+
+    @highest()
+    def forward(*args: Any) -> tuple[T, Any]:
+        return jax.vjp(fn, *args)
+
+    @highest()
+    def backward(pull_back: Any, cotangent: Any) -> Any:
+        return pull_back(cotangent)
+
+    wrapped = jax.custom_vjp(fn)
+    wrapped.defvjp(forward, backward)
+    return wrapped

@@ -33,8 +33,6 @@ class _Computation:
     result: Any  # the structure of what it returns
     jaxpr: Any = dataclasses.field(compare=False)
     has_rules: bool = dataclasses.field(compare=False)
-    # The jaxpr of its gradient, where custom rules may put other operations there.
-    derivative: Any = dataclasses.field(compare=False)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -102,18 +100,15 @@ def trace(fn: Callable[..., Any], *example: Any, differentiated: bool = True) ->
             "it beforehand, as ref[...], and use that array. For a state that training "
             "changes, use Problem(has_state=True)."
         )
-    signature, derivative = signatures.signature(jaxpr), None
+    signature = signatures.signature(jaxpr)
     has_rules = jaxprs.uses(jaxpr, jaxprs.RULES)
     if differentiated and has_rules:
-        derivative = _derivative(jaxpr)
-        of_rules = object() if derivative is None else signatures.signature(derivative)
-        signature = (signature, of_rules)
+        signature = (signature, _signature_of_derivative(jaxpr))
     program = _Computation(
         signature=signature,
         result=jax.tree.structure(result),
         jaxpr=jaxpr,
         has_rules=has_rules,
-        derivative=derivative,
     )
     return Traced(captured, program)
 
@@ -183,9 +178,7 @@ def _jitted(fn: Callable[..., Any], structure: Any, options: Any, settings: Any)
     return jax.jit(flat, **options)
 
 
-def _derivative(jaxpr: Any) -> Any:
-    """The jaxpr of the forward and the backward pass, or None if there is none."""
-
+def _signature_of_derivative(jaxpr: Any) -> Hashable:
     def pull_back(*inputs: Any) -> Any:
         moving, others = trees.split(list(inputs), trees.is_floating)
 
@@ -197,6 +190,7 @@ def _derivative(jaxpr: Any) -> Any:
         return transpose(results)
 
     try:
-        return jax.make_jaxpr(pull_back)(*jaxprs.argument_types(jaxpr))
+        closed = jax.make_jaxpr(pull_back)(*jaxprs.argument_types(jaxpr))
     except Exception:  # Some input has no derivative. Whoever needs it will be told.
-        return None
+        return object()
+    return signatures.signature(closed)

@@ -116,7 +116,10 @@ def _measure(
 def _peak_bytes(work: _Work, method: Any, steps: int) -> int | None:
     options = Options(**_options(method, steps))
     table = Table.of(make_plan(work.problems, work.sizes, options))
-    memory = next(Programs().calls(table, np.arange(table.size))).program.memory()
+    with Programs() as programs:
+        memory = next(
+            programs.calls(table, np.arange(table.size))
+        ).fitted.program.memory
     return None if memory is None else sum(memory)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
 from optax_lydia._base import files
@@ -60,7 +61,7 @@ def lock_output(options: argparse.Namespace, names: Iterable[str]) -> None:
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
         options.at_exit.enter_context(files.locked(out / _LOCK))
-    except BlockingIOError as error:
+    except filelock.Timeout as error:
         raise OSError(
             f"Another optax-lydia command is writing to {out}. Wait for it to end, or "
             "choose another --out."

@@ -23,7 +23,9 @@ def test_arrays_at_any_depth_are_found_and_compared():
     jaxpr, captured = jaxprs.opened(nested(data))
     found = [*captured, *jaxprs.inner_constants(jaxpr)]
     assert any(np.array_equal(array, data) for array in found)
-    same, other = (signatures.signature(nested(array)) for array in (data + 0, data + 1))
+    same, other = (
+        signatures.signature(nested(array)) for array in (data + 0, data + 1)
+    )
     assert signatures.signature(nested(data)) == same != other
 
 

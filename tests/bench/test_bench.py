@@ -252,7 +252,7 @@ def test_an_accelerators_preset_fits_its_memory(gibibytes, monkeypatch):
 
 @pytest.mark.slow
 def test_it_runs_from_a_bare_checkout_without_the_other_packages(tmp_path):
-    absent = ["psutil", "filelock", "sklearn", "pandas", "optuna", "diffrax", "xarray"]
+    absent = ["sklearn", "pandas", "optuna", "diffrax", "xarray"]
     words = [
         "optax_lydia",
         "bench",

@@ -64,10 +64,14 @@ def assert_same(first, second):
     return a.device, b.device
 
 
-def test_eight_devices_give_the_result_of_one(folder):
+def test_eight_cores_give_the_result_of_one(folder):
     for count in ("1", "8"):
-        run_process([*COMMAND, *SWEEP, "--out", count], JAX_NUM_CPU_DEVICES=count)
-    assert assert_same("1", "8") == ("1 x cpu", "8 x cpu")
+        script = (
+            "from optax_lydia._base import limits; from optax_lydia._cli import main; "
+            f"limits.cores = lambda: {count}; main({[*SWEEP, '--out', count]})"
+        )
+        run_process([sys.executable, "-c", script])
+    assert_same("1", "8")
 
 
 def on_two_hosts(*flags, words=SWEEP):
@@ -183,8 +187,8 @@ def test_resume_does_only_the_rest_and_gives_the_same_result(folder, stop, capsy
         with np.load(path) as file:
             saved += len(file["rows"])
 
-    def count(program, blocks, step, until):
-        runs.append(blocks.wanted.sum() if until == 300 else 0)
+    def count(call, step, until):
+        runs.append(len(call.rows) if until == 300 else 0)
 
     with before_each_call(count):
         assert main([*words, "--resume"]) == 0

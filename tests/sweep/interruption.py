@@ -48,3 +48,8 @@ def interrupted(words, *, after=None, at_step=None):
     stop = contextlib.suppress(KeyboardInterrupt)
     with in_single_steps(), before_each_call(press), stop:
         assert main(words) == 0
+
+
+def places(call):
+    """How many runs a call computes, padding included."""
+    return call._slots[0].size

@@ -71,7 +71,6 @@ def taking(name, values):
         ({"schedule": "warmup"}, "Did you mean 'warmup_decay'"),
         ({"schedule": 0.5}, "function from the step"),
         ({"methods": [optax.contrib.dpsgd]}, "dpsgd.*each example"),
-        ({"methods": [lambda s: optax.sgd(float(s))]}, "traced step size"),
         ({"step_sizes": Range(0.1, 1)}, "needs a number of trials"),
         ({"trials": 4}, "there is none"),
         ({"step_sizes": Range(0.1, 1), "trials": 0}, "trials must be at least 1"),
@@ -117,7 +116,7 @@ def taking(name, values):
 def test_bad_input_is_refused_before_any_program_is_compiled(
     change, words, monkeypatch
 ):
-    monkeypatch.delattr("optax_lydia._sweep.running.compiled.compiled")
+    monkeypatch.delattr("optax_lydia._sweep.running.compiled.start_compiling")
     with pytest.raises((TypeError, ValueError), match=words):
         sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})
 
@@ -129,3 +128,27 @@ def test_an_integer_that_the_loss_uses_as_a_number_is_refused(as_init):
     problem = Problem(lambda p: (p["w"] + p["b"] - 1) ** 2, **given)
     with pytest.raises(TypeError, match=r"integer at \['b'\].*1\.0.*args"):
         sweep(problem, 0.1, num_steps=5)
+
+
+MASKED = np.ma.masked_equal([1.0, 1.0, -999.0], -999.0)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"problems": Problem(lambda x, y: jnp.mean((x - y) ** 2), 0.0, args=(MASKED,))},
+        {
+            "problems": Problem(
+                lambda x, d: jnp.sum(x * d["y"]), 0.0, args=({"y": MASKED},)
+            )
+        },
+        {"problems": Problem(lambda x: jnp.mean((x - MASKED) ** 2), 0.0)},
+        {"problems": Problem(lambda x: jnp.sum(x**2), MASKED)},
+        {"step_sizes": abs(MASKED)},
+        {"grid": {"weight_decay": abs(MASKED)}},
+    ],
+    ids=["args", "nested", "closure", "start", "step sizes", "grid"],
+)
+def test_a_masked_array_is_refused(change):
+    with pytest.raises(ValueError, match="masked array"):
+        sweep(**{"problems": BOWL, "step_sizes": [0.1], "num_steps": 10, **change})

@@ -5,6 +5,7 @@ import functools
 import gc
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,9 @@ from jax.experimental import io_callback
 from optax_lydia import Problem, Status, sweep
 from optax_lydia._base import platform
 from optax_lydia._sweep.plan import make_plan
+from optax_lydia._sweep.problem import first_loss
 from optax_lydia._sweep.settings.options import Options
+from optax_lydia._sweep.table import Table
 from tests.helpers import bowl, compilations
 from tests.sweep.interruption import before_each_call
 
@@ -249,6 +252,122 @@ def test_a_callback_sees_one_members_data(kind):
     assert_each_is_as_alone(problems, ["gd"])
 
 
+def test_a_callback_in_a_backward_rule_sees_one_members_data():
+    @jax.custom_vjp
+    def distance(x, centre):
+        return bowl(x - centre.mean())
+
+    def backward(kept, weight):
+        x, centre = kept
+        mean = jax.pure_callback(
+            lambda c: np.full(c.shape, c.mean()),
+            centre,
+            centre,
+            vmap_method="expand_dims",
+        )
+        return weight * jax.grad(bowl)(x - mean), None
+
+    distance.defvjp(lambda *args: (distance(*args), args), backward)
+    problems = {
+        str(i): Problem(distance, START, args=(MATRICES[i, 0],)) for i in range(3)
+    }
+    assert_each_is_as_alone(problems)
+
+
+def sequential(held_out):
+    return jax.custom_batching.sequential_vmap(
+        lambda x: jnp.sum(held_out**2) + 0 * x[0]
+    )
+
+
+def only_in_the_rule(held_out):
+    fn = jax.custom_batching.custom_vmap(lambda x: x[0])
+    fn.def_vmap(lambda size, _, x: (jnp.sum(held_out**2) + 0 * x[:, 0], True))
+    return fn
+
+
+@pytest.mark.parametrize("make", [sequential, only_in_the_rule])
+def test_a_batching_rule_keeps_its_own_data_also_in_later_sweeps(make):
+    def problem(scale):
+        metric = make(np.full(9, scale))
+        return Problem(bowl, START, metrics=lambda x: {"size": metric(x)})
+
+    for scales in ([1.0, 10.0, 100.0], [2.0]):
+        result = sweep(list(map(problem, scales)), SIZES[:2], methods="gd", num_steps=2)
+        found = result.last_metrics["size"][:, 0, 0]
+        np.testing.assert_allclose(found, 9 * np.square(scales))
+
+
+def halvings(size):
+    """It never ends for an infinite size."""
+    return jax.lax.while_loop(
+        lambda a: a[0] > 1, lambda a: (a[0] / 2, a[1] + 1), (size, 1.0)
+    )[1]
+
+
+def guarded(x, size):
+    return bowl(x) / jax.lax.cond(jnp.isfinite(size), halvings, lambda _: 1.0, size)
+
+
+@jax.custom_vjp
+def guarded_backwards(x, size):
+    return bowl(x)
+
+
+guarded_backwards.defvjp(
+    lambda *args: (bowl(args[0]), args),
+    lambda args, weight: (weight * jax.grad(guarded)(*args), None),
+)
+
+
+@pytest.mark.parametrize("loss", [guarded, guarded_backwards])
+def test_a_loop_that_a_members_data_skips_is_not_entered(loss):
+    def refuse_to_hang(call, *_):
+        assert call.fitted.placed.shape.members == 1
+
+    problems = {str(size): Problem(loss, START, args=(size,)) for size in (8.0, np.inf)}
+    with before_each_call(refuse_to_hang):
+        assert_each_is_as_alone(problems, ["lydia"])
+
+
+def test_members_may_lie_on_different_devices():
+    problems = {
+        str(i): Problem(
+            squares,
+            jax.device_put(START, device),
+            args=jax.device_put((MATRICES[i], TARGETS[i]), device),
+        )
+        for i, device in enumerate(jax.devices()[:2])
+    }
+    assert_each_is_as_alone(problems, ["gd"])
+
+
+def test_an_operation_that_refuses_a_batch_of_members_or_seeds_gets_none():
+    def loss(x, matrix, targets):
+        return squares(x, eqx.internal.nonbatchable(matrix), targets)
+
+    problems = {
+        label: dataclasses.replace(p, fn=loss) for label, p in family("args", 2).items()
+    }
+    assert_each_is_as_alone(problems, ["gd"], seeds=2, batch_size=4, record=2)
+
+
+def test_the_first_losses_of_a_family_take_one_launch(monkeypatch):
+    launches, evaluate = [], first_loss.xla_options.Compilation.result
+
+    def counted(self):
+        program = evaluate(self)
+        return lambda *leaves: launches.append(1) or program(*leaves)
+
+    monkeypatch.setattr(first_loss.xla_options.Compilation, "result", counted)
+    table = Table.of(
+        make_plan(family("args"), 0.1, Options(methods=METHODS, num_steps=1))
+    )
+    expected = np.mean((MATRICES @ START - TARGETS) ** 2, axis=1)
+    np.testing.assert_allclose(table.first_loss, expected.repeat(2))
+    assert len(launches) == 1
+
+
 def test_each_member_gets_its_own_numbers_from_a_generator_that_batches_them():
     with jax.default_prng_impl("rbg"):
         problems = {
@@ -299,5 +418,5 @@ def test_data_that_waits_stays_off_the_device():
     problems = [Problem(squares, START, args=(matrix, 1.0)) for matrix in matrices]
     before, one = bytes_on_a_device(), matrices[0].nbytes
     with before_each_call(lambda *_: held.append(bytes_on_a_device() - before)):
-        sweep(problems, 0.1, methods="gd", num_steps=2, max_memory=9 * one)
+        sweep(problems, 0.1, methods="gd", num_steps=2, max_memory=3 * one)
     assert len(held) >= 4 and one <= max(held) <= 2 * one

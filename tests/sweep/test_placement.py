@@ -8,27 +8,31 @@ import optuna
 import pytest
 
 from optax_lydia import Problem, Range, Status, sweep
-from optax_lydia._base import platform
+from optax_lydia._base import limits, platform
 from optax_lydia._sweep.progress_bar import ProgressBar
 from optax_lydia._sweep.running import compiled
-from optax_lydia._sweep.running.compiled import Program
 from tests.helpers import bowl, compilations
-from tests.sweep.interruption import before_each_call, in_single_steps
+from tests.sweep.interruption import before_each_call, in_single_steps, places
 
 BOWL = Problem(bowl, np.ones(3))
 
 
 @pytest.fixture
-def calls(monkeypatch):
-    """The program and the blocks of each piece."""
-    seen, begin = [], Program.begin
+def calls():
+    """Each call, before its first step."""
+    seen = []
+    with before_each_call(lambda call, *_: call in seen or seen.append(call)):
+        yield seen
 
-    def spy(self, blocks, start_of):
-        seen.append((self, blocks))
-        return begin(self, blocks, start_of)
 
-    monkeypatch.setattr(Program, "begin", spy)
-    return seen
+def shape(call):
+    return call.fitted.placed.shape
+
+
+def peak_bytes(call):
+    memory, batches = call.fitted.program.memory, places(call) // shape(call).size
+    running = min(call.fitted.placed.threads, batches)
+    return memory.shared + batches * memory.held + running * memory.scratch
 
 
 def test_pieces_give_the_same_result(calls):
@@ -41,7 +45,12 @@ def test_pieces_give_the_same_result(calls):
     np.testing.assert_array_equal(split.status, whole.status)
 
 
-def test_the_memory_limit_counts_the_activations(calls):
+@pytest.mark.parametrize("cores", [1, 4])
+def test_the_memory_limit_counts_the_activations_of_all_threads(
+    cores, calls, monkeypatch
+):
+    monkeypatch.setattr(limits, "cores", lambda: cores)
+
     def deep(w, x):
         return jnp.mean(
             jax.lax.scan(lambda h, _: (jnp.tanh(h @ w), h), x, length=20)[0]
@@ -52,35 +61,71 @@ def test_the_memory_limit_counts_the_activations(calls):
     options = {"methods": "gd", "num_steps": 2, "record": 2}
     sizes = np.geomspace(0.01, 0.1, 16)
     sweep(problem, sizes, **options)
-    limit = sum(calls.pop()[0].memory()) // 2
+    limit = peak_bytes(calls.pop()) // 2
     assert limit > 10**6
     sweep(problem, sizes, max_memory=limit, **options)
-    assert len(calls) > 1 and all(sum(code.memory()) <= limit for code, _ in calls)
+    assert calls and all(peak_bytes(call) <= limit for call in calls)
     with pytest.warns(UserWarning, match="One run of 'deep' needs"):
         sweep(problem, sizes[:1], max_memory=100_000, **options)
 
 
 def test_a_compiler_that_runs_out_of_memory_gets_smaller_blocks(calls, monkeypatch):
-    compile_blocks = compiled.compiled
+    start = compiled.start_compiling
 
-    def small_device(device_map, blocks, shared):
-        if blocks.runs.step_size.shape[1] > 3:
+    def small_device(target, inputs, pool):
+        if inputs.blocks.wanted.size > 3:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return compile_blocks(device_map, blocks, shared)
+        return start(target, inputs, pool)
 
-    monkeypatch.setattr(compiled, "compiled", small_device)
+    monkeypatch.setattr(compiled, "start_compiling", small_device)
     assert np.isfinite(sweep(BOWL, np.linspace(0.01, 0.1, 12), num_steps=5).gap).all()
-    assert len(calls) == 2
+    assert {shape(call).size for call in calls} == {3}
 
 
-def test_a_loss_that_factors_a_matrix_is_not_batched_where_that_can_hang(calls):
-    def log_determinant(a):
-        return jnp.linalg.slogdet(a @ a.T + jnp.eye(4))[1]
+def log_determinant(a):
+    return jnp.linalg.slogdet(a @ a.T + jnp.eye(4))[1]
 
-    result = sweep(Problem(log_determinant, np.eye(4)), [0.1, 0.2, 0.3], num_steps=9)
+
+@jax.custom_vjp
+def solves_backwards(a):
+    return jnp.sum(a**2)
+
+
+solves_backwards.defvjp(
+    lambda a: (jnp.sum(a**2), a),
+    lambda a, c: (2 * c * jnp.linalg.solve(a @ a.T, a @ a.T @ a),),
+)
+
+
+@jax.custom_batching.custom_vmap
+def solves_in_a_batch(a):
+    return a[0, 0]
+
+
+@solves_in_a_batch.def_vmap
+def _(size, is_batched, a):
+    return jnp.linalg.inv(jnp.linalg.inv(a))[:, 0, 0], True
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem(log_determinant, np.eye(4)),
+        Problem(solves_backwards, np.eye(4)),
+        Problem(
+            lambda a: jnp.sum(a**2),
+            np.eye(4),
+            metrics=lambda a: {"m": solves_in_a_batch(a)},
+        ),
+    ],
+    ids=["forward", "backward rule", "batching rule"],
+)
+def test_a_problem_that_factors_a_matrix_is_not_batched_where_that_can_hang(
+    problem, calls
+):
+    result = sweep(problem, [0.1, 0.2, 0.3], num_steps=9)
     assert (result.last_loss < result.first_loss).all()
-    is_batched = calls[0][1].runs.step_size.shape[1] > 1
-    assert is_batched == (jax.__version_info__ >= (0, 12))
+    assert (shape(calls[0]).size > 1) == (jax.__version_info__ >= (0, 12))
 
 
 def test_nor_is_a_users_optimizer_that_does_so_while_ours_is(calls):
@@ -90,17 +135,38 @@ def test_nor_is_a_users_optimizer_that_does_so_while_ours_is(calls):
 
     problem = Problem(lambda x: jnp.sum(x**2), np.eye(2))
     sweep(problem, [0.1, 0.2, 0.3], methods=[whitened, "lydia_soap"], num_steps=1)
-    theirs, ours = (blocks.runs.step_size.shape[1] > 1 for _, blocks in calls)
+    theirs, ours = (shape(call).size > 1 for call in calls)
     assert ours and theirs == (jax.__version_info__ >= (0, 12))
 
 
 @pytest.mark.skipif(jax.device_count() != 2, reason="It needs two devices.")
-def test_a_wide_sweep_gives_each_device_its_share_of_the_large_step_sizes(calls):
-    sweep(BOWL, np.geomspace(1e-3, 1.0, 2000), num_steps=3)
-    ((code, blocks),) = calls
-    assert code.device_map.devices == tuple(jax.devices())
-    shares = [np.mean(half > 0.03) for half in np.split(blocks.runs.step_size, 2)]
-    np.testing.assert_allclose(shares, 0.5, atol=0.15)
+def test_accelerators_share_the_runs_and_give_the_result_of_a_cpu(calls, monkeypatch):
+    sizes = np.geomspace(1e-3, 1.0, 37)
+    expected = sweep(BOWL, sizes, num_steps=200, record=3)
+    monkeypatch.setattr(platform, "is_accelerator", lambda: True)
+    found = sweep(BOWL, sizes, num_steps=200, record=3)
+    assert calls[-1].fitted.placed.target.devices == tuple(jax.devices())
+    assert shape(calls[-1]).size == 19
+    np.testing.assert_allclose(found.gap, expected.gap, rtol=1e-8, atol=1e-20)
+
+
+@pytest.mark.parametrize("is_accelerator", [False, True])
+def test_a_batch_whose_runs_have_all_diverged_stops(is_accelerator, monkeypatch):
+    monkeypatch.setattr(platform, "is_accelerator", lambda: is_accelerator)
+    counts = []
+
+    def count(call, step, until):
+        counts.append(call)
+
+    with before_each_call(count):
+        sweep(
+            BOWL,
+            [1e20, 1e21],
+            methods=[lambda s: optax.sgd(lambda _: s)],
+            num_steps=900,
+        )
+    steps_taken = optax.tree.get(counts[-1].states().loop.carry, "count")
+    assert steps_taken.max() < 20
 
 
 @pytest.mark.parametrize("method", ["lydia", "nag"])
@@ -124,7 +190,7 @@ def steps_on_an_accelerator(monkeypatch):
     """The steps that each call takes, with the choices that an accelerator gets."""
     monkeypatch.setattr(platform, "is_accelerator", lambda: True)
     steps = []
-    with before_each_call(lambda _, blocks, step, until: steps.append(until - step)):
+    with before_each_call(lambda call, step, until: steps.append(until - step)):
         yield steps
 
 
@@ -145,10 +211,10 @@ def test_on_an_accelerator_a_pruned_search_compiles_two_programs(
 def test_there_a_block_that_fills_the_device_is_not_padded(monkeypatch, calls):
     monkeypatch.setattr(platform, "is_accelerator", lambda: True)
     monkeypatch.setattr(
-        "optax_lydia._sweep.running.placement._ACCELERATOR_BLOCK_BYTES", 1
+        "optax_lydia._sweep.running.placement._ACCELERATOR_BATCH_BYTES", 1
     )
     sweep(BOWL, Range(1e-3, 0.05), trials=32, num_steps=100, prune=True)
-    assert [blocks.wanted.size for _, blocks in calls] == 8 * [4]
+    assert list(map(places, calls)) == [32, 16, 8, 4]
 
 
 @pytest.mark.parametrize("prune", [False, True])

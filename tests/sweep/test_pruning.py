@@ -8,7 +8,7 @@ import pytest
 
 from optax_lydia import Problem, Range, Status, sweep
 from tests.helpers import bowl, compilations
-from tests.sweep.interruption import before_each_call
+from tests.sweep.interruption import before_each_call, places
 from tests.sweep.models import NETWORK, metrics
 
 
@@ -44,8 +44,8 @@ def test_the_worse_half_stops_at_each_rung_and_the_rest_go_on_unchanged(both):
 def test_a_pruned_run_takes_no_more_steps_and_no_stage_compiles(both):
     taken = []
 
-    def count(program, blocks, step, until):
-        taken.append((until - step) * blocks.wanted.size)
+    def count(call, step, until):
+        taken.append((until - step) * places(call))
 
     with compilations() as names, before_each_call(count):
         search(prune=True)

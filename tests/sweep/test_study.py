@@ -17,7 +17,7 @@ from optuna.trial import TrialState
 
 from optax_lydia import Choice, Problem, Range, Status, SweepResult, sweep
 from tests.helpers import CURVATURES, bowl, compilations
-from tests.sweep.interruption import before_each_call
+from tests.sweep.interruption import before_each_call, places
 
 BOWL = Problem(bowl, np.ones(3), metrics=lambda x: {"nearness": -bowl(x)})
 
@@ -131,7 +131,7 @@ def test_a_patient_pruner_stops_a_trial_that_overfits():
 def test_a_call_is_refilled_as_its_trials_are_pruned():
     pruner, shares = optuna.pruners.SuccessiveHalvingPruner(2, reduction_factor=2), []
     with before_each_call(
-        lambda _, blocks, step, until: shares.append(blocks.wanted.mean())
+        lambda call, *_: shares.append(len(call.rows) / places(call))
     ):
         result = search(new_study(pruner=pruner), trials=32, prune=True)
     assert (result.status == Status.PRUNED).sum() > 12
@@ -262,9 +262,9 @@ def test_so_does_one_that_only_fails_when_it_runs():
     for n in (1, 1, 2, 2):
         study.enqueue_trial({"n": n})
 
-    def first_fails(program, *_):
-        programs.append(program.following)
-        if program.following is programs[0]:
+    def first_fails(call, *_):
+        programs.append(call.fitted.program)
+        if call.fitted.program is programs[0]:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
 
     with before_each_call(first_fails), pytest.warns(UserWarning, match="EXHAUSTED"):

@@ -223,8 +223,8 @@ def test_a_start_that_is_committed_to_one_device(runs):
     [(None, None, "HIGHEST"), (4, None, None), (None, "tensorfloat32", "HIGH")],
 )
 def test_a_loss_without_noise_gets_the_highest_precision(batch_size, chosen, expected):
-    def products(program, *_):
-        equations = jaxprs.equations(program.shared.stepper.following.program.jaxpr)
+    def products(call, *_):
+        equations = jaxprs.equations(call.fitted.shared.stepper.following.program.jaxpr)
         stated = (e.params["precision"] for e in equations if "precision" in e.params)
         seen.update(precision and precision[0].name for precision in stated)
 

@@ -120,7 +120,7 @@ def start_compiling(
     the devices already.
     """
     blocks, of_members, shared = inputs
-    starts = _start_types(blocks, shared.work)
+    starts = start_types(blocks, shared.work)
     run_bytes = trees.nbytes(shared.stepper.first.types[0])
     cost = _BEGIN_COST * blocks.wanted.size * run_bytes
     without_orders = inputs._replace(shared=shared._replace(orders=None))
@@ -169,9 +169,7 @@ def progress_types(inputs: Inputs) -> Progress:
             begin_blocks(inputs, starts, Target(()))
         )
 
-    return jax.eval_shape(
-        begun, inputs, _start_types(inputs.blocks, inputs.shared.work)
-    )
+    return jax.eval_shape(begun, inputs, start_types(inputs.blocks, inputs.shared.work))
 
 
 def begin_blocks(inputs: Inputs, starts: Any, target: Target) -> Progress:
@@ -212,7 +210,8 @@ def _memory(analysis: Any, member_bytes: int) -> MemoryUse | None:
     )
 
 
-def _start_types(blocks: Blocks, work: Workload) -> Any:
+def start_types(blocks: Blocks, work: Workload) -> Any:
+    """The types of the blocks' results of `init` on the host, or None without one."""
     if work.init is None:
         return None
     point = jax.eval_shape(optax.tree.unwrap_random_key_data, work.init.returns)

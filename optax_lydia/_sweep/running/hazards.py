@@ -35,9 +35,13 @@ class Hazards:
     """What a variant's program contains."""
 
     def __init__(self, variant: Variant) -> None:
-        self._work, stepper = variant.problem.work, variant.stepper
+        self._problem, work, stepper = (
+            variant.problem,
+            variant.problem.work,
+            variant.stepper,
+        )
         self._step = stepper.following.program.jaxpr
-        functions = (self._work.full_loss, self._work.metrics, stepper.first)
+        functions = (work.full_loss, work.metrics, stepper.first)
         self._functions = [
             stepper.following,
             stepper.iterates,
@@ -108,11 +112,12 @@ class Hazards:
         )
 
     def _jaxprs_of_problem(self) -> Iterator[Any]:
-        work = self._work
+        problem, work = self._problem, self._problem.work
         for function in filter(None, (work.loss, work.full_loss, work.metrics)):
             yield function.program.jaxpr
-            if function.program.derivative is not None:
-                yield function.program.derivative
+        if work.loss.program.has_rules:
+            gradient = jax.grad(lambda x, context: context.value(x))
+            yield jax.make_jaxpr(gradient)(problem.x, problem.context)
 
 
 def _rule_batches_lapack(function: Traced) -> bool:

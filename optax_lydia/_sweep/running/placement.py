@@ -124,8 +124,9 @@ class Planner:
         self, most_runs: float = math.inf, vmaps_blocks: bool = True
     ) -> Placement:
         """The fastest whose batches have at most so many runs."""
-        shape = self._shape(most_runs, vmaps_blocks and self._hazards.can_vmap_blocks)
         most, _, members = self._demand
+        vmaps_blocks &= members * self._seeds > 1
+        shape = self._shape(most_runs, vmaps_blocks and self._hazards.can_vmap_blocks)
         blocks = math.ceil(most / shape.runs) * self._seeds
         needed = math.ceil(blocks / shape.blocks) * math.ceil(members / shape.members)
         needed = math.ceil(needed / jax.process_count())
@@ -220,7 +221,7 @@ class Planner:
         one = (
             xla_options.needs_one_kernel()
             and self._hazards.step_fits_one_kernel
-            and products <= T("PROD", 0)
+            and products <= T("PROD", 2**13)
             and shape.size * self._traffic.total <= T("ONE", 2**22)
         )
         unroll = T("UNROLL", 2) if self._variant.specialized else T("UNROLLG", 1)

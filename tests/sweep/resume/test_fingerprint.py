@@ -1,7 +1,6 @@
 """Which edits between two commands are told from none."""
 
 import json
-import types
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import pytest
 
 from optax_lydia import Problem, Range, lydia_adam
 from optax_lydia._sweep.plan import make_plan
-from optax_lydia._sweep.resume import comparing, identity
+from optax_lydia._sweep.resume import comparing, factories, identity
 from optax_lydia._sweep.settings.options import Options
 from optax_lydia._sweep.table import Table
 from tests.helpers import bowl
@@ -101,17 +100,38 @@ def test_an_edit_is_refused_with_the_reason(make, words):
         stale_methods(make(1), make(2))
 
 
-def test_a_factory_around_ours_runs_again_after_an_edit_that_only_tells_late():
-    config = types.SimpleNamespace(boundary=500)
+def with_a_late_drop(step):
+    class Config:
+        boundary = step
 
     def factory(s):
-        drop = optax.piecewise_constant_schedule(1.0, {config.boundary: 0.1})
+        drop = optax.piecewise_constant_schedule(1.0, {Config.boundary: 0.1})
         return optax.chain(optax.scale_by_schedule(drop), lydia_adam(s))
 
-    saved = identity.fingerprint(plan(methods=[factory]))
-    config.boundary = 600
-    now = plan(methods=[factory])
-    assert comparing.compare(saved, now, identity.fingerprint(now))[1] == ["factory"]
+    return plan(methods=[factory])
+
+
+def test_a_factory_around_ours_is_refused_after_an_edit_that_only_tells_late():
+    with pytest.raises(ValueError, match="the method 'factory' has changed"):
+        stale_methods(with_a_late_drop(20), with_a_late_drop(50))
+
+
+@pytest.mark.parametrize(("boundary", "stale"), [(20, []), (50, ["factory"])])
+def test_in_another_release_it_runs_again_unless_its_module_is_the_same(
+    boundary, stale, monkeypatch
+):
+    saved = identity.fingerprint(with_a_late_drop(20))
+    monkeypatch.setattr(factories, "_package_source", lambda: "sha256:another")
+    now = with_a_late_drop(boundary)
+    current = identity.fingerprint(now)
+    assert comparing.compare(saved, now, current) == (current, stale)
+
+
+def test_runs_of_a_line_search_whose_evaluations_were_counted_twice_start_again():
+    now = plan(methods={"lbfgs": lambda: optax.lbfgs()})
+    current = identity.fingerprint(now)
+    saved = current | {factories.revision_part("lbfgs"): None}
+    assert comparing.compare(saved, now, current) == (current, ["lbfgs"])
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from optax_lydia import SweepResult, lydia_adam
 from optax_lydia._cli import main
 from optax_lydia._optimizers.auto import rule
 from optax_lydia._results import params
-from optax_lydia._sweep.methods import steppers
+from optax_lydia._sweep.methods import steppers, wrappers
 from optax_lydia._sweep.plan import make_plan
 from optax_lydia._sweep.resume.folder import PartialFolder
 from optax_lydia._sweep.settings.options import Options
@@ -61,7 +61,7 @@ def steps(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     shutil.copy(ROOT / "tests/sweep/own.py", tmp_path)
     seen = []
-    with before_each_call(lambda program, blocks, step, until: seen.append(step)):
+    with before_each_call(lambda call, step, until: seen.append(step)):
         yield seen
 
 
@@ -126,10 +126,8 @@ def test_a_folder_with_a_users_factories_resumes_after_our_code_has_changed(
     lydia_adam_rearranged.__module__ = "optax_lydia.elsewhere"
     lydia_adam_rearranged.__name__ = "lydia_adam"
     monkeypatch.setattr("optax_lydia.lydia_adam", lydia_adam_rearranged)
-    monkeypatch.setattr(steppers.General, "step", rearranged(steppers.General.step))
-    monkeypatch.setattr(
-        steppers.wrappers, "cast_like", rearranged(steppers.wrappers.cast_like)
-    )
+    monkeypatch.setattr(steppers.Stepper, "step", rearranged(steppers.Stepper.step))
+    monkeypatch.setattr(wrappers, "cast_like", rearranged(wrappers.cast_like))
     monkeypatch.setattr(rule, "REVISION", 1000)
     restore(name)
     assert main([*OWN, "--resume"]) == 0, capsys.readouterr().err
