@@ -1,6 +1,7 @@
 """The paper's differential equation, x'' + γ x' + ∇f(x) = 0, for any damping γ."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -149,11 +150,7 @@ def solve(
         loss=loss, damping=gamma, f_min=jnp.asarray(problem.f_min, float), t0=ts[0]
     )
     control = _Control(checks.check_count("max_steps", max_steps), rtol, atol)
-
-    def integrate(system: _Dynamics, start: Any, elapsed: Array, *settings: Any) -> Any:
-        settings = jax.lax.stop_gradient(settings)
-        return tracing.compiled(_integrate, system, start, elapsed, *settings)
-
+    integrate: Any = functools.partial(tracing.compiled, _integrate)
     if tracing.hides_rules(system, start, elapsed):
         system = tracing.incomparable(system)
         integrate = precision.with_highest_gradient(integrate)

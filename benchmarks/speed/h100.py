@@ -106,7 +106,10 @@ def of_sweep(*args: Any, **options: Any) -> Sweep:
         raise _Planned(target, inputs)
 
     try:
-        with as_on_an_accelerator(), mock.patch.object(compiled, "start_compiling", stop):
+        with (
+            as_on_an_accelerator(),
+            mock.patch.object(compiled, "start_compiling", stop),
+        ):
             sweep(*args, **options)
     except _Planned as planned:
         target, inputs = planned.args

@@ -3,7 +3,9 @@
 import functools
 import importlib.metadata
 import platform
+import re
 import sys
+from pathlib import Path
 
 import jax
 
@@ -23,8 +25,15 @@ def versions() -> dict[str, str]:
 
 
 def device() -> str:
-    """The number and kind of JAX's devices, such as '2 x cpu'."""
+    """The number and kind of JAX's devices, such as '1 x cpu'."""
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def processor() -> str:
+    """The model of the host's CPU. On Linux, Python's own answer lacks it."""
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.+)", info.read_text() if info.exists() else "")
+    return model[1] if model else platform.processor() or platform.machine()
 
 
 def is_accelerator() -> bool:

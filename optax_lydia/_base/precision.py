@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from optax_lydia._base import trees
 
 T = TypeVar("T")
 
@@ -33,13 +36,23 @@ def with_highest_gradient(fn: Callable[..., T]) -> Callable[..., T]:
     """
 
     @highest()
-    def forward(*args: Any) -> tuple[T, Any]:
-        return jax.vjp(fn, *args)
+    def forward(primals: Any) -> tuple[T, Any]:
+        # A custom rule raises if it is differentiated in an array that it closes over.
+        values = jax.tree.map(lambda primal: primal.value, primals)
+        is_moving = [primal.perturbed for primal in jax.tree.leaves(primals)]
+        moving, fixed = trees.split(values, is_moving)
+        return jax.vjp(lambda moving: fn(*trees.merge(moving, fixed)), moving)
 
     @highest()
-    def backward(pull_back: Any, cotangent: Any) -> Any:
-        return pull_back(cotangent)
+    def backward(pull_back: Any, cotangents: Any) -> Any:
+        return pull_back(jax.tree.map(_as_array, cotangents))
 
-    wrapped = jax.custom_vjp(fn)
-    wrapped.defvjp(forward, backward)
-    return wrapped
+    wrapped = jax.custom_vjp(lambda args: fn(*args))
+    wrapped.defvjp(forward, backward, symbolic_zeros=True)
+    return lambda *args: wrapped(args)
+
+
+def _as_array(cotangent: Any) -> Any:
+    if not isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
+        return cotangent
+    return np.zeros(cotangent.shape, cotangent.dtype)

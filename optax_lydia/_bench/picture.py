@@ -1,14 +1,22 @@
-"""The picture of a bench report."""
+"""The pictures of a bench report, and of a comparison."""
 
+import statistics
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from optax_lydia._base import drawing, text
-from optax_lydia._bench.report import NOISY_SPREAD, Report, Row
+from optax_lydia._bench.comparison import Comparison
+from optax_lydia._bench.report import BY_HAND, NOISY_SPREAD, Report, Row
 
 _COLUMNS = 3
+_KERNELS = {
+    "general": ", Optax loop",
+    "specialized": ", specialized step",
+    BY_HAND: f", {BY_HAND}",
+    f"family {BY_HAND}": f", {BY_HAND}",
+}
 _SPEEDS = {
     "sweep": "steps per second, all runs",
     "update": "parameters per second",
@@ -36,6 +44,42 @@ def draw(report: Report, path: Path) -> None:
     drawing.save(figure, path, overwrite=True)
 
 
+def draw_comparison(comparison: Comparison, path: Path) -> None:
+    """For each kind of work, each report's speed-ups over the first report, and their mean."""
+    (first, *others), kinds = comparison.reports, comparison.kinds
+    figure, axes = drawing.panels(1, 1, width=9)
+    axis, handles = axes[0, 0], []
+    for i, name in enumerate(others):
+        offset, style = (
+            (i - (len(others) - 1) / 2) * 0.6 / len(others),
+            {"color": f"C{i}"},
+        )
+        for place, kind in enumerate(kinds):
+            if speed_ups := comparison.speed_ups(kind, name):
+                mean, y = statistics.geometric_mean(speed_ups), place + offset
+                axis.plot(speed_ups, [y] * len(speed_ups), ".", alpha=0.4, **style)
+                axis.plot(mean, y, "D", **style)
+                above = {
+                    "xytext": (0, 6),
+                    "textcoords": "offset points",
+                    "ha": "center",
+                }
+                axis.annotate(f"{mean:.2f}", (mean, y), **above)
+        handles += axis.plot([], [], "D", **style)
+    axis.axvline(1, color="black", linewidth=1)
+    axis.set(xscale="log", yticks=range(len(kinds)), yticklabels=kinds)
+    axis.set_ylim(len(kinds) - 0.5, -0.5)
+    axis.xaxis.set_major_formatter("{x:g}")
+    low, high = axis.get_xlim()
+    axis.xaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")
+    label = f"speed-up over {first}: a dot for each row, and their geometric mean"
+    axis.set_xlabel(label, parse_math=False)
+    machines = (f"{name}: {r.hardware}" for name, r in comparison.reports.items())
+    figure.suptitle("\n".join(machines), fontsize=9, parse_math=False)
+    drawing.legend(axis, handles, others, loc="center left", bbox_to_anchor=(1, 0.5))
+    drawing.save(figure, path, overwrite=True)
+
+
 def _draw_bars(axis: Any, rows: list[Row], colours: list[str]) -> None:
     """The whiskers span the interquartile range."""
     speeds = np.array(list(map(_speed, rows)))
@@ -49,7 +93,7 @@ def _draw_bars(axis: Any, rows: list[Row], colours: list[str]) -> None:
 
 
 def _label(row: Row) -> str:
-    kernel = ", tuned" if row.kernel == "tuned" else ""
+    kernel = _KERNELS.get(row.kernel, "")
     noisy = " (NOISY)" if row.spread > NOISY_SPREAD else ""
     wrong = " (WRONG)" if row.agrees is False else ""
     return f"{row.method}{kernel}{noisy}{wrong}"

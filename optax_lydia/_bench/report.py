@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from optax_lydia._base import files, text
 from optax_lydia._bench.timing import Timing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+BY_HAND = "by hand"  # The kernel of a hand-written sweep ends with this.
 NOISY_SPREAD = 0.25  # Beyond it, the noise is as large as most gaps between methods.
 _UNITS = {"sweep": "runs", "update": "parameters", "train": "parameters", "fit": "fits"}
 
@@ -33,6 +34,7 @@ class Row(NamedTuple):
     first_steps_per_second: float | None = None
     first_steps_spread: float | None = None
     solved_share: float | None = None
+    planning_seconds: float | None = None
     peak_bytes: int | None = None
     difference: float | None = None
     agrees: bool | None = None
@@ -87,14 +89,18 @@ class Report(NamedTuple):
     # Those that have ended, each with None or with why it has no rows. Before version 3
     # there is no such list.
     cases: dict[str, str | None] | None = None
+    processor: str | None = None  # the host's model and usable cores, from version 5 on
+
+    @property
+    def hardware(self) -> str:
+        """The device and the processor."""
+        return text.printable(" on ".join(filter(None, (self.device, self.processor))))
 
     @property
     def machine(self) -> str:
-        """The device and the versions on one line."""
-        versions = ", ".join(
-            f"{name} {version}" for name, version in self.versions.items()
-        )
-        return text.printable(f"{self.device}; {versions}")
+        """The hardware and the versions on one line."""
+        versions = (f"{name} {version}" for name, version in self.versions.items())
+        return text.printable(f"{self.hardware}; {', '.join(versions)}")
 
 
 def save(report: Report, path: Path) -> None:
@@ -113,11 +119,9 @@ def load(path: Path, check: Callable[[Report], object]) -> Report:
         content = json.loads(path.read_bytes())
         version = content.pop("format_version")
         if version <= FORMAT_VERSION:
-            rows = (
-                map(_from_version_1, content["rows"])
-                if version == 1
-                else content["rows"]
-            )
+            rows = content["rows"]
+            rows = map(_from_version_1, rows) if version == 1 else rows
+            rows = map(_from_version_4, rows) if version <= 4 else rows
             report = Report(**{**content, "rows": [Row(**row) for row in rows]})
             check(report)
             return report
@@ -135,3 +139,11 @@ def _from_version_1(row: dict[str, Any]) -> dict[str, Any]:
         return {**row, "kernel": "jit", "workload": "one leaf"}
     kernel = "tuned" if row["method"].startswith("lydia") else "general"
     return {**row, "kernel": kernel, "workload": "flat"}
+
+
+def _from_version_4(row: dict[str, Any]) -> dict[str, Any]:
+    """Up to that version a sweep's time included its planning, and so compares apart."""
+    if row["kind"] != "sweep":
+        return row
+    kernel = "specialized" if row["kernel"] == "tuned" else row["kernel"]
+    return {**row, "kernel": kernel, "workload": f"{row['workload']}, with planning"}

@@ -36,7 +36,12 @@ def measure(
             raise ValueError(f"This run has no {dtype}. Drop it from --dtypes.")
     host = _host()
     found = Report(
-        platform.device(), dict(platform.versions()), settings.repeats, [], cases={}
+        device=platform.device(),
+        versions=dict(platform.versions()),
+        repeats=settings.repeats,
+        rows=[],
+        cases={},
+        processor=f"{platform.processor()} ({limits.cores()} cores)",
     )
     if earlier is None:
         found = found._replace(bandwidth=_bandwidth(settings.repeats))
@@ -112,12 +117,12 @@ def _host() -> Any:
 
 
 def _check_same_setup(earlier: Report, now: Report) -> None:
-    if earlier.cases is None:
+    if earlier.processor is None:
         raise ValueError(
             "Cannot resume: an older release wrote this report, and measured differently. "
             "Choose another --out, or start anew with --overwrite."
         )
-    for name in ("device", "versions", "repeats"):
+    for name in ("device", "processor", "versions", "repeats"):
         if (old := getattr(earlier, name)) != (new := getattr(now, name)):
             raise ValueError(
                 f"Cannot resume: the report has the {name} {old}, and this run {new}. "

@@ -1,16 +1,18 @@
 """Check and time this device, or compare reports."""
 
 import argparse
+import functools
 import math
 from pathlib import Path
 
 from optax_lydia._base.checks import check_count, unknown_name
 from optax_lydia._base.extras import require
-from optax_lydia._bench import picture, presets, report, runner, tables
+from optax_lydia._bench import comparison, picture, presets, report, runner, tables
 from optax_lydia._cli import flags, runtime
 from optax_lydia._sweep.settings.options import check_result_size
 
-_REPORT, _PICTURE = "bench.json", "bench.png"
+_REPORT, _PICTURE, _COMPARISON = "bench.json", "bench.png", "comparison.png"
+_OUT = Path("results/bench")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -26,13 +28,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--only", nargs="+", default=[kinds], metavar="KIND", help=f"some of {kinds}")
     add("--resume", action="store_true", help="do the cases that the report lacks")
     flags.add_precision(parser)
-    flags.add_output(parser, "results/bench")
+    flags.add_output(parser, str(_OUT))
+    parser.set_defaults(out=None)  # --compare only draws if it is given.
     add(
         "--compare",
         nargs="+",
         type=Path,
         metavar="REPORT",
-        help="bench.json files, or their folders",
+        help=f"bench.json files, or their folders; with --out it draws {_COMPARISON}",
     )
     add = parser.add_argument_group("in the place of the preset's values").add_argument
     add("--runs", nargs="+", help="in a sweep")
@@ -50,10 +53,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """Measures and writes a report, or prints the comparison."""
     if options.compare:
-        reports = list(map(_load, options.compare))
-        is_alone = len(reports) == 1
-        print(tables.summary(reports[0]) if is_alone else tables.compare(reports))
+        _compare(options)
         return
+    options.out = options.out or _OUT
     require("plot", "Drawing the report")
     kinds, runs = _kinds(options.only), _counts("--runs", options.runs)
     _check_runs(max(runs or [0]))
@@ -80,6 +82,28 @@ def run(options: argparse.Namespace) -> None:
             f"The device disagrees with the host's CPU on: {', '.join(sorted(wrong))}. Do "
             "not rely on it. Check its driver, the version of JAX and XLA_FLAGS."
         )
+
+
+def _compare(options: argparse.Namespace) -> None:
+    """Prints the reports side by side, or a single one whole, and draws them for --out."""
+    reports = list(map(_load, options.compare))
+    if len(reports) == 1:
+        name, table = _PICTURE, tables.summary(reports[0])
+        draw = functools.partial(picture.draw, reports[0])
+    else:
+        names = comparison.names_of(options.compare)
+        compared = comparison.Comparison(dict(zip(names, reports, strict=True)))
+        name, table = _COMPARISON, tables.compare(compared)
+        draw = functools.partial(picture.draw_comparison, compared)
+        if options.out and not compared.shared:
+            raise ValueError(f"There is nothing to draw. {table.splitlines()[-1]}")
+    if options.out:
+        require("plot", "Drawing the reports")
+        flags.lock_output(options, [name])
+        flags.refuse_earlier_results(options, [name])
+        draw(options.out / name)
+        print(f"Wrote {options.out / name}\n")
+    print(table)
 
 
 def _check_runs(runs: int) -> None:

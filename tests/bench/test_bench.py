@@ -38,10 +38,10 @@ def test_updates_are_checked_timed_drawn_and_compared(bench, tmp_path, capsys):
     assert sgd["steps_per_second"] == pytest.approx(1 / np.median(sgd["seconds"]))
     assert sgd["bytes_per_second"] / sgd["steps_per_second"] == pytest.approx(5 * 4000)
     assert 3 * 4000 <= sgd["peak_bytes"] < 5 * 4000 and sgd["calls"] > 1
-    assert jax.__version__ in out
+    assert jax.__version__ in out and platform.processor() in out
 
     assert main(["bench", "--compare", str(tmp_path), str(tmp_path)]) == 0
-    assert capsys.readouterr().out.split().count("1.00") == 5
+    assert capsys.readouterr().out.split().count("1.00") == 5 + 1
     assert main(["bench", "--compare", str(DATA / "bench-v2.json"), str(tmp_path)]) == 0
     assert "No row is compared" in capsys.readouterr().out
 
@@ -49,8 +49,10 @@ def test_updates_are_checked_timed_drawn_and_compared(bench, tmp_path, capsys):
 @pytest.mark.slow
 def test_sweeps_training_and_fits_have_their_peers_and_agree_with_the_host(bench):
     status, rows, _ = bench("--only", "sweep,train,fit")
-    assert status == 0 and len(rows) == 7 + 3 + 4 + 2
+    assert status == 0 and len(rows) == (7 + 5) + (3 + 3) + 4 + 2
     assert all(row["agrees"] and row["peak_bytes"] > 0 for row in rows.values())
+    swept = rows["sweep", "lydia", "family", 1024]
+    assert swept["planning_seconds"] > 0 and ("sweep", "lydia", "by hand", 1024) in rows
     by_method = {
         method: row for (kind, method, *_), row in rows.items() if kind != "sweep"
     }
@@ -165,7 +167,13 @@ def test_three_reports_are_compared_and_a_noisy_row_is_marked(tmp_path, capsys):
     out = " ".join(capsys.readouterr().out.split())
     assert "sgd jit 10 25% 20 25% 2.00 5 26% NOISY 0.50 " in out
     assert "adam jit - - 4 25% - 12 25% 3.00 " in out
-    assert "1 rows are in one report only" in out
+    assert "1 rows are in one report only" in out and "b: speed-up c: per s" in out
+    assert out.endswith("update 2.00 (1 rows) 0.50 (1 rows)")
+
+    words = ["bench", "--compare", *(str(tmp_path / n) for n in reports), "--out"]
+    assert [main([*words, str(tmp_path / "out")]) for _ in range(2)] == [0, 2]
+    assert (tmp_path / "out/comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert "--overwrite" in capsys.readouterr().err
 
     assert main(["bench", "--compare", str(tmp_path / "c")]) == 0
     assert capsys.readouterr().out.count("% NOISY") == 1
@@ -209,17 +217,19 @@ def test_a_mistake_is_refused_at_once_in_one_line(bench, words, message):
     assert (status, rows, out.count("\n")) == (2, {}, 1) and message in out
 
 
-@pytest.mark.parametrize(("version", "count"), [(1, 8), (2, 14), (3, 30), (4, 9)])
-def test_a_stored_report_opens_whole(version, count, capsys):
-    assert (
-        main(["bench", "--compare", *2 * [str(DATA / f"bench-v{version}.json")]]) == 0
-    )
-    assert capsys.readouterr().out.split().count("1.00") == count
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+def test_a_stored_report_opens_whole(version, capsys):
+    path = DATA / f"bench-v{version}.json"
+    rows = json.loads(path.read_text())["rows"]
+    assert main(["bench", "--compare", str(path), str(path)]) == 0
+    out = capsys.readouterr().out
+    assert out.split().count("1.00") == len(rows) + len({row["kind"] for row in rows})
+    assert "tuned" not in out
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [({"format_version": 5}, "newer format"), ({"rows": [1]}, "damaged")],
+    [({"format_version": 6}, "newer format"), ({"rows": [1]}, "damaged")],
 )
 def test_a_newer_or_damaged_report_is_refused(tmp_path, change, words, capsys):
     content = json.loads((DATA / "bench-v3.json").read_text())

@@ -40,18 +40,20 @@ def blocks_of(
     table: Table, rows: np.ndarray, wanted: np.ndarray
 ) -> tuple[Blocks, np.ndarray]:
     """The settings of rows as member x block x run, and the seeds that `shuffle` counts."""
-    flat, parts = rows.ravel(), table.by_variant(rows.ravel())
-    variants = [table.variant_of(flat[part[0]]) for part in parts]
-    runs = [
-        variant.runs(table.settings.take(flat[part]))
-        for variant, part in zip(variants, parts, strict=True)
-    ]
-    order = np.argsort(np.concatenate(parts)).reshape(rows.shape)
+    variant, flat = table.variant_of(rows.flat[0]), rows.ravel()
+    runs = variant.runs(table.settings.take(flat))
+    # The members of a family may differ in the defaults of their hyperparameters.
+    for places in table.by_variant(flat) if runs.hyperparameters else ():
+        problem = table.variant_of(flat[places[0]]).problem
+        for name, values in problem.hyperparameters(
+            table.settings.take(flat[places])
+        ).items():
+            runs.hyperparameters[name][places] = values
     of_blocks = table.plan.seeds[table.seed[rows[..., 0]]]
     seeds = np.unique(of_blocks)
     blocks = Blocks(
-        runs=jax.tree.map(lambda *columns: np.concatenate(columns)[order], *runs),
-        first_loss=table.first_loss[rows].astype(variants[0].problem.dtype),
+        runs=jax.tree.map(lambda column: column.reshape(rows.shape), runs),
+        first_loss=table.first_loss[rows].astype(variant.problem.dtype),
         wanted=wanted,
         seed=of_blocks,
         shuffle=np.searchsorted(seeds, of_blocks).astype(np.int32),

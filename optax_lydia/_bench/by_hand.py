@@ -8,27 +8,36 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_lydia import lydia_free
+from optax_lydia._optimizers.evaluation import eval_params, states_with_iterate
+from optax_lydia._optimizers.lydia_free import lydia_free
 
 
 def last_loss(
     fn: Callable[..., Any], method: Any, steps: int, s: Any, x0: Any, args: Any
 ) -> Any:
-    """Of one run on `fn(x, *args)`. The method is "lydia", "lydia_free" or a factory."""
+    """That of one run on `fn(x, *args)`, whose minimum must be 0.
+
+    The method is a factory, "lydia_free", or "lydia" for the four lines of Algorithm 1.
+    """
 
     def loss(x: Any) -> Any:
         return fn(x, *args)
 
     if method == "lydia":
         return loss(_algorithm_1(loss, steps, s, x0))
-    optimizer = (lydia_free if method == "lydia_free" else method)(s)
+    factory = lydia_free if method == "lydia_free" else method
+    optimizer = optax.with_extra_args_support(factory(s))
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
         x, state = carry
-        updates, state = optimizer.update(jax.grad(loss)(x), state, x)
+        value, gradient = jax.value_and_grad(loss)(x)
+        updates, state = optimizer.update(
+            gradient, state, x, value=value, value_fn=loss
+        )
         return (optax.apply_updates(x, updates), state), None
 
-    return loss(jax.lax.scan(step, (x0, optimizer.init(x0)), length=steps)[0][0])
+    x, state = jax.lax.scan(step, (x0, optimizer.init(x0)), length=steps)[0]
+    return loss(eval_params(state, x) if states_with_iterate(state) else x)
 
 
 def over_step_sizes(fn: Callable[..., Any], method: Any, steps: int) -> Any:
@@ -42,7 +51,7 @@ def over_a_family(fn: Callable[..., Any], method: Any, steps: int) -> Any:
 
 
 def _algorithm_1(loss: Callable[[Any], Any], steps: int, s: Any, x0: Any) -> Any:
-    """For a minimum of 0, without any guard."""
+    """The last iterate. It has none of the guards of `lydia`."""
     initial_energy = loss(x0)
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
