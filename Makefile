@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 run: $(VENV)/.all
 	$(BIN)/optax-lydia sweep breast_cancer_logistic --methods lydia,lydia_free,nag,gd,adam \
-		--step-sizes 1e-2:100:13 --record 60 --out results/convex --overwrite
+		--step-sizes 1e-2:100:13 --out results/convex --overwrite
 	$(BIN)/python examples/nothing_to_tune.py
 
 test: $(VENV)/.dev

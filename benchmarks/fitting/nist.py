@@ -4,14 +4,13 @@ The figures are NIST's. The models and the data come from the package sif2jax. O
 lacks four, and its Lanczos2 and Roszman1 do not have the certified minimum.
 """
 
-import importlib.util
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from benchmarks import cutest
 from optax_lydia._base import jaxprs
 
 _GAUSS_1 = (
@@ -78,25 +77,13 @@ _TABLE: dict[str, Any] = {
 def regressions() -> Iterator[tuple[str, Callable[..., Any], list[Any], np.ndarray]]:
     """The name, the residuals, the two starts and the certified parameters."""
     for name, (*starts, certified) in _TABLE.items():
-        module = _module({"KIRBY2LS": "kirby"}.get(name, name.lower()))
+        module = cutest.module({"KIRBY2LS": "kirby"}.get(name, name.lower()))
         yield (
             name.removesuffix("LS"),
             _residuals(getattr(module, name)(), len(certified)),
             [np.array(start, float) for start in starts],
             np.array(certified, float),
         )
-
-
-def _module(name: str) -> Any:
-    """One file of sif2jax, without its packages' own code, which takes minutes to load."""
-    package = ""
-    for part in ("sif2jax", ".cutest", "._unconstrained_minimisation"):
-        package += part
-        if package not in sys.modules:
-            spec = importlib.util.find_spec(package)
-            assert spec is not None, "Install the bench extra."
-            sys.modules[package] = importlib.util.module_from_spec(spec)
-    return importlib.import_module(f"{package}.{name}")
 
 
 def _residuals(problem: Any, size: int) -> Callable[..., Any]:

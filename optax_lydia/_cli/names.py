@@ -6,7 +6,7 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import optax
 from optax_lydia import problems
 from optax_lydia._base.checks import unknown_name
 from optax_lydia._sweep.methods.method import NAMED
+from optax_lydia._sweep.settings.options import labelled
 from optax_lydia.problems import Problem
 
 
@@ -24,19 +25,34 @@ class Finder:
     def __init__(self) -> None:
         self._files: dict[Path, dict[str, Any]] = {}
 
-    def problem(self, word: str) -> Problem:
-        """A built-in name, or file.py:name for a Problem or a function that makes one."""
+    def problems(self, word: str) -> list[Problem]:
+        """The problems that a built-in name or file.py:name stands for.
+
+        In a file that is a Problem, a list or a mapping of them, or a function that
+        returns any of those.
+        """
         if not _names_a_file(word):
-            return problems.get(word)
+            return [problems.get(word)]
         path, name, found = self._from_file(word)
         if _needs_no_arguments(found):
             found = _users_code(path, found)
-        if not isinstance(found, Problem):
+        if isinstance(found, Problem):
+            return [dataclasses.replace(found, name=found.name or name)]
+        if not isinstance(found, Mapping | list | tuple):
             raise TypeError(
                 f"{word} is a {type(found).__name__}, not a Problem. Define it as "
-                f"optax_lydia.Problem(fn, x0)."
+                "optax_lydia.Problem(fn, x0), or as a list or a dict of those."
             )
-        return dataclasses.replace(found, name=found.name or name)
+        named = []
+        for label, item in labelled("problems", found).items():
+            problem = problems.get(item) if isinstance(item, str) else item
+            if not isinstance(problem, Problem):
+                raise TypeError(
+                    f"{word} holds a {type(item).__name__}, not a Problem. Define each as "
+                    "optax_lydia.Problem(fn, x0)."
+                )
+            named.append(dataclasses.replace(problem, name=label))
+        return named
 
     def method(self, word: str) -> tuple[str, Any]:
         """The label and the method for a built-in name, an Optax name or file.py:name."""

@@ -34,7 +34,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "problems",
         nargs="+",
         metavar="PROBLEM",
-        help="a built-in name, or file.py:name",
+        help="a built-in name, or file.py:name for a Problem, a list or a dict of them",
     )
     add(
         "--methods",

@@ -32,7 +32,7 @@ def from_flags(given: argparse.Namespace, saved: dict[str, Any] | None) -> Plan:
     """
     sizes, grid = _given_step_sizes(given.step_sizes), _grid(given.grid)
     finder = Finder()
-    problems = [finder.problem(word) for word in given.problems]
+    problems = [problem for word in given.problems for problem in finder.problems(word)]
     if given.step_sizes is None:
         sizes = _step_sizes(problems)
         sizes = sizes if given.trials is None else Range(sizes[0], sizes[-1])
@@ -61,7 +61,7 @@ def from_flags(given: argparse.Namespace, saved: dict[str, Any] | None) -> Plan:
     sizes = sizes.numbers() if isinstance(sizes, flags.Values) else sizes
     is_older = older_fingerprints.has_older_trials(saved or {})
     draw = older_fingerprints.draw if is_older else sampling.draw
-    counts_finely = saved is None or identity.FINER_STEPS in saved
+    counts_finely = saved is None or saved.get(identity.FINER_STEPS) is not None
     options = dataclasses.replace(options, grid=grid)
     return make_plan(problems, sizes, options, draw, counts_finely=counts_finely)
 

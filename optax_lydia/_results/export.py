@@ -11,11 +11,13 @@ from optax_lydia._base.extras import require
 from optax_lydia._base.status import Status
 from optax_lydia._results.runs import (
     Runs,
+    arguments_taken,
     axes,
     curves,
     free_name,
     given_values,
     has_step_size,
+    is_distinct,
     last_values,
     sampled_arguments,
 )
@@ -63,6 +65,15 @@ def to_dataframe(result: Runs) -> Any:
     columns: dict[str, Any] = {
         name: [labels[name][i] for i in indices] for name, indices in places.items()
     }
+    taken = {pair: arguments_taken(result, *pair) for pair in np.ndindex(shape[:2])}
+    pairs = list(
+        zip(places["problem"].tolist(), places["method"].tolist(), strict=True)
+    )
+    for name in (*sampled_arguments(result), *result.grid):
+        cells = zip(columns[name], pairs, strict=True)
+        columns[name] = [
+            value if name in taken[pair] else None for value, pair in cells
+        ]
     takes_one = np.array([has_step_size(result, j) for j in range(shape[1])])
     columns["step_size"] = np.where(
         takes_one[places["method"]], columns["step_size"], np.nan
@@ -89,7 +100,7 @@ def to_dataframe(result: Runs) -> Any:
         outcomes[free_name(name, outcomes)] = values
     for name, values in outcomes.items():
         columns[free_name(name, columns)] = values.ravel()
-    return pandas.DataFrame(columns)
+    return pandas.DataFrame(columns)[is_distinct(result).ravel()].reset_index(drop=True)
 
 
 def _all_curves(result: Runs) -> dict[str, np.ndarray]:
@@ -123,7 +134,15 @@ def to_xarray(result: Runs) -> Any:
     xarray = require("xarray", "to_xarray")
     labels = axes(result)
     dims = tuple(labels)
-    reported = ("num_steps", "tol", "batch_size", "schedule", "lowest", "highest")
+    reported: tuple[str, ...] = (
+        "num_steps",
+        "tol",
+        "batch_size",
+        "schedule",
+        "lowest",
+        "highest",
+    )
+    reported += ("crossing", "target")
     settings = {name: result.settings.get(name) for name in reported}
     settings |= {n: 1 for n in ("prune", "early_stopping") if result.settings.get(n)}
     sampled = {name: ("step_size", v) for name, v in sampled_arguments(result).items()}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import drawing, text
-from optax_lydia._results import profile
+from optax_lydia._results import profile, wording
 from optax_lydia._results.ranking import Candidates
 from optax_lydia._results.runs import has_step_size
 from optax_lydia._results.scales import HEADROOM, LARGEST, lay_out_steps, name_panel
@@ -20,12 +20,13 @@ def draw(standings: Standings) -> Any:
     Where the tolerance plays no part, it has the curve that ranks the runs, and the wins.
     """
     result = standings.result
+    curves = _draw_gaps if result.settings.get("target") is None else _draw_scores
     if not standings.compares_costs:
         panels = [_draw_scores, _draw_wins]
     elif np.isnan(result.step_sizes).all():
-        panels = [_draw_gaps, _draw_profile]
+        panels = [curves, _draw_profile]
     else:
-        panels = [_draw_gaps, _draw_solved, _draw_profile]
+        panels = [curves, _draw_solved, _draw_profile]
     figure, axes = drawing.panels(1, len(panels))
     for panel, axis in zip(panels, axes[0], strict=True):
         panel(standings, axis)
@@ -49,13 +50,14 @@ def _draw_gaps(standings: Standings, axis: Any) -> None:
     if result.settings["tol"] > 0:
         axis.axhline(result.settings["tol"], color="k", linewidth=0.8, linestyle=":")
     lay_out_steps(axis, steps, is_log=True)
-    name_panel(axis, "gap over the first gap", _CURVES_TITLE)
+    to = " to the best found" if wording.best_found(result) else ""
+    name_panel(axis, f"gap{to}, over the first gap", _CURVES_TITLE)
 
 
 def _relative_gap(runs: Candidates) -> np.ndarray:
     first = runs.first_gap[..., None]
     with np.errstate(invalid="ignore", over="ignore"):
-        return runs.records.gap / np.where(first > 0, first, 1)
+        return runs.gaps / np.where(first > 0, first, 1)
 
 
 def _draw_scores(standings: Standings, axis: Any) -> None:
@@ -88,16 +90,18 @@ def _draw_quartiles(axis: Any, steps: np.ndarray, curves: np.ndarray) -> None:
 def _draw_solved(standings: Standings, axis: Any) -> None:
     sizes, solved, _ = standings.by_step_size
     shares = solved / len(standings.costs("steps"))
-    for j, own in enumerate(shares):
+    for j, of_method in enumerate(shares):
         marker = "." if has_step_size(standings.result, j) else "_"
-        axis.plot(sizes, own, marker=marker, linewidth=1.3, **drawing.line_style(j))
+        axis.plot(
+            sizes, of_method, marker=marker, linewidth=1.3, **drawing.line_style(j)
+        )
     axis.set(xscale="log", xlabel="step size")
     axis.set_title("one step size for all", fontsize=11)
     profile.label_shares(standings, axis)
 
 
 def _draw_profile(standings: Standings, axis: Any) -> None:
-    profile.draw(standings, "steps", axis)
+    profile.draw(standings, "steps", "performance", axis, label_width=50)
     axis.set_title("performance profile, at the best settings", fontsize=11)
 
 

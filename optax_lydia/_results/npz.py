@@ -14,7 +14,7 @@ from optax_lydia._results.runs import LOSSES, FinerRecords, Runs
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 _ARRAYS = (
     "gap",
@@ -48,9 +48,10 @@ def save(result: Runs, path: files.PathLike, overwrite: bool) -> None:
         for name, values in result.choices.items()
     }
     if result._finer is not None:
-        arrays |= {
-            f"finer_{n}": values for n, values in result._finer._asdict().items()
-        }
+        finer = result._finer._asdict().items()
+        arrays |= {f"finer_{n}": values for n, values in finer if values is not None}
+    if result._kinetic is not None:
+        arrays["kinetic"] = result._kinetic
     leaves: list[np.ndarray] = []
     metadata["best_params"] = stored_trees.describe(result.best_params, leaves)
     arrays |= {f"params_{i}": leaf for i, leaf in enumerate(leaves)}
@@ -116,8 +117,9 @@ def _fields(arrays: Any, version: int) -> dict[str, Any]:
         leaves = [arrays[f"params_{i}"] for i in range(count)]
         fields["best_params"] = stored_trees.rebuild(metadata["best_params"], leaves)
     if "finer_steps" in arrays:
-        finer = (arrays[f"finer_{name}"] for name in FinerRecords._fields)
+        finer = (arrays.get(f"finer_{name}") for name in FinerRecords._fields)
         fields["_finer"] = FinerRecords(*finer)
+    fields["_kinetic"] = arrays.get("kinetic")
     return fields
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from optax_lydia._base import drawing
 from optax_lydia._base.files import PathLike
 from optax_lydia._base.status import Status
-from optax_lydia._results import family_panels, ranking, score_panels, table
+from optax_lydia._results import family_panels, ranking, score_panels, table, wording
 from optax_lydia._results.runs import Runs, by_seed, curves, metric_curves
 from optax_lydia._results.scales import lay_out_steps, name_panel, scale_for, shown_run
 from optax_lydia._results.standings import Standings
@@ -65,7 +65,9 @@ def _draw_legend(standings: Standings, figure: Any, axes: Any, is_long: bool) ->
     entries = [(name, drawing.line_style(j)) for j, name in enumerate(result.methods)]
     entries.append(("diverged", score_panels.DIVERGED))
     if any(score_panels.shows_steps(standings, i) for i in range(len(result.problems))):
-        entries.append(("tol not reached", score_panels.NOT_REACHED))
+        entries.append(
+            (f"{wording.goal_name(result)} not reached", score_panels.NOT_REACHED)
+        )
     if result.settings.get("prune"):
         entries.append(("pruned, as it stood then", score_panels.PRUNED))
     if result.settings.get("early_stopping"):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optax_lydia._base.status import Status
+from optax_lydia._results import status
 from optax_lydia._results.runs import (
     FinerRecords,
     Runs,
@@ -17,7 +18,6 @@ from optax_lydia._results.runs import (
     has_step_size,
     last_values,
 )
-from optax_lydia._results.status import target_gap
 
 
 class Best(NamedTuple):
@@ -28,6 +28,22 @@ class Best(NamedTuple):
     labels: dict[str, Any]  # the same as numbers, booleans or text
     steps: float  # to the tolerance, or infinity; the median over the seeds
     seed: int  # the index of the seed that did best with them
+
+
+class Goal(NamedTuple):
+    """What a run must reach to have solved its problem."""
+
+    # The loss that `tol` is measured from: a true `f_min`, the best found, or None.
+    reference: float | None
+    tol: float
+    is_best_found: bool = False
+    crossing: str = "last"  # whether a run must stay there, or "first" if it need not
+    target: float | None = None  # a value of the criterion, which replaces `tol`
+
+    @property
+    def is_defined(self) -> bool:
+        """Whether a run can reach it."""
+        return self.reference is not None or self.target is not None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,12 +59,14 @@ class Candidates:
     steps: np.ndarray  # those of the records, and then the last
     status: np.ndarray
     first_loss: np.ndarray
-    f_min: float | None  # None if it is unknown, or has been shown to be false
-    tol: float
+    goal: Goal
+    ranks_by_cost: (
+        bool  # whether the steps to the goal count first, and then the criterion
+    )
     criterion: tuple[str, int]  # a curve's name, and -1 if higher is better, or 1
     early_stopping: bool
     favourite: int | None = None  # the setting that wins every tie of the criterion
-    finer: FinerRecords | None = None  # The last of its records is that of `lasts`.
+    records: FinerRecords  # The costs are counted on these, which end at the last step.
 
     @functools.cached_property
     def judged(self) -> dict[str, np.ndarray]:
@@ -75,22 +93,20 @@ class Candidates:
 
     @functools.cached_property
     def first_gap(self) -> np.ndarray:
-        """The gap of each run at its start, or NaN."""
-        f_min = np.nan if self.f_min is None else self.f_min
-        rounded = float(self.lasts["gap"].dtype.type(f_min))
-        return np.maximum(self.first_loss - rounded, 0)
+        """Each run's gap to the reference at its start, or NaN."""
+        reference = np.nan if self.goal.reference is None else self.goal.reference
+        return status.first_gap(self.first_loss, reference, self.lasts["gap"].dtype)
 
-    @functools.cached_property
-    def records(self) -> FinerRecords:
-        """The records that the costs to the tolerance are counted on."""
-        if self.finer is not None:
-            return self.finer
-        gap = self._series("gap")
-        return FinerRecords(self.steps, gap, np.full_like(gap, np.nan))
+    @property
+    def gaps(self) -> np.ndarray:
+        """Each run's gaps to the reference, at the steps of `records`."""
+        if self.goal.is_best_found and self.records.loss is not None:
+            return np.maximum(self.records.loss - self.goal.reference, 0)
+        return self.records.gap
 
     @functools.cached_property
     def steps_to_tol(self) -> np.ndarray:
-        """The recorded step from which each run stays under the tolerance, or infinity."""
+        """The recorded step at which each run reaches the goal, or infinity."""
         return np.r_[self.records.steps, np.inf][self._arrival]
 
     @property
@@ -109,19 +125,42 @@ class Candidates:
     @functools.cached_property
     def _arrival(self) -> np.ndarray:
         """The index of that record, or the number of records if there is none."""
-        gap, count = self.records.gap, len(self.records.steps)
-        if self.f_min is None:
+        count = len(self.records.steps)
+        if not self.goal.is_defined:
             return np.full(self.status.shape, count)
-        target = target_gap(self.first_gap, self.f_min, self.tol, gap.dtype)
-        under = gap <= target[..., None]
-        return count - np.logical_and.accumulate(under[..., ::-1], axis=-1).sum(axis=-1)
+        is_met = self._is_met()
+        if self.goal.crossing == "first":
+            return np.where(is_met.any(axis=-1), is_met.argmax(axis=-1), count)
+        return count - np.logical_and.accumulate(is_met[..., ::-1], axis=-1).sum(
+            axis=-1
+        )
+
+    def _is_met(self) -> np.ndarray:
+        """Run x record: whether the goal is met there."""
+        reference, tol, is_best_found, _, target = self.goal
+        if target is not None:
+            name, sign = self.criterion
+            return sign * self._series(name) <= sign * target
+        assert reference is not None
+        gaps = self.gaps
+        allowed = status.target_gap(self.first_gap, reference, tol, gaps.dtype)[
+            ..., None
+        ]
+        if is_best_found:  # It is the luckiest rounding of many losses.
+            allowed = np.maximum(allowed, status.rounding_floor(reference, gaps.dtype))
+        is_met = gaps <= allowed
+        if self.goal.crossing == "first" and self.records.loss is not None:
+            # A run that falls for ever passes the reference, and has not found a minimum.
+            has_passed = self.records.loss < reference - allowed
+            is_met &= ~(has_passed & (self.status == Status.DIVERGED)[..., None])
+        return is_met
 
     @functools.cached_property
     def keys(self) -> np.ndarray:
         """What sorts each run. As `np.lexsort` wants it, the last key counts most."""
         name, sign = self.criterion
         score = sign * self.judged[name]
-        if name == "gap":
+        if self.ranks_by_cost:
             return np.array([score, self.steps_to_tol])
         return np.array([self.judged["loss"], score])
 
@@ -140,7 +179,7 @@ class Candidates:
     def partly_converged(self) -> np.ndarray:
         """The settings with a seed that reached the tolerance, by how many, and how soon."""
         steps = self.steps_to_tol.reshape(-1, self.status.shape[-1])
-        counts = np.isfinite(steps).sum(axis=1) * (self.criterion[0] == "gap")
+        counts = np.isfinite(steps).sum(axis=1) * self.ranks_by_cost
         order = np.lexsort(
             [np.where(np.isfinite(steps), steps, 0).sum(axis=1), -counts]
         )
@@ -192,35 +231,66 @@ def criterion(result: Runs, problem: int) -> tuple[str, int]:
     return "gap" if knows_minimum(result, problem) else "loss", 1
 
 
+def goal(result: Runs, problem: int) -> Goal:
+    """What the runs on one problem must reach."""
+    settings = result.settings
+    best_found = settings.get("best_found", {}).get(result.problems[problem])
+    is_known = knows_minimum(result, problem)
+    return Goal(
+        reference=float(result.f_min[problem]) if is_known else best_found,
+        tol=settings["tol"],
+        is_best_found=best_found is not None,
+        crossing=settings.get("crossing", "last"),
+        target=settings.get("target"),
+    )
+
+
+def ranks_by_cost(result: Runs, problem: int) -> bool:
+    """Whether the steps to the goal rank the runs. A chosen metric does, but for a target."""
+    found, settings = goal(result, problem), result.settings
+    has_metric = (
+        settings.get("lowest") is not None or settings.get("highest") is not None
+    )
+    return found.target is not None or (found.is_defined and not has_metric)
+
+
 def candidates(result: Runs, problem: int, method: int) -> Candidates:
     """One method's runs on one problem, as step size x grid x seed."""
 
-    def own(values: np.ndarray) -> np.ndarray:
+    def of_pair(values: np.ndarray) -> np.ndarray:
         return by_seed(result, values)[problem, method]
 
     def with_last(values: np.ndarray, last: np.ndarray) -> np.ndarray:
-        return np.concatenate([own(values), own(last)[..., None]], axis=-1)
+        return np.concatenate([of_pair(values), of_pair(last)[..., None]], axis=-1)
 
-    steps = np.r_[result.steps, result.settings["num_steps"]]
-    if (finer := result._finer) is None:
-        evaluations = with_last(result.evaluations, result.last_evaluations)
-        finer = FinerRecords(steps, with_last(result.gap, result.last_gap), evaluations)
+    steps, finer = np.r_[result.steps, result.settings["num_steps"]], result._finer
+    if finer is None or result.settings.get("target") is not None:
+        records = FinerRecords(
+            steps=steps,
+            gap=with_last(result.gap, result.last_gap),
+            evaluations=with_last(result.evaluations, result.last_evaluations),
+            loss=with_last(result.loss, result.last_loss),
+        )
     else:
-        finer = FinerRecords(finer.steps, own(finer.gap), own(finer.evaluations))
+        records = FinerRecords(
+            steps=finer.steps,
+            gap=of_pair(finer.gap),
+            evaluations=of_pair(finer.evaluations),
+            loss=None if finer.loss is None else of_pair(finer.loss),
+        )
     named, lasts = curves(result), last_values(result)
-    is_known = knows_minimum(result, problem)
     return Candidates(
-        curves={name: own(named[name]) for name in lasts},
-        lasts={name: own(values) for name, values in lasts.items()},
+        curves={name: of_pair(named[name]) for name in lasts},
+        lasts={name: of_pair(values) for name, values in lasts.items()},
         steps=steps,
-        status=own(result.status),
-        first_loss=own(result.first_loss),
-        f_min=float(result.f_min[problem]) if is_known else None,
-        tol=result.settings["tol"],
+        status=of_pair(result.status),
+        first_loss=of_pair(result.first_loss),
+        goal=goal(result, problem),
+        ranks_by_cost=ranks_by_cost(result, problem),
         criterion=criterion(result, problem),
         early_stopping=bool(result.settings.get("early_stopping")),
         favourite=result.settings.get("best_trial"),
-        finer=finer,
+        records=records,
     )
 
 

@@ -1,13 +1,26 @@
 """What a sweep returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from types import EllipsisType
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from optax_lydia._base.checks import check_number, unknown_name
 from optax_lydia._base.files import PathLike
-from optax_lydia._results import export, npz, plots, profile, rates, summary, table
+from optax_lydia._results import (
+    export,
+    merging,
+    npz,
+    plots,
+    profile,
+    rates,
+    rescoring,
+    selecting,
+    summary,
+    table,
+)
 from optax_lydia._results.runs import Runs, metric_curves
 from optax_lydia._results.standings import Standings
 
@@ -56,16 +69,20 @@ class SweepResult(Runs):
         last_metrics: Its metrics, likewise.
         last_evaluations: Its evaluations, likewise.
         best_params: With `keep_params=True`, `best_params[problem][method]` is x_k of
-            the best seed at the best settings, or None if no run can win. With a state
-            it is the pair. A file keeps arrays, dicts, lists and tuples as they are. Any
+            the best seed at the best settings, or None if no run can win. It is also
+            None if `rescore`, `select` or `merge` has made another run the winner. With a
+            state it is the pair. A file keeps arrays, dicts, lists and tuples as they are. Any
             other node, such as a NamedTuple, is loaded as an `OrderedDict` of its fields.
         settings: `num_steps`, `tol`, `batch_size`, `schedule`, `lowest`, `highest`,
             `prune` and `early_stopping`. `ranges` has each one's low, high and log.
             `varied` has the grid arguments that each method takes, and `hyperparameters`
             those that each problem takes. `without_step_size` has the methods that
             take none. `under_f_min` has the lowest loss of each problem that fell under
-            its `f_min`. `best_trial` is the index of a study's best trial, if this call
-            ran it. It wins a tie.
+            its `f_min`, and `best_found` that of each problem whose costs are counted
+            against it. `noisy` lists the problems with minibatches or a key, and `eps` has
+            the rounding of each loss that is narrower than the curves. `crossing` and
+            `target` are those of `rescore`. `best_trial` is the index of a study's best
+            trial, if this call ran it. That trial wins a tie.
         versions: The versions of Python and the packages that ran the sweep.
         device: The devices that ran it.
         dtype: The precision that it ran in.
@@ -80,7 +97,7 @@ class SweepResult(Runs):
         An instance is a problem with one seed. On each problem a method runs with its
         best settings, as `best` finds them.
 
-        - "solved": the instances on which it converged.
+        - "solved": the instances on which it reached `tol`, or the target.
         - "wins": those on which it ranks first, ties included. Where the steps to `tol`
           rank the runs, equal steps are a tie, and the last gap counts if none converged.
         - "steps", "evaluations": the geometric mean of its cost to `tol` over the least
@@ -96,7 +113,8 @@ class SweepResult(Runs):
 
         With `lowest` or `highest`, the best run has the best last value of that metric.
         Otherwise it is the first to stay under `tol`, and in a tie has the lowest last
-        gap. Where the minimum is not known, it has the lowest last loss. With seeds
+        gap. Without a true `f_min`, gaps are measured from the best loss that any run has
+        found, and a noisy loss is ranked by its last value. With seeds
         their median counts, and none may diverge or score NaN. If one does at every
         setting, that with the most converged seeds is best. A pruned run cannot win.
         Under `early_stopping`, each run's best record takes the place of its last. The
@@ -147,6 +165,73 @@ class SweepResult(Runs):
         check_number("decades", decades, least=0, strict=True)
         return rates.fit(self, getattr(self, of), decades)
 
+    def rescore(
+        self,
+        *,
+        tol: float | EllipsisType = ...,
+        f_min: float | Mapping[str, float | None] | EllipsisType | None = ...,
+        crossing: Literal["last", "first"] | EllipsisType = ...,
+        lowest: str | EllipsisType | None = ...,
+        highest: str | EllipsisType | None = ...,
+        target: float | EllipsisType | None = ...,
+    ) -> "SweepResult":
+        """Returns the same runs, judged by other rules. Nothing runs again.
+
+        An argument that is left out stays as it was. Runs that were pruned stay pruned,
+        and a method that was given `f_min`, as `lydia` is, keeps the steps that it took.
+
+        Args:
+            tol: As in `sweep`.
+            f_min: A number or None for all problems, or a mapping from some problems'
+                labels to those. With None, costs are counted against the best found loss.
+            crossing: "last" counts the cost up to the record from which a run stays under
+                `tol`. "first" counts it up to the first record under `tol`, as the profiles
+                of Dolan and Moré and of Moré and Wild do.
+            lowest: As in `sweep`. It replaces an earlier `highest`.
+            highest: Likewise.
+            target: A value of the metric that `lowest` or `highest` names. Reaching it
+                takes the place of reaching `tol` in the costs, the ranking, the summary and
+                the profiles.
+
+        Examples:
+            >>> from optax_lydia import sweep
+            >>> result = sweep("quadratic", [0.01, 0.05], methods="gd", num_steps=150)
+            >>> float(result.rescore(tol=0.01).best("steps")[0, 0])
+            7.0
+        """
+        given = {"tol": tol, "f_min": f_min, "crossing": crossing}
+        given |= {"lowest": lowest, "highest": highest, "target": target}
+        changes = {name: value for name, value in given.items() if value is not ...}
+        return rescoring.rescored(self, changes)
+
+    def select(
+        self,
+        *,
+        problems: Iterable[str] | None = None,
+        methods: Iterable[str] | None = None,
+    ) -> "SweepResult":
+        """Returns what a sweep of only these problems and methods would have given.
+
+        Args:
+            problems: Labels, in the order that the new result is to have. None keeps all.
+            methods: Likewise. The best found loss is then that of these methods.
+        """
+        return selecting.selected(self, problems, methods)
+
+    def merge(self, *others: "SweepResult") -> "SweepResult":
+        """Returns what one sweep of all these results' runs would have given.
+
+        Each of the others must differ from those before it along one axis: the problems,
+        the methods, the step sizes or the seeds. A result whose methods take no step size
+        fits any step sizes. The results may come from different days and machines.
+
+        Raises:
+            ValueError: If the results differ in their settings or in a problem's first
+                loss, if both hold the same run, or if pruning or a study would have judged
+                their runs together.
+        """
+        return merging.merged(self, others)
+
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes an `.npz` file atomically. An existing one needs `overwrite=True`."""
         npz.save(self, path, overwrite)
@@ -164,8 +249,9 @@ class SweepResult(Runs):
         """One row for each run, with its settings, status, last step and scores.
 
         The scores are those of the record that the run is judged by. `steps_to_tol` and
-        `evaluations_to_tol` are infinite if it did not converge, and NaN where the minimum
-        is not known. Needs the `pandas` extra.
+        `evaluations_to_tol` are infinite if it did not reach `tol` or the target, and NaN
+        where the problem has no reference. A setting that a method does not take is empty,
+        and adds no rows. Needs the `pandas` extra.
         """
         return export.to_dataframe(self)
 
@@ -179,7 +265,7 @@ class SweepResult(Runs):
         """Draws each problem, and saves the picture if there is a path.
 
         It shows the curves of each method's best run, and the value that ranks the
-        runs against the step size, each sampled argument and each static one.
+        runs against the step size and against each other argument that was varied.
 
         More than twelve problems, or more than the printed table has room for, are drawn
         together: the median relative gap, the share that each step size solves, and the
@@ -192,18 +278,20 @@ class SweepResult(Runs):
         path: PathLike | None = None,
         cost: str = "steps",
         *,
+        kind: Literal["performance", "data"] = "performance",
         overwrite: bool = False,
     ) -> "Figure":
-        """Draws Dolan and Moré's performance profile, and saves it if there is a path.
+        """Draws the share of the instances that each method solves, against the cost.
 
-        For each method at its best settings, it shows the share of the instances that
-        the method solves to `tol` within a factor of the least cost. An instance is a
-        problem with one seed, and those without a known minimum are left out. Needs the
-        `plot` extra.
+        Each method runs at its best settings. An instance is a problem with one seed. Noisy
+        problems without a known minimum are left out. Needs the `plot` extra.
 
         Args:
-            path: Where to save the picture.
+            path: Where to save the picture, if anywhere.
             cost: "steps", or "evaluations" of the loss, which is fair to line searches.
+            kind: "performance" draws Dolan and Moré's profile, whose cost is a multiple of
+                the least that any method needs. "data" draws Moré and Wild's, whose cost is
+                the budget itself.
             overwrite: Whether to replace a file.
         """
-        return profile.plot(Standings(self), path, cost, overwrite)
+        return profile.plot(Standings(self), path, cost, kind, overwrite)

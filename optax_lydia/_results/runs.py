@@ -18,7 +18,7 @@ LOSSES = ("loss", "first_loss", "last_loss")
 
 
 class FinerRecords(NamedTuple):
-    """The gaps and evaluations as run x record, at more steps than metrics get.
+    """The gaps, evaluations and losses as run x record, at more steps than metrics get.
 
     They only serve to count the steps to the tolerance.
     """
@@ -26,6 +26,7 @@ class FinerRecords(NamedTuple):
     steps: np.ndarray
     gap: np.ndarray
     evaluations: np.ndarray
+    loss: np.ndarray | None  # Version 5 of the file lacks it.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,6 +59,8 @@ class Runs:
     choices: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     best_params: dict[str, dict[str, Any]] | None = None
     _finer: FinerRecords | None = None
+    # The energy less the gap. It is kept if a problem lacks `f_min`, which may come later.
+    _kinetic: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         runs = tuple(map(len, axes(self).values()))
@@ -143,6 +146,20 @@ def arguments_taken(result: Runs, problem: int, method: int) -> list[str]:
     )
     taken = (*result.settings["varied"][result.methods[method]], *of_problem)
     return [name for name in (*result.sampled, *result.grid) if name in taken]
+
+
+def is_distinct(result: Runs) -> np.ndarray:
+    """For each run, false if it is a copy along an axis that its method does not take."""
+    found = np.ones(result.status.shape, bool)
+    for i, j in np.ndindex(found.shape[:2]):
+        taken = arguments_taken(result, i, j)
+        varies = [has_step_size(result, j) or any(n in taken for n in result.sampled)]
+        for axis, is_taken in enumerate(
+            varies + [name in taken for name in result.grid]
+        ):
+            if not is_taken:
+                np.moveaxis(found[i, j], axis, 0)[1:] = False
+    return found
 
 
 def given_values(result: Runs, name: str) -> list[Any]:

@@ -83,7 +83,9 @@ def lay_out_steps(axis: Any, steps: np.ndarray, is_log: bool) -> None:
         axis.set_xlim(0, 1.2 * max(steps[-1], 1))
 
 
-def name_panel(axis: Any, label: str, title: str) -> None:
+def name_panel(axis: Any, label: str, title: str, note: str = "") -> None:
     """Labels the vertical axis and the panel, with users' text as it was typed."""
     axis.set_ylabel(text.printable(label), parse_math=False)
+    if note:
+        axis.text(0.02, 0.02, note, transform=axis.transAxes, fontsize=8, color="0.4")
     axis.set_title(text.printable(title), fontsize=11, parse_math=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from optax_lydia._base import drawing, text
 from optax_lydia._base.status import Status
-from optax_lydia._results import ranking
+from optax_lydia._results import ranking, wording
 from optax_lydia._results.runs import Runs, by_seed, has_step_size, sampled_arguments
 from optax_lydia._results.scales import Scale, name_panel, scale_for, shown_run
 from optax_lydia._results.standings import Standings
@@ -19,12 +19,15 @@ NOT_REACHED: Any = {
     "linestyle": "",
 }
 PRUNED: Any = {"marker": "o", "markersize": 4, "fillstyle": "none", "linestyle": ""}
+# Among at least so many settings, the axis is narrowed if the better ones would get less
+# than one part in so many of it.
+_LEAST_ZOOMED, _SQUEEZE = 6, 8
 _DOTS: Any = {"marker": "o", "markersize": 5, "linestyle": ""}
 
 
 def arguments(result: Runs) -> list[str]:
-    """The settings that get a panel: the sampled ones, and those of architectures."""
-    listed = [name for name in result.grid if name in result.choices]
+    """The settings that get a panel."""
+    listed = [name for name, values in result.grid.items() if len(values) > 1]
     others = [*sampled_arguments(result), *listed]
     has_step_sizes = not np.isnan(result.step_sizes).all()
     return ["step_size", *others] if has_step_sizes else others
@@ -33,7 +36,7 @@ def arguments(result: Runs) -> list[str]:
 def shows_steps(standings: Standings, i: int) -> bool:
     """Whether the steps to the tolerance rank the runs, which takes one that gets there."""
     is_reached = np.isfinite(ranking.over_seeds(standings.steps[i])).any()
-    return ranking.criterion(standings.result, i)[0] == "gap" and bool(is_reached)
+    return ranking.ranks_by_cost(standings.result, i) and bool(is_reached)
 
 
 def draw(standings: Standings, i: int, argument: str, axis: Any) -> None:
@@ -42,20 +45,20 @@ def draw(standings: Standings, i: int, argument: str, axis: Any) -> None:
     label, scale, scores = _scores(standings, i)
     places = _horizontal_axis(result, argument, axis)
     has_marks = False
-    for j, own in enumerate(scores):
+    for j, of_method in enumerate(scores):
         style = drawing.line_style(j)
         shown = shown_run(result, i, j, standings.best[i, j])
         x, chosen = _settings_shown(result, argument, places, shown)
         is_level = argument == "step_size" and not has_step_size(result, j)
         if is_level:  # Its best run stands for all step sizes.
             chosen = (np.full(len(x), shown[2]), *shown[3:])
-        y, codes = own[chosen], by_seed(result, result.status)[i, j][chosen]
+        y, codes = of_method[chosen], by_seed(result, result.status)[i, j][chosen]
         is_diverged, is_pruned = codes == Status.DIVERGED, codes == Status.PRUNED
         if not result.settings.get("early_stopping"):
             is_hidden = is_diverged
-            if standings.best[i, j] is not None and label == "steps to tol":
+            if standings.best[i, j] is not None and shows_steps(standings, i):
                 # The best setting may have seeds that diverged, which never reach it.
-                is_other = (y != own[shown[2:]]).any(axis=-1, keepdims=True)
+                is_other = (y != of_method[shown[2:]]).any(axis=-1, keepdims=True)
                 is_hidden = is_diverged & is_other
             y = np.where(is_hidden, np.nan, y)
         finished = np.where(is_pruned, np.nan, y).T
@@ -81,11 +84,17 @@ def draw(standings: Standings, i: int, argument: str, axis: Any) -> None:
                 x[marked], heights, color=style["color"], transform=at_top, **mark
             )
     scale.apply(axis)
+    is_zoomed = not shows_steps(standings, i) and _zoom_in(standings, i, scores, axis)
     if has_marks:
         _make_room_above(axis, scale)
     is_cut = argument not in result.grid and result.grid
     runs = "at the best grid values" if is_cut else "all runs"
-    name_panel(axis, label, f"{result.problems[i]}: {runs}")
+    note = "the worst runs lie outside the axis" if is_zoomed else ""
+    if shows_steps(standings, i):
+        crossing = result.settings.get("crossing", "last")
+        is_best_found = result.problems[i] in wording.best_found(result)
+        note = f"{crossing} crossing{', against the best found' * is_best_found}"
+    name_panel(axis, label, f"{result.problems[i]}: {runs}", note)
 
 
 def _scores(standings: Standings, i: int) -> tuple[str, Scale, list[np.ndarray]]:
@@ -94,7 +103,7 @@ def _scores(standings: Standings, i: int) -> tuple[str, Scale, list[np.ndarray]]
     methods = [standings.runs[i, j] for j in range(len(result.methods))]
     if shows_steps(standings, i):
         steps = [runs.steps_to_tol for runs in methods]
-        return "steps to tol", Scale("log", low=1), steps
+        return f"steps to {wording.goal_name(result)}", Scale("log", low=1), steps
     name = ranking.criterion(result, i)[0]
     scores = [runs.judged[name] for runs in methods]
     scale = scale_for(result, i, name, np.reshape(scores, result.status[i].shape))
@@ -108,9 +117,14 @@ def _horizontal_axis(result: Runs, argument: str, axis: Any) -> np.ndarray:
     label = "step size" if argument == "step_size" else text.printable(argument)
     axis.set_xlabel(label, parse_math=False)
     ranges = result.settings.get("ranges", {})
-    if argument in result.choices and argument not in ranges:
+    if argument in result.grid or (
+        argument in result.choices and argument not in ranges
+    ):
         distinct, places = np.unique(values, return_inverse=True)
-        ticks = [text.printable(value) for value in distinct.tolist()]
+        ticks = [
+            f"{value:.3g}" if isinstance(value, float) else text.printable(value)
+            for value in distinct.tolist()
+        ]
         axis.set_xticks(range(len(ticks)), ticks, parse_math=False)
         axis.set_xlim(-0.5, len(ticks) - 0.5)
         return places
@@ -131,6 +145,29 @@ def _settings_shown(
         return places[every[1 + list(result.grid).index(argument)]], every
     order = np.argsort(places)
     return places[order], (order, *best[3:])
+
+
+def _zoom_in(standings: Standings, i: int, scores: list[np.ndarray], axis: Any) -> bool:
+    """Narrows the axis to the better runs if bad ones squeeze them, and says if it has.
+
+    The better third of the settings and each method's best stay in view.
+    """
+    sign = ranking.criterion(standings.result, i)[1]
+    is_log = axis.get_yscale() == "log"
+    medians = [ranking.over_seeds(of_method).ravel() for of_method in scores]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        heights = [sign * (np.log(values) if is_log else values) for values in medians]
+    heights = [values[np.isfinite(values)] for values in heights]
+    if sum(map(len, heights)) < _LEAST_ZOOMED:
+        return False
+    every = np.concatenate(heights)
+    bests = [values.min() for values in heights if len(values)]
+    best, last = every.min(), max(np.quantile(every, 1 / 3), *bests)
+    if not 0 < _SQUEEZE * (last - best) < every.max() - best:
+        return False
+    limits = sign * (best + np.array([-0.15, 2.5]) * (last - best))
+    axis.set_ylim(sorted(np.exp(limits) if is_log else limits))
+    return True
 
 
 def _make_room_above(axis: Any, scale: Scale) -> None:

@@ -25,7 +25,7 @@ class Standings:
     Attributes:
         result: The sweep's arrays.
         runs: The `Candidates`, by the indices of the problem and the method.
-        solvable: Whether each problem's minimum is known, so that a run can converge.
+        solvable: Whether each problem has a goal that a run can reach.
     """
 
     def __init__(self, result: Runs) -> None:
@@ -35,7 +35,7 @@ class Standings:
             for i, j in np.ndindex(result.status.shape[:2])
         }
         self.solvable = np.array(
-            [ranking.knows_minimum(result, i) for i in range(len(result.problems))]
+            [self.runs[i, 0].goal.is_defined for i in range(len(result.problems))]
         )
 
     @functools.cached_property
@@ -76,8 +76,12 @@ class Standings:
     @property
     def compares_costs(self) -> bool:
         """Whether the tolerance ranks the runs on some problem, or is reached anyway."""
-        is_ranked = any(runs.criterion[0] == "gap" for runs in self.runs.values())
-        return is_ranked or bool(np.isfinite(self.steps).any())
+        is_ranked = any(runs.ranks_by_cost for runs in self.runs.values())
+        # Some run always reaches the best found loss, which says nothing beside a metric.
+        is_known = [
+            not self.runs[i, 0].goal.is_best_found for i in range(len(self.steps))
+        ]
+        return is_ranked or bool(np.isfinite(self.steps[is_known]).any())
 
     def costs(self, cost: str) -> np.ndarray:
         """Solvable instance x method: the steps or the evaluations to the tolerance.
@@ -121,9 +125,9 @@ class Standings:
         spent = np.zeros(solved.shape)
         settings = tuple(range(2, counts.ndim))
         for k in range(len(sizes)):
-            own_counts, own_logs = counts[:, :, places == k], logs[:, :, places == k]
-            most = own_counts.max(axis=settings, keepdims=True)
-            fewest = np.where(own_counts == most, own_logs, np.inf).min(axis=settings)
+            size_counts, size_logs = counts[:, :, places == k], logs[:, :, places == k]
+            most = size_counts.max(axis=settings, keepdims=True)
+            fewest = np.where(size_counts == most, size_logs, np.inf).min(axis=settings)
             solved[:, k], spent[:, k] = most.sum(axis=0).ravel(), fewest.sum(axis=0)
         return sizes, solved, spent
 

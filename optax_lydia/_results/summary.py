@@ -31,20 +31,24 @@ def lines(standings: Standings) -> list[str]:
         instances *= len(result.seeds)
     is_solved = np.isfinite(standings.costs("steps"))
     header, notes = ["method", "wins"], []
-    rows = [[name, f"{own['wins']:,} of {instances:,}"] for name, own in found.items()]
+    rows = [[name, f"{of['wins']:,} of {instances:,}"] for name, of in found.items()]
     if standings.compares_costs:
         header = ["method", "solved", "wins", *COSTS, "one step size"]
-        for row, own in zip(rows, found.values(), strict=True):
-            row.insert(1, f"{own['solved']:,} of {len(is_solved):,}")
-            row += [_cell(own[cost], ",.2f") for cost in COSTS]
-            row.append(_cell(own["step_size"], ".3g"))
-    if by_all := is_solved.all(axis=1).sum():
+        for row, of_method in zip(rows, found.values(), strict=True):
+            row.insert(1, f"{of_method['solved']:,} of {instances:,}")
+            row += [_cell(of_method[cost], ",.2f") for cost in COSTS]
+            row.append(_cell(of_method["step_size"], ".3g"))
+        if unsolvable := instances - len(is_solved):
+            notes.append(
+                f"{unsolvable:,} have no minimum or best found loss, so none solves them."
+            )
+    if standings.compares_costs and (by_all := is_solved.all(axis=1).sum()):
         notes.append(
             "Steps and evaluations are multiples of the least: geometric means over the "
             f"{by_all:,} that all solved."
         )
-    if standings.is_bound.any():
-        notes.append("Some steps to tol are only upper bounds. Record more steps.")
+    if standings.compares_costs and standings.is_bound.any():
+        notes.append("Some counts of steps are only upper bounds. Record more steps.")
     caption += ", with each method's best settings on each problem"
     return [caption, "", *text.table(header, rows).split("\n"), *notes]
 

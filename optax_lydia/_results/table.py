@@ -4,10 +4,10 @@ import numpy as np
 
 from optax_lydia._base import text
 from optax_lydia._base.status import Status
-from optax_lydia._results import findings, ranking, summary
+from optax_lydia._results import findings, ranking, summary, wording
 from optax_lydia._results.runs import (
     Runs,
-    has_step_size,
+    is_distinct,
     metric_curves,
     sampled_arguments,
 )
@@ -57,11 +57,9 @@ def _table(standings: Standings) -> str:
         counted.append(Status.PRUNED)
     of_best = _header_of_best(result, columns)
     header = ["problem", "method", *of_best, *(code.name.lower() for code in counted)]
-    rows = []
+    rows, is_run = [], is_distinct(result)
     for (i, j), best in standings.best.items():
-        codes = result.status[i, j]
-        if not (has_step_size(result, j) or sampled_arguments(result)):
-            codes = codes[:1]
+        codes = result.status[i, j][is_run[i, j]]
         cells = _cells(standings, best, columns) if best else ["-"] * len(of_best)
         counts = (f"{np.sum(codes == code)} of {codes.size}" for code in counted)
         rows.append([result.problems[i], result.methods[j], *cells, *counts])
@@ -70,15 +68,19 @@ def _table(standings: Standings) -> str:
 
 def _header_of_best(result: Runs, columns: list[str]) -> list[str]:
     header = ["best step size", *_arguments(result)]
-    if "gap" in columns:
-        header.append("steps to tol")
-    if "gap" in columns and result.seeds is not None:
-        header.append("converged")
+    if _shows_costs(result):
+        header.append(f"steps to {wording.goal_name(result)}")
+        header += [] if result.seeds is None else ["converged"]
+        header += ["best found"] if wording.best_found(result) else []
     prefix, suffix = "last ", "" if result.seeds is None else " (range)"
     if result.settings.get("early_stopping"):
         header.append("best record")
         prefix = ""
     return header + [f"{prefix}{name}{suffix}" for name in columns]
+
+
+def _shows_costs(result: Runs) -> bool:
+    return any(ranking.ranks_by_cost(result, i) for i in range(len(result.problems)))
 
 
 def _arguments(result: Runs) -> list[str]:
@@ -97,8 +99,8 @@ def _outcomes(result: Runs) -> list[str]:
 def _caption(result: Runs) -> str:
     settings = result.settings
     parts = [f"{settings['num_steps']:,} steps"]
-    if "gap" in _outcomes(result):
-        parts.append(f"tol = {settings['tol']:g} of the first gap")
+    if _shows_costs(result):
+        parts.append(wording.goal(result))
     else:
         name, sign = ranking.criterion(result, 0)
         parts.append(f"ranked by the {'lowest' if sign > 0 else 'highest'} {name}")
@@ -115,7 +117,7 @@ def _caption(result: Runs) -> str:
 
 def _cells(standings: Standings, best: ranking.Best, columns: list[str]) -> list[str]:
     result, cells = standings.result, []
-    ends, ranges = findings.ends(result, best), result.settings.get("ranges", {})
+    ends, ranges = findings.ends(standings, best), result.settings.get("ranges", {})
     for name in ("step_size", *_arguments(result)):
         value = best.settings.get(name)
         cell = (
@@ -128,25 +130,35 @@ def _cells(standings: Standings, best: ranking.Best, columns: list[str]) -> list
         cells.append(cell)
     pair = best.where[0], best.where[1]
     at = {n: v[best.where[2:]] for n, v in standings.runs[pair].judged.items()}
-    known = standings.solvable[pair[0]]
-    if "gap" in columns:
-        steps = f"{best.steps:,.0f}" if np.isfinite(best.steps) else "not reached"
-        steps = f"<= {steps}" if standings.is_bound[pair] else steps
-        cells.append(steps if known else "-")
-    if "gap" in columns and result.seeds is not None:
-        converged = np.isfinite(standings.steps[pair]).sum()
-        cells.append(f"{converged} of {len(result.seeds)}" if known else "-")
+    if _shows_costs(result):
+        cells += _cost_cells(standings, best)
     if result.settings.get("early_stopping"):
         cells.append(f"step {np.median(at['step']):,.0f}")
     for name in columns:
         last = at[name]
         if name in ("gap", "loss") and not np.isnan(last).all():
             last = np.where(np.isnan(last), np.inf, last)  # Some seeds have diverged.
-        fine, coarse = (".2e", ".1e") if name == "gap" else (".4g", ".3g")
-        cell = f"{np.median(last):{fine}}"
+        # With fewer digits than the median, an end of the range could be rounded past it.
+        digits = ".2e" if name == "gap" else ".4g"
+        cell = f"{np.median(last):{digits}}"
         if result.seeds is not None:
-            cell += f" ({last.min():{coarse}} to {last.max():{coarse}})"
+            cell += f" ({last.min():{digits}} to {last.max():{digits}})"
+        is_unknown = name == "gap" and not ranking.knows_minimum(result, pair[0])
+        cells.append("-" if np.isnan(last).all() or is_unknown else cell)
+    return cells
+
+
+def _cost_cells(standings: Standings, best: ranking.Best) -> list[str]:
+    result, (i, j) = standings.result, best.where[:2]
+    steps = f"{best.steps:,.0f}" if np.isfinite(best.steps) else "not reached"
+    cells = [f"<= {steps}" if standings.is_bound[i, j] else steps]
+    if result.seeds is not None:
         cells.append(
-            "-" if np.isnan(last).all() or (name == "gap" and not known) else cell
+            f"{np.isfinite(standings.steps[i, j]).sum()} of {len(result.seeds)}"
         )
+    if not standings.solvable[i]:
+        cells = ["-"] * len(cells)
+    if best_found := wording.best_found(result):
+        loss = best_found.get(result.problems[i])
+        cells.append("-" if loss is None else f"{loss:.6g}")
     return cells

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from optax_lydia._base import platform
+from optax_lydia._base.status import Status
+from optax_lydia._results import scoring
 from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep import scores
 from optax_lydia._sweep.plan import Plan
@@ -23,8 +25,8 @@ def rows_of_grid(table: Table) -> np.ndarray:
     shape = (len(plan.problems), len(plan.methods), *plan.space.shape, len(plan.seeds))
     rows = np.empty(shape, np.intp)
     for pair in plan.pairs:
-        own_shape = plan.space.shape_of(plan.varied(pair))
-        rows[pair] = table.rows_of(pair).reshape(*own_shape, -1)
+        shape_of_pair = plan.space.shape_of(plan.varied(pair))
+        rows[pair] = table.rows_of(pair).reshape(*shape_of_pair, -1)
     return rows
 
 
@@ -32,19 +34,6 @@ def result(table: Table, space: Space, rows: np.ndarray) -> SweepResult:
     """The runs at `rows`, whose axes are those of `rows_of_grid` in this space."""
     plan, last = table.plan, table.plan.options.num_steps
     problems = [problem.first for problem in plan.problems]
-    codes = np.empty(table.size, np.int8)
-    first_gap, under = np.full(len(problems), np.nan), {}
-    for i, problem in enumerate(problems):
-        own = slice(rows[i].min(), rows[i].max() + 1)
-        codes[own], lowest = scores.statuses(table, problem, own, last)
-        if lowest is not None:
-            under[problem.label] = lowest
-        first = table.first_loss[rows[i, 0]]
-        if problem.f_min is not None and not np.isnan(first).all():
-            first_gap[i] = np.nanmedian(
-                np.maximum(first - float(problem.work.f_min), 0)
-            )
-
     if plan.options.seeds is None:
         rows = rows[..., 0]
     # Where the table has the result's order, reshaping and slicing copy nothing.
@@ -60,16 +49,22 @@ def result(table: Table, space: Space, rows: np.ndarray) -> SweepResult:
     sampled = {name: axis.labels for name, axis in space.sampled.items()}
     if "step_size" in plan.distributions:
         sampled = {"step_size": space.step_sizes} | sampled
-    settings = _settings(plan) | {"under_f_min": under}
+    f_min = np.array([np.nan if p.f_min is None else p.f_min for p in problems])
+    energy, kinetic = _energies(curves, f_min)
+    finer = None
+    if len(plan.finer_steps):
+        finer = scores.records_until(table, rows, plan.finer_steps, last)
+    is_pruned = table.pruned[rows] & (table.step[rows] < last)
+    settings = _settings(plan, curves["loss"].dtype)
     if table.favourite is not None:
         settings["best_trial"] = int(np.argwhere(rows == table.favourite)[0, 2])
-    return SweepResult(
+    unscored = SweepResult(
         gap=curves["gap"],
-        energy=curves["energy"],
+        energy=energy,
         loss=curves["loss"],
         metrics={name: curves[record_name(name)] for name in plan.metric_names},
         evaluations=curves["evaluations"],
-        status=codes[rows],
+        status=np.where(is_pruned, Status.PRUNED, Status.MAX_STEPS).astype(np.int8),
         steps=plan.steps,
         step_sizes=space.step_sizes,
         problems=tuple(problem.label for problem in problems),
@@ -78,18 +73,35 @@ def result(table: Table, space: Space, rows: np.ndarray) -> SweepResult:
         sampled=sampled,
         choices=_choices(plan, space),
         seeds=None if plan.options.seeds is None else plan.seeds,
-        f_min=np.array([np.nan if p.f_min is None else p.f_min for p in problems]),
-        first_gap=first_gap,
+        f_min=f_min,
+        first_gap=np.full_like(f_min, np.nan),
         last_gap=lasts["gap"],
         first_loss=table.first_loss[rows],
         last_loss=lasts["loss"],
         last_metrics={name: lasts[record_name(name)] for name in plan.metric_names},
         last_evaluations=lasts["evaluations"],
-        _finer=scores.finer_records(table, rows, last),
+        _finer=finer,
+        _kinetic=kinetic,
         settings=settings,
         versions=dict(platform.versions()),
         device=platform.device(),
     )
+    return scoring.scored(unscored)
+
+
+def _energies(
+    curves: dict[str, np.ndarray], f_min: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The energy, and its kinetic part if some problem has no minimum.
+
+    For such a problem the kernel has measured the energy from a minimum of 0.
+    """
+    if not np.isnan(f_min).any():
+        return curves["energy"], None
+    is_unknown = np.expand_dims(np.isnan(f_min), tuple(range(1, curves["gap"].ndim)))
+    potential = np.where(is_unknown, np.maximum(curves["loss"], 0), curves["gap"])
+    kinetic = np.maximum(curves["energy"] - potential, 0)
+    return np.where(is_unknown, np.nan, curves["energy"]), kinetic
 
 
 def _choices(plan: Plan, space: Space) -> dict[str, list[Any]]:
@@ -103,7 +115,7 @@ def _choices(plan: Plan, space: Space) -> dict[str, list[Any]]:
     }
 
 
-def _settings(plan: Plan) -> dict[str, Any]:
+def _settings(plan: Plan, dtype: np.dtype) -> dict[str, Any]:
     """As `SweepResult` documents them."""
     options = plan.options
     return {
@@ -115,7 +127,15 @@ def _settings(plan: Plan) -> dict[str, Any]:
         "highest": options.highest,
         "prune": bool(options.prune),
         "early_stopping": bool(options.early_stopping),
+        "crossing": "last",
+        "target": None,
         "ranges": plan.ranges,
+        "noisy": [p.label for p in plan.problems if p.first.work.is_noisy],
+        "eps": {
+            p.label: p.first.eps
+            for p in plan.problems
+            if p.first.eps > np.finfo(dtype).eps
+        },
         "hyperparameters": {p.label: list(p.varied) for p in plan.problems},
         "varied": {
             label: list(filter(method.takes, plan.space.arguments))

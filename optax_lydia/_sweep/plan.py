@@ -93,7 +93,7 @@ class Plan:
     def first_loss(
         self, assigned: list[tuple[Settings, np.ndarray]]
     ) -> list[np.ndarray]:
-        """For some settings with their variants' numbers, the first loss as settings x seeds."""
+        """The first losses as settings x seeds, for settings with their variants' numbers."""
         parts = [
             (i, places, numbers[places[0]])
             for i, (_, numbers) in enumerate(assigned)
@@ -151,8 +151,7 @@ def make_plan(
     seeds, last = options.seed_list(), options.num_steps
     shares = rungs if options.prune else ()
     steps = options.recorded_steps(given.values())
-    has_gaps = (p.first.f_min is not None and not p.first.work.averaged for p in traced)
-    is_finer = counts_finely and any(has_gaps)
+    is_finer = counts_finely and not all(p.first.work.averaged for p in traced)
     plan = Plan(
         options=options,
         problems=traced,

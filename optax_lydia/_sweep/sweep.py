@@ -11,7 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._base import checks, hosts
-from optax_lydia._results import ranking, status
+from optax_lydia._results import findings, ranking
 from optax_lydia._results.result import SweepResult
 from optax_lydia._sweep import outcome, progress_bar
 from optax_lydia._sweep.driver import drive
@@ -158,10 +158,8 @@ def _result(
     table: Table, programs: Programs, space: Space, rows: np.ndarray
 ) -> SweepResult:
     result = outcome.result(table, space, rows)
-    for label, lowest in result.settings["under_f_min"].items():
-        if hosts.is_first():
-            f_min = result.f_min[result.problems.index(label)]
-            checks.warn(f"{label}: {status.under_f_min(lowest, f_min)}")
+    for label in result.settings["under_f_min"] if hosts.is_first() else ():
+        checks.warn(f"{label}: {findings.under_f_min(result, label)}")
     if not table.plan.options.keep_params:
         return result
     winners = {}

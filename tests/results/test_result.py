@@ -161,7 +161,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     for change, words in (
         ({"gap": arrays["gap"][..., 1:]}, "damaged"),
         ({"gap": arrays["gap"].astype(object)}, "damaged"),
-        ({"format_version": 6}, "newer format version 6"),
+        ({"format_version": 7}, "newer format version 7"),
     ):
         np.savez(path, **{**arrays, **change})
         with pytest.raises(ValueError, match=words):

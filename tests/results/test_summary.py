@@ -109,7 +109,7 @@ def test_any_mix_of_runs_is_drawn_with_the_tables_figures(seed):
     result, _ = random_result(seed, problems=1)
     figure, steps = result.plot(), result.best("steps")[0]
     FigureCanvasAgg(figure).draw()
-    panel = figure.axes[-1]
+    panel = figure.axes[-1 - len(result.grid)]
     assert (panel.get_ylabel() == "steps to tol") == np.isfinite(steps).any()
     if np.isfinite(steps).any():
         lines = [line for line in panel.lines if line.get_marker() == "."]
@@ -243,7 +243,8 @@ def test_a_file_of_any_version_gets_a_summary(path):
     summary = result.summary()
     assert tuple(summary) == result.methods
     assert sum(own["wins"] for own in summary.values()) >= len(result.problems)
-    assert len(result.to_dataframe().steps_to_tol) == result.status.size
+    frame = result.to_dataframe()
+    assert not frame.duplicated().any() and set(frame.method) == set(result.methods)
 
 
 def test_a_method_that_diverges_from_some_starts_has_solved_the_others():

@@ -239,7 +239,7 @@ def _example(number: int, step_sizes: Any, sampled: Any, trials: int) -> Setting
 
 
 def _width(plan: Plan, trials: int) -> int:
-    """How many trials run at once: enough to keep the cores or devices busy, if there are many."""
+    """How many trials run at once: if there are many, enough to keep the hardware busy."""
     rounds = _ROUNDS_ON_ACCELERATOR if platform.is_accelerator() else _ROUNDS
     cores = limits.cores()
     one_for_each_worker = math.ceil(placement.workers(cores) / len(plan.seeds))

@@ -37,7 +37,8 @@ class Specialized:
     momentum: Literal["paper", "free", "nag"]
     restart: bool
     # The paper's rule for a loss under `f_min` needs two more sums, which can make a step
-    # four times as slow. With this it is left out, and such a run gives up: see `initial_energy`.
+    # four times as slow. With this flag the step lacks that rule. A run that would need it
+    # gives up, as `initial_energy` shows, and the sweep repeats its steps without the flag.
     trusts_f_min: bool = False
 
     @property

@@ -56,9 +56,7 @@ class Architecture(NamedTuple):
     @property
     def is_deterministic(self) -> bool:
         """Whether the loss is the same function in every step."""
-        return not (
-            self.work.batch_size or self.work.takes_key or self.template.has_state
-        )
+        return not (self.work.is_noisy or self.template.has_state)
 
     @property
     def eps(self) -> float:

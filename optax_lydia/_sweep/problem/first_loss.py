@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from optax_lydia._base import meshes, trees
-from optax_lydia._results.status import rounding_floor
+from optax_lydia._results import status
 from optax_lydia._sweep.problem import batches, xla_options
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.problem.family import Family
@@ -116,12 +116,8 @@ def check_start(problem: Architecture, losses: np.ndarray) -> None:
             f"The loss of {label!r} is not finite at the start. Choose a start inside "
             "the function's domain, and check the data for NaN."
         )
-    lowest = np.fmin.reduce(losses, axis=None)
-    if f_min is not None and f_min - lowest > rounding_floor(f_min, problem.dtype):
-        raise ValueError(
-            f"f_min = {f_min:g} of {label!r} is above its first loss, {lowest:g}. "
-            "Set f_min to the minimum or a lower bound, or to None if you know neither."
-        )
+    if f_min is not None:
+        status.check_f_min(label, f_min, losses, problem.dtype)
 
 
 def _starts(

@@ -67,6 +67,11 @@ class Workload:
     # Whether a record holds the mean loss of the steps before it, and evaluates none.
     averaged: bool = dataclasses.field(metadata={"static": True})
 
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the loss trains on minibatches or with a key."""
+        return bool(self.takes_key or self.batch_size)
+
     def is_on_mesh(self) -> bool:
         """Whether the user has put one of its arrays on a mesh."""
         return any(map(meshes.is_on_mesh, jax.tree.leaves(self)))
@@ -77,7 +82,7 @@ class Workload:
         Their custom rules are only traced then, and must get the precision that the
         functions were traced with.
         """
-        return matmul_precision(is_noisy=bool(self.takes_key or self.batch_size))
+        return matmul_precision(self.is_noisy)
 
     def start(self, seed: Any) -> tuple[Any, Any, Any]:
         """x_0, the frozen leaves and the first state.

@@ -18,7 +18,7 @@ def named(
         records["evaluations"] = np.where(np.isnan(records["loss"]), np.nan, counts)
     if variant.problem.f_min is None:
         del records["gap"]
-    if variant.problem.f_min is None or not variant.method.has_step_size:
+    if not variant.method.has_step_size:
         del records["energy"]
     return records
 

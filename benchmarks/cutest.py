@@ -1,0 +1,21 @@
+"""CUTEst's unconstrained problems, from the package sif2jax.
+
+Importing that package whole takes minutes, so this loads only the files that are needed.
+"""
+
+import importlib.util
+import sys
+from typing import Any
+
+_PACKAGE = "sif2jax.cutest._unconstrained_minimisation"
+
+
+def module(name: str) -> Any:
+    """One file of sif2jax, without the code of the packages around it."""
+    parts = _PACKAGE.split(".")
+    for package in (".".join(parts[:count]) for count in range(1, len(parts) + 1)):
+        if package not in sys.modules:
+            spec = importlib.util.find_spec(package)
+            assert spec is not None, "Install the bench extra."
+            sys.modules[package] = importlib.util.module_from_spec(spec)
+    return importlib.import_module(f"{_PACKAGE}.{name}")
