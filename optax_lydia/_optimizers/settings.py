@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_number, is_concrete
 from optax_lydia._optimizers import boundary
-from optax_lydia._optimizers.state import NO_HISTORY, LydiaState, vector_shape
+from optax_lydia._optimizers.state import NO_HISTORY, LydiaState
 
 Mask = Any | Callable[[optax.Params], Any] | None
 
@@ -39,17 +39,12 @@ class Settings(NamedTuple):
         given = jax.tree.leaves(params)
         abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in given)
         dtype = scalar_dtype(params, prev)
-        by_leaf = vector_shape(len(jax.tree.leaves(prev)))
         return LydiaState(
             count=jnp.zeros((), jnp.int32),
             prev_params=prev,
             E0=jnp.full((), NO_HISTORY if abstract else 0, dtype),
             energy=jnp.zeros((), dtype),
             momentum=jnp.zeros((), dtype),
-            # A fresh state's are not read. They are those of version 1, so that a
-            # checkpoint of that version means the same if only its fields are restored.
-            lead_share=jnp.ones((), dtype),
-            max_squared_lead=jnp.full(by_leaf, jnp.finfo(dtype).max, dtype),
         )
 
     def step_size(self, count: Array, dtype: jnp.dtype) -> Array:

@@ -8,6 +8,8 @@ import optax
 
 # The E0 of a state that `init` made from shapes alone, whose prev_params mean nothing.
 NO_HISTORY = -1
+# Not None or `...`, with which JAX and Orbax fill trees of their own.
+_NOT_GIVEN = object()
 
 
 class ProximalState(NamedTuple):
@@ -60,17 +62,19 @@ class LydiaState(_LydiaFields):
         E0: jax.Array,
         energy: jax.Array,
         momentum: jax.Array,
-        lead_share: Any = ...,
-        max_squared_lead: Any = ...,
+        lead_share: Any = _NOT_GIVEN,
+        max_squared_lead: Any = _NOT_GIVEN,
         proximal: ProximalState | None = None,
     ) -> Self:
-        # A pickle of version 1 gives five fields. With θ = 1 and no cap they mean the same.
-        if lead_share is ...:
+        # Version 1 had five fields. With θ = 1 and no cap they mean the same as they did.
+        if lead_share is _NOT_GIVEN:
             lead_share = jax.tree.map(jnp.ones_like, energy)
-        if max_squared_lead is ...:
+        if max_squared_lead is _NOT_GIVEN:
             by_leaf = vector_shape(len(jax.tree.leaves(prev_params)))
             max_squared_lead = jax.tree.map(
-                lambda a: jnp.full_like(a, jnp.inf, shape=jnp.shape(a) + by_leaf),
+                lambda a: jnp.full_like(
+                    a, jnp.finfo(a.dtype).max, shape=a.shape + by_leaf
+                ),
                 energy,
             )
         old = (count, prev_params, E0, energy, momentum)

@@ -12,16 +12,16 @@ _State = NamedTuple("_State", _FIELDS)  # type: ignore[misc]
 
 
 def state(**fields: Any) -> Any:
-    """One of version 2."""
+    """Returns a state of version 2."""
     return _State(**fields)
 
 
 def template(fresh: LydiaAutoState) -> Any:
-    """The first one."""
+    """Returns the first state of version 2."""
     return state(**{name: getattr(fresh, name) for name, _ in _FIELDS})
 
 
 def converted(old: Any, fresh: LydiaAutoState) -> LydiaAutoState:
-    """Each leaf counts as having arrived where it was sent. `fresh` may be abstract."""
+    """Returns the current state, with an empty `landing`. `fresh` may be abstract."""
     landing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), fresh.landing)
     return LydiaAutoState(**old._asdict(), landing=landing)

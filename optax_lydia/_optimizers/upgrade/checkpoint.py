@@ -3,7 +3,16 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+
+def marked(field: Any) -> Any:
+    """Returns a template's field with -1 in it, which shows if a loader has skipped it.
+
+    The field must be one that no run makes negative.
+    """
+    return jax.tree.map(lambda a: a if _is_abstract(a) else jnp.full_like(a, -1), field)
 
 
 class Checkpoint:
@@ -14,23 +23,28 @@ class Checkpoint:
 
     @classmethod
     def of(cls, tree: Any) -> "Checkpoint":
-        """Of a whole tree."""
+        """Returns the checkpoint of a whole tree."""
         return cls(
             {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
         )
 
     def at(self, path: tuple[Any, ...]) -> "Checkpoint":
-        """The part under a further path."""
+        """Returns the part under a further path."""
         return Checkpoint(self._leaves, (*self._path, *path))
 
     def get(self, field: str) -> Any:
-        """The first leaf under a field, such as "motion/energy", or None."""
+        """Returns the first leaf under a field, such as "motion/energy", or None."""
         start = f"{_name(self._path)}/{field}/".lstrip("/")
         under = (v for name, v in self._leaves.items() if f"{name}/".startswith(start))
         return next(under, None)
 
+    def has_loaded(self, field: str) -> bool:
+        """Returns whether a `marked` field is there, with a value from the checkpoint."""
+        leaf = self.get(field)
+        return not (leaf is None or _is_abstract(leaf) or jnp.any(leaf < 0))
+
     def fill(self, template: Any) -> Any:
-        """The template with the stored leaves, which must have its shapes."""
+        """Returns the template with the stored leaves, which must have its shapes."""
 
         def look_up(path: Any, like: Any) -> Any:
             name = _name((*self._path, *path))
@@ -49,15 +63,19 @@ class Checkpoint:
 
         return jax.tree.map_with_path(look_up, template)
 
-    def on_host(self, template: Any) -> Any:
-        """`fill`, with NumPy arrays."""
+    def arrays(self, template: Any) -> Any:
+        """Returns `fill(template)`, and refuses leaves that are only shapes."""
         stored = self.fill(template)
-        if any(isinstance(a, jax.ShapeDtypeStruct) for a in jax.tree.leaves(stored)):
+        if any(map(_is_abstract, jax.tree.leaves(stored))):
             raise ValueError(
                 "restore returned the abstract template, so it has loaded nothing. Check "
                 "the checkpoint's path, or start from optimizer.init(params)."
             )
-        return jax.device_get(stored)
+        return stored
+
+
+def _is_abstract(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def _name(path: Any) -> str:

@@ -12,7 +12,7 @@ from optax_lydia._optimizers.state import LydiaState, ProximalState
 
 
 class State(NamedTuple):
-    """Its fields."""
+    """The fields of version 1."""
 
     count: Any
     prev_params: Any
@@ -22,18 +22,13 @@ class State(NamedTuple):
 
 
 def template(fresh: LydiaState) -> State:
-    """The first state of version 1."""
+    """Returns the first state of version 1."""
     return State(*fresh[: len(State._fields)])
 
 
 def converted(old: State, fresh: LydiaState) -> LydiaState:
-    """With θ = 1 and no cap, x_k is read back as `prev_params` itself."""
-    share = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), fresh.lead_share)
-    no_cap = jax.tree.map(
-        lambda a: jnp.full(a.shape, jnp.finfo(a.dtype).max, a.dtype),
-        fresh.max_squared_lead,
-    )
-    state = type(fresh)(*old, lead_share=share, max_squared_lead=no_cap)
+    """Returns the current state that means the same. Its constructor has the defaults."""
+    state = type(fresh)(*old)
     if fresh.proximal is None:
         return state
 
