@@ -36,7 +36,9 @@ def with_params(updates: Any, params: Any) -> tuple[Any, Any]:
     """The gradients, placed as the parameters are, and the parameters that have one."""
     if params is None:
         raise ValueError(
-            "LYDIA needs the current params: call update(grads, state, params)."
+            "LYDIA needs the current params: call update(grads, state, params). If your "
+            "trainer cannot pass them, use optax.chain(scale_by_lydia(), "
+            "optax.scale_by_learning_rate(learning_rate))."
         )
     grads = differentiable(updates)
     params = matching("params", params, grads)

@@ -36,8 +36,16 @@ class Lead(NamedTuple):
     squared_gradient: Array  # ‖g‖²
 
     def total(self) -> "Lead":
-        """Of sums that have an entry for each leaf."""
+        """Returns the sums over the whole tree, from those of its leaves."""
         return Lead(*map(jnp.sum, self))
+
+    def scaled(self, factor: Array) -> "Lead":
+        """Returns the sums over `factor` times the lead. 0 times an overflow counts as 0."""
+        return Lead(
+            factor**2 * jnp.where(factor > 0, self.squared_lead, 0),
+            factor * jnp.where(factor > 0, self.slope, 0),
+            self.squared_gradient,
+        )
 
 
 class Gap(NamedTuple):
@@ -65,15 +73,6 @@ def sums_ahead(lead: Lead, step_size: Array) -> Sums:
     slope = lead.slope - step_size * lead.squared_gradient
     squared_step = lead.squared_lead - step_size * (lead.slope + slope)
     return Sums(safe.at_least_zero(squared_step), slope, lead.squared_gradient)
-
-
-def lead_times(share: Array, lead: Lead) -> Lead:
-    """The sums over a share of the lead. None of one that overflowed is 0."""
-    return Lead(
-        share**2 * jnp.where(share > 0, lead.squared_lead, 0),
-        share * jnp.where(share > 0, lead.slope, 0),
-        lead.squared_gradient,
-    )
 
 
 def gap(value: ArrayLike, f_min: ArrayLike) -> Array:

@@ -1,9 +1,9 @@
-"""The arrays of the optimizers that hold x_{k-1} beside `params`, which is y_k.
+"""The first and the last line of an update: reading the iterate, and extrapolating.
 
-With the lead l = y_k - x_k and a direction u, a step is x_{k+1} - x_k = l - s u, and the
-lead is a share of the span y_k - x_{k-1}. So all that a rule reads of a step follows from
-sums over the span and u, before anything is written. Then XLA can update the donated
-parameters and state in place.
+`read_back.py` explains the lead l = y_k - x_k and the span y_k - x_{k-1}. The step is
+x_{k+1} - x_k = l - s g, and the lead is a share of the span. So every norm and slope that a
+rule needs follows from sums over the span and g, which are taken before anything is
+written. XLA can then update the donated parameters and state in place.
 """
 
 from collections.abc import Sequence
@@ -11,207 +11,181 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from optax_lydia._base import meshes, trees
+from optax_lydia._base import trees
 from optax_lydia._optimizers import boundary, formulas, read_back, traffic
-from optax_lydia._optimizers.formulas import Lead
+from optax_lydia._optimizers.arguments import Arguments, align
+from optax_lydia._optimizers.formulas import Lead, Sums
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import LydiaState, is_fresh
 
-# ‖l - s u‖² comes from sums that may cancel. This many roundings of those are its error.
+# ‖l - s g‖² comes from sums that may cancel. This many roundings of those are its error.
 _ROUNDINGS = 16
-_HELD_BACK = 0.99  # of the squared length. No error of the sums comes near it.
 
 
-class Operands(NamedTuple):
-    """The arguments of `update`. The first three have None where there is no gradient."""
+class Iterate(NamedTuple):
+    """Where the run is at step k. Its arrays are float32 or wider."""
 
-    previous: Any  # x_{k-1}
-    y: Any
-    g: Any
-    updates: optax.Updates  # as the caller gave them
-    params: optax.Params
-    positions: np.ndarray  # of the leaves with a gradient, among those of the state
-
-    def widened(self) -> tuple[Any, Any]:
-        """y_k and the gradient, in float32 or wider, to compute with."""
-
-        def widen(leaf: Array, previous: Array, y: Array) -> Array:
-            return leaf.astype(trees.promote(previous, y, jnp.float32))
-
-        y, g = (
-            jax.tree.map(widen, own, self.previous, self.y) for own in (self.y, self.g)
-        )
-        return y, g
-
-    def y_and_gradient(self, settings: Settings) -> tuple[Any, Any]:
-        """`widened`, with the weight decay in the gradient."""
-        y, g = self.widened()
-        return y, settings.plus_decay(g, y)
-
-    def span(self) -> Any:
-        """y_k - x_{k-1}."""
-        return jax.tree.map(read_back.span, self.previous, self.y)
-
-    def unshared(self, other: Any = None) -> tuple["Operands", Any]:
-        """The same and `other`, for the sums: see `traffic.unshared`."""
-        previous, y, g, other = traffic.unshared((self.previous, self.y, self.g, other))
-        return self._replace(previous=previous, y=y, g=g), other
-
-
-class Span(NamedTuple):
-    """For each leaf: the sums over y_k - x_{k-1} and a direction, and over `least_span`."""
-
-    whole: Lead
-    squared_least: Array
-
-    def of_lead(self, share: Array) -> Lead:
-        """The sums over a share of it."""
-        return formulas.lead_times(share, self.whole)
-
-
-def operands(
-    updates: optax.Updates, state: LydiaState, params: optax.Params | None
-) -> Operands:
-    """Checks the arguments of `update`, and lines them up in their own dtypes."""
-    g, y = boundary.with_params(updates, params)
-    previous = boundary.matching("state.prev_params", state.prev_params, g)
-    stored = jax.tree.leaves_with_path(state.prev_params)
-    has_gradient = dict(jax.tree.leaves_with_path(g))
-    return Operands(
-        previous=meshes.placed_like(previous, y),
-        y=y,
-        g=g,
-        updates=updates,
-        params=params,
-        positions=np.flatnonzero([path in has_gradient for path, _ in stored]),
+    x: Any  # x_k
+    y: Any  # y_k
+    gradient: (
+        Any  # ∇f(y_k) with the weight decay, or what a variant steps along instead
     )
+    s: Array  # the step size
+    penalty: Array  # the weight decay's part of f(y_k)
+    lead: Lead  # for each leaf, the sums over y_k - x_k
+    span: Lead  # for each leaf, the same sums over y_k - x_{k-1}
+    squared_least: Array  # for each leaf, the squared norm of `read_back.least_span`
+    state: LydiaState
+    arguments: Arguments
+    settings: Settings
+
+    @property
+    def step(self) -> Sums:
+        """The sums over the step x_{k+1} - x_k, for x_{k+1} = y_k - s g."""
+        return formulas.sums_ahead(self.lead.total(), self.s)
+
+    @property
+    def squared_step(self) -> Array:
+        """‖x_{k+1} - x_k‖²."""
+        return self.step.squared_step
+
+
+def read_iterate(
+    updates: optax.Updates,
+    state: LydiaState,
+    params: optax.Params | None,
+    settings: Settings,
+) -> Iterate:
+    """Returns x_k, y_k, the gradient, s and their sums, from the arguments of `update`."""
+    arguments = align(updates, state, params)
+    summed, _ = arguments.unshared()
+    y, g = summed.widened()
+    decayed = settings.decayed(y)
+    more = [(boundary.padded(decayed, y),) * 2] if jax.tree.leaves(decayed) else []
+    span, squared_least, products = span_sums(
+        summed.previous, summed.y, settings.plus_decay(g, y), state.E0.dtype, more
+    )
+    _, g = arguments.widened()
+    at = from_sums(arguments, state, settings, g, span, squared_least)
+    return at._replace(penalty=settings.penalty(products[0])) if more else at
 
 
 def span_sums(
     previous: Any,
     y: Any,
-    direction: Any,
+    gradient: Any,
     dtype: jnp.dtype,
     more: Sequence[tuple[Any, Any]] = (),
-) -> tuple[Span, list[Array]]:
-    """The span's sums, and the whole inner products of `more` pairs, all in one pass."""
+) -> tuple[Lead, Array, list[Array]]:
+    """Returns `Iterate.span`, `Iterate.squared_least` and the inner products of `more`.
+
+    All of them are summed in one pass over the arrays.
+    """
     span = jax.tree.map(read_back.span, previous, y)
-    pairs = [(span, span), (direction, span), (direction, direction), *more]
-    if not read_back.is_coarse((previous, y)):
+    pairs = [(span, span), (gradient, span), (gradient, gradient), *more]
+    if read_back.is_coarse((previous, y)):
+        least = jax.tree.map(read_back.least_span, previous, y)
+        *sums, squared_least = traffic.inner_products([*pairs, (least, least)], dtype)
+    else:
         sums = traffic.inner_products(pairs, dtype)
-        return Span(Lead(*sums[:3]), sums[0]), list(map(jnp.sum, sums[3:]))
-    least = jax.tree.map(read_back.least_span, previous, y)
-    *sums, squared_least = traffic.inner_products([*pairs, (least, least)], dtype)
-    return Span(Lead(*sums[:3]), squared_least), list(map(jnp.sum, sums[3:]))
+        squared_least = sums[0]
+    return Lead(*sums[:3]), squared_least, list(map(jnp.sum, sums[3:]))
 
 
-def sums_with_decay(
-    given: Operands, settings: Settings, dtype: jnp.dtype
-) -> tuple[Span, Array]:
-    """The span's sums with the gradient and its weight decay, and the penalty at y_k."""
-    given, _ = given.unshared()
-    y, gradient = given.y_and_gradient(settings)
-    decayed = settings.decayed(y)
-    if not jax.tree.leaves(decayed):
-        span, _ = span_sums(given.previous, given.y, gradient, dtype)
-        return span, jnp.zeros((), dtype)
-    decayed = boundary.padded(decayed, y)
-    more = [(decayed, decayed)]
-    span, (squared_norm,) = span_sums(given.previous, given.y, gradient, dtype, more)
-    return span, settings.penalty(squared_norm)
-
-
-def lead_share(given: Operands, state: LydiaState, span: Span) -> Array:
-    """θ under its cap. It is 0 in the first update, where `params` is x_0."""
-    return read_back.capped(*_cap_arguments(given, state, span))
-
-
-def lead_share_by_leaf(given: Operands, state: LydiaState, span: Span) -> Array:
-    """`lead_share`, for each leaf as if it were alone."""
-    share, *by_leaf = _cap_arguments(given, state, span)
-    return read_back.capped(share, *(own[..., None] for own in by_leaf))
-
-
-def is_held_back(given: Operands, state: LydiaState) -> Any:
-    """For each leaf, whether its lead is clearly shorter than the last update meant it."""
-    dtype = state.E0.dtype
-    most = jax.tree.map(read_back.most_span, given.previous, given.y)
-    (squared_span,) = traffic.inner_products([(most, most)], dtype)
-    meant = jnp.atleast_1d(state.max_squared_lead)[given.positions]
-    is_shorter = state.lead_share**2 * squared_span < _HELD_BACK * meant
-    # At θ = 1 the state has yet to record a lead.
-    is_shorter &= (state.lead_share < 1) & ~is_fresh(state)
-    return jax.tree.unflatten(jax.tree.structure(given.y), list(is_shorter))
-
-
-def iterate(given: Operands, share: Array) -> Any:
-    """x_k, in float32 or wider."""
-    return jax.tree.map(
+def from_sums(
+    arguments: Arguments,
+    state: LydiaState,
+    settings: Settings,
+    g: Any,
+    span: Lead,
+    squared_least: Array,
+) -> Iterate:
+    """Returns the iterate that steps along g and the weight decay. Its penalty is 0."""
+    y, _ = arguments.widened()
+    s = settings.step_size(state.count, state.E0.dtype)
+    share = lead_share(arguments, state, span, squared_least)
+    x = jax.tree.map(
         lambda previous, y: read_back.iterate(previous, y, share),
-        given.previous,
-        given.y,
+        arguments.previous,
+        arguments.y,
     )
+    return Iterate(
+        x=x,
+        y=y,
+        gradient=settings.plus_decay(g, y),
+        s=s,
+        penalty=jnp.zeros_like(s),
+        lead=span.scaled(share),
+        span=span,
+        squared_least=squared_least,
+        state=state,
+        arguments=arguments,
+        settings=settings,
+    )
+
+
+def lead_share(
+    arguments: Arguments,
+    state: LydiaState,
+    span: Lead,
+    squared_least: Array,
+    *,
+    by_leaf: bool = False,
+) -> Array:
+    """Returns θ under its cap, or with `by_leaf` a θ for each leaf as if it were alone.
+
+    θ is 0 in the first update, where `params` is x_0.
+    """
+    dtype = squared_least.dtype
+    share = jnp.where(is_fresh(state), 0, jnp.asarray(state.lead_share, dtype))
+    cap = jnp.atleast_1d(state.max_squared_lead).astype(dtype)[arguments.positions]
+    squares = [cap, span.squared_lead, squared_least]
+    if by_leaf:
+        squares = [square[..., None] for square in squares]
+    return read_back.capped(share, *squares)
 
 
 def extrapolate(
-    given: Operands, x: Any, direction: Any, s: Array, lead: Lead, state: LydiaState
+    at: Iterate, momentum: Array, initial: Array, energy: Array
 ) -> tuple[optax.Updates, LydiaState]:
-    """The end of an update, from x_k and a state that has the new momentum m.
+    """Returns the updates that lead to y_{k+1} = x_{k+1} + m (x_{k+1} - x_k), and the state.
 
-    The updates are y_{k+1} - y_k, for x_{k+1} = y_k - s u and y_{k+1} = x_{k+1} +
-    m (x_{k+1} - x_k). They do not go through x_{k+1}, in which a short step would be lost
-    to rounding.
+    The updates are computed as m (y_k - x_k) - (1 + m) s g. In x_{k+1} itself, a short
+    step would be lost to rounding.
     """
-    m, (y, _) = state.momentum, given.widened()
-    carried = trees.scaled(m, optax.tree.sub(y, x))
-    change = trees.add_scaled(carried, -(1 + m) * s, direction)
-    state = with_next_lead(given, state, read_back.share_for(m), m, lead, s)
-    to_store = jax.tree.map(_to_store, x, given.previous, given.y, given.g, change)
-    return as_updates(change, given), next_state(state, given, to_store)
+    arguments = at.arguments
+    carried = trees.scaled(momentum, optax.tree.sub(at.y, at.x))
+    change = trees.add_scaled(carried, -(1 + momentum) * at.s, at.gradient)
+    x = jax.tree.map(
+        _to_store, at.x, arguments.previous, arguments.y, arguments.g, change
+    )
+    return arguments.as_updates(change), at.state._replace(
+        count=optax.safe_increment(at.state.count),
+        prev_params=arguments.as_stored(x, at.state.prev_params),
+        E0=initial,
+        energy=energy,
+        momentum=momentum,
+        lead_share=read_back.share_for(momentum),
+        max_squared_lead=max_squared_lead(at, momentum),
+    )
 
 
-def with_next_lead(
-    given: Operands, state: LydiaState, share: Array, m: Array, lead: Lead, s: Array
-) -> LydiaState:
-    """The state with θ, and with the cap for a lead that is m times the step l - s u."""
-    terms = lead.squared_lead + s**2 * lead.squared_gradient
-    error = _ROUNDINGS * float(jnp.finfo(s.dtype).eps) * terms
-    step = formulas.sums_ahead(lead, s)
+def max_squared_lead(at: Iterate, factor: Array) -> Array:
+    """Returns, for each leaf of the state, a bound on ‖factor (x_{k+1} - x_k)‖²."""
+    terms = at.lead.squared_lead + at.s**2 * at.lead.squared_gradient
+    error = _ROUNDINGS * float(jnp.finfo(at.s.dtype).eps) * terms
+    step = formulas.sums_ahead(at.lead, at.s)
     longest = step._replace(squared_step=step.squared_step + error)
-    most = formulas.squared_lead(m, longest)
-    count = len(jax.tree.leaves(state.prev_params))
-    if len(given.positions) < count:
-        most = jnp.zeros(count, s.dtype).at[given.positions].set(most)
-    return state._replace(
-        lead_share=share, max_squared_lead=most if count else jnp.zeros_like(share)
-    )
-
-
-def as_updates(change: Any, given: Operands) -> optax.Updates:
-    """A change of y, with the leaves and dtypes that Optax's own optimizers give it."""
-    narrow = boundary.narrowed(change, given.g, given.y)
-    return boundary.with_zeros_for_integers(narrow, given.updates, given.params)
-
-
-def next_state(state: LydiaState, given: Operands, x: Any) -> LydiaState:
-    """The state that holds x_k. A leaf without a gradient is at rest where it is."""
-    stored = state.prev_params
-    whole = boundary.fill(x, boundary.shown(given.params, stored), cast=False)
-    return state._replace(
-        count=optax.safe_increment(state.count),
-        prev_params=meshes.placed_like(boundary.fill(whole, stored), stored),
-    )
-
-
-def _cap_arguments(given: Operands, state: LydiaState, span: Span) -> list[Array]:
-    dtype = span.squared_least.dtype
-    share = jnp.where(is_fresh(state), 0, jnp.asarray(state.lead_share, dtype))
-    most = jnp.atleast_1d(state.max_squared_lead).astype(dtype)[given.positions]
-    return [share, most, span.whole.squared_lead, span.squared_least]
+    bound = formulas.squared_lead(factor, longest)
+    count = len(jax.tree.leaves(at.state.prev_params))
+    if count == 0:
+        return jnp.zeros_like(factor)
+    if len(at.arguments.positions) < count:
+        return jnp.zeros(count, at.s.dtype).at[at.arguments.positions].set(bound)
+    return bound
 
 
 def _to_store(x: Array, previous: Array, y: Array, g: Array, change: Array) -> Array:

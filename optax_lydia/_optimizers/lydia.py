@@ -1,29 +1,18 @@
 """Algorithm 1 of the paper, as an Optax transformation."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
-from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._base import trees
-from optax_lydia._base.checks import check_number, check_scalar
-from optax_lydia._optimizers import boundary, formulas, inertia
-from optax_lydia._optimizers.formulas import Gap, Lead, Sums
-from optax_lydia._optimizers.inertia import Operands
-from optax_lydia._optimizers.rules import PaperRule
+from optax_lydia._base import safe, trees
+from optax_lydia._base.checks import check_number
+from optax_lydia._optimizers import formulas, gaps, rules
+from optax_lydia._optimizers.heavy_ball import heavy_ball
+from optax_lydia._optimizers.iterate import extrapolate, read_iterate
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import (
-    NO_HISTORY,
-    HeavyBallState,
-    LydiaState,
-    find_states,
-    is_fresh,
-)
+from optax_lydia._optimizers.state import LydiaState
 
 
 def lydia(
@@ -93,10 +82,8 @@ def lydia(
     settings = Settings(learning_rate, weight_decay, mask, state_dtype)
     settings.check()
     check_number("f_min", f_min)
-
-    def init(params: optax.Params) -> LydiaState:
-        state = settings.init(params)
-        return state if nesterov else HeavyBallState(*state)
+    if not nesterov:
+        return heavy_ball(settings, f_min, normalize, restart)
 
     def update(
         updates: optax.Updates,
@@ -109,127 +96,23 @@ def lydia(
     ) -> tuple[optax.Updates, LydiaState]:
         # The gradient is taken at `params`, which is y_k. So an update starts at the second
         # line of the paper's loop, and ends with the first line of the next pass.
-        given = inertia.operands(updates, state, params)
-        s = settings.step_size(state.count, state.E0.dtype)
-        y, gradient = given.y_and_gradient(settings)
-        span, penalty = inertia.sums_with_decay(given, settings, s.dtype)
-        gap_here = _gap(_checked(value), penalty, f_min)
-
-        # x_k, from y_k = x_k + m_k (x_k - x_{k-1})
-        share = inertia.lead_share(given, state, span)
-        x, lead = inertia.iterate(given, share), span.of_lead(share)
-        # E_0. Before the first update the state holds x_{-1}, which users may set.
-        last_share = jnp.where(_has_first_velocity(state), 1, share)
-        last_step = span.of_lead(last_share)
-        rule = PaperRule.of(state, gap_here, last_step.total(), s, normalize, restart)
-
-        if not nesterov:
-            change, state = _heavy_ball(rule, gap_here, given, gradient, span, state)
-            return inertia.as_updates(change, given), state
+        at = read_iterate(updates, state, params, settings)  # x_k, y_k, ∇f(y_k) and s
+        gap_at_y = gaps.at_params(at, value, f_min)
+        initial = rules.initial_energy(at, gap_at_y)  # E_0
         if not normalize:
-            gradient, lead = _with_first_momentum(
-                rule, gap_here, given, gradient, lead, last_step, state
-            )
+            at = rules.with_first_momentum(at, gap_at_y)
+        reference = initial if normalize else formulas.mass(at.s)  # E_0, or else 1/s
 
-        # x_{k+1} = y_k - s ∇f(y_k)
-        x_next = trees.add_scaled(y, -s, gradient)
-        step = formulas.sums_ahead(lead.total(), s)
-        # f(x_{k+1}) - f*. Under optax.masked, value_fn needs parameters that are hidden.
-        if value_fn is None or find_states(params, optax.MaskedNode):
-            gap = gap_here.less(formulas.descent(step.squared_gradient, s))
-        else:
-            loss = _call_by_name(value_fn, boundary.fill(x_next, params), extra_args)
-            check_scalar("The result of value_fn", loss)
-            squared_norm = trees.squared_norm(settings.decayed(x_next)).astype(s.dtype)
-            gap = _gap(loss, settings.penalty(squared_norm), f_min)
-        # E_{k+1} = f(x_{k+1}) - f* + ‖x_{k+1} - x_k‖² / (2s), m_{k+1} = 1 - √(E_{k+1} / E_0)
-        energies = rule.after(gap, step)
-        # y_{k+1} = x_{k+1} + m_{k+1} (x_{k+1} - x_k)
-        state = state._replace(**energies._asdict())
-        return inertia.extrapolate(given, x, gradient, s, lead, state)
+        x_next = trees.add_scaled(at.y, -at.s, at.gradient)
+        gap = gaps.at_next(x_next, at, gap_at_y, f_min, value_fn, extra_args)
+        energy = gap.size + safe.ratio(at.squared_step, 2 * at.s, otherwise=0.0)
+        momentum = 1 - safe.sqrt(safe.ratio(energy, reference, otherwise=1.0))
 
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _has_first_velocity(state: LydiaState) -> Array:
-    return (state.count == 0) & (state.E0 != NO_HISTORY)
-
-
-def _heavy_ball(
-    rule: PaperRule,
-    gap: Gap,
-    given: Operands,
-    gradient: Any,
-    span: inertia.Span,
-    state: LydiaState,
-) -> tuple[Any, LydiaState]:
-    """x_{k+1} - x_k = m_k (x_k - x_{k-1}) - s ∇f(x_k), where `params` is x_k.
-
-    No iterate is read back, so each leaf's last step has a cap of its own.
-    """
-    shares = inertia.lead_share_by_leaf(given, state, span)
-    shares = jnp.where(_has_first_velocity(state), 1, shares)
-    energies = rule.after(gap, Sums(*span.of_lead(shares).total()))
-    has_history = _has_first_velocity(state) | ~is_fresh(state)
-    energies = energies._replace(momentum=jnp.where(has_history, energies.momentum, 0))
-    carried = shares * energies.momentum
-    by_leaf = jax.tree.unflatten(jax.tree.structure(given.y), list(carried))
-    coast = jax.tree.map(trees.scaled, by_leaf, given.span())
-    change = trees.add_scaled(coast, -rule.s, gradient)
-
-    state, one = state._replace(**energies._asdict()), jnp.ones_like(rule.s)
-    lead = span.of_lead(carried)
-    state = inertia.with_next_lead(given, state, share=one, m=one, lead=lead, s=rule.s)
-    return change, inertia.next_state(state, given, given.y)
-
-
-def _with_first_momentum(
-    rule: PaperRule,
-    gap: Gap,
-    given: Operands,
-    gradient: Any,
-    lead: Lead,
-    last_step: Lead,
-    state: LydiaState,
-) -> tuple[Any, Lead]:
-    """Without `normalize`, m_0 is not 0, but the first gradient was already taken at x_0.
-
-    So m_0 (x_0 - x_{-1}) joins that gradient. Later updates get their arguments back.
-    """
-    is_first = _has_first_velocity(state)
-    m_0 = rule._replace(restart=False).after(gap, Sums(*last_step.total())).momentum
-    weight = jnp.where(is_first, -m_0 * formulas.mass(rule.s), 0)
-    first_lead = formulas.lead_times(m_0, last_step)
-    return (
-        trees.add_scaled(gradient, weight, given.span()),
-        optax.tree.where(is_first, first_lead, lead),
-    )
-
-
-def _gap(loss: ArrayLike, penalty: Array, f_min: ArrayLike) -> Gap:
-    """f - f*, with the weight decay's term."""
-    floor = jnp.asarray(f_min, trees.promote(f_min, loss, penalty))
-    return Gap.of(loss, floor - penalty.astype(floor.dtype), penalty.dtype)
-
-
-def _checked(value: ArrayLike | None) -> ArrayLike:
-    if value is None:
-        raise TypeError(
-            "lydia needs the loss: call update(grads, state, params, value=loss). "
-            "If your trainer cannot pass it, use lydia_free."
+        # A wrong f_min, an overflow, s = 0 and restarts are not in the paper.
+        initial, energy, momentum = rules.guarded(
+            initial, energy, momentum, at, at.step, gap, restart
         )
-    check_scalar("value", value)
-    return value
+        # y_{k+1} = x_{k+1} + momentum * (x_{k+1} - x_k)
+        return extrapolate(at, momentum, initial, energy)
 
-
-def _call_by_name(
-    fn: Callable[..., Any], point: Any, extra_args: dict[str, Any]
-) -> Any:
-    """Calls `fn(point, ...)` with those of the extra arguments that it accepts."""
-    if not extra_args:
-        return fn(point)
-    first, *others = inspect.signature(fn).parameters.values()
-    names = {parameter.name for parameter in others}
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in others):
-        names = extra_args.keys() - {first.name}
-    return fn(point, **{name: extra_args[name] for name in names & extra_args.keys()})
+    return optax.GradientTransformationExtraArgs(settings.init, update)

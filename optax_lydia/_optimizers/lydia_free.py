@@ -5,13 +5,18 @@ from typing import Any
 
 import jax
 import optax
-from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_prox
-from optax_lydia._optimizers import boundary, formulas, inertia, read_back, rules
-from optax_lydia._optimizers.inertia import Operands
+from optax_lydia._optimizers import boundary, formulas, read_back, rules
+from optax_lydia._optimizers.arguments import Arguments
+from optax_lydia._optimizers.iterate import (
+    Iterate,
+    extrapolate,
+    read_iterate,
+    span_sums,
+)
 from optax_lydia._optimizers.settings import Mask, Settings, copy
 from optax_lydia._optimizers.state import LydiaState, ProximalState
 
@@ -85,51 +90,51 @@ def lydia_free(
         **extra_args: Any,
     ) -> tuple[optax.Updates, LydiaState]:
         del extra_args
-        given = inertia.operands(updates, state, params)
-        s = settings.step_size(state.count, state.E0.dtype)
-        y, gradient = given.y_and_gradient(settings)
-        span, _ = inertia.sums_with_decay(given, settings, s.dtype)
-        share = inertia.lead_share(given, state, span)
-        x, lead = inertia.iterate(given, share), span.of_lead(share)
+        at = read_iterate(updates, state, params, settings)
         if prox is not None:
-            x = _exact_iterate(x, given, state)
-            x_next = _proximal_step(prox, y, s, gradient, params)
-            gradient = trees.scaled(formulas.mass(s), optax.tree.sub(y, x_next))
-            lead = inertia.span_sums(x, y, gradient, s.dtype)[0].whole
-
-        energies = rules.free(state, formulas.sums_ahead(lead.total(), s), s, restart)
-        state = state._replace(**energies._asdict())
-        change, state = inertia.extrapolate(given, x, gradient, s, lead, state)
+            at, x_next = _with_gradient_mapping(prox, at)
+        initial, energy, momentum = rules.free(state, at.step, at.s, restart)
+        change, state = extrapolate(at, momentum, initial, energy)
         if prox is not None:
-            state = _with_exact_iterate(x_next, change, given, state)
+            state = _with_exact_iterate(x_next, change, at.arguments, state)
         return change, state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _exact_iterate(x: Any, given: Operands, state: LydiaState) -> Any:
-    if state.proximal is None:  # A pickle of version 1 holds x_k itself.
-        return x
-    exact, sent = (boundary.matching("state", own, given.g) for own in state.proximal)
-    return jax.tree.map(read_back.exact_where_unchanged, x, given.y, exact, sent)
+def _with_gradient_mapping(
+    prox: Callable[[Any, Any], Any], at: Iterate
+) -> tuple[Iterate, Any]:
+    """Returns the iterate with (y_k - x_{k+1}) / s as its gradient, and x_{k+1}."""
+    moved = trees.add_scaled(at.y, -at.s, at.gradient)
+    # The operator sees the leaves without a gradient too.
+    moved = boundary.fill(moved, at.arguments.params, cast=False)
+    x_next = boundary.matching("the result of prox", prox(moved, at.s), at.y)
+    x_next = optax.tree.cast_like(x_next, at.y)
+    gradient = trees.scaled(formulas.mass(at.s), optax.tree.sub(at.y, x_next))
+    x = _exact_iterate(at)
+    lead, _, _ = span_sums(x, at.y, gradient, at.s.dtype)
+    return at._replace(x=x, gradient=gradient, lead=lead), x_next
+
+
+def _exact_iterate(at: Iterate) -> Any:
+    """Returns x_k, with the last result of `prox` wherever `params` arrived as sent."""
+    if at.state.proximal is None:  # A pickle of version 1 holds x_k itself.
+        return at.x
+    exact, sent = (boundary.matching("state", tree, at.y) for tree in at.state.proximal)
+    return jax.tree.map(
+        read_back.exact_where_unchanged, at.x, at.arguments.y, exact, sent
+    )
 
 
 def _with_exact_iterate(
-    x_next: Any, change: Any, given: Operands, state: LydiaState
+    x_next: Any, change: Any, arguments: Arguments, state: LydiaState
 ) -> LydiaState:
-    """The state, with the result of `prox` and the `params` that `change` leads to."""
-    sent = optax.apply_updates(given.y, boundary.matching("updates", change, given.g))
-    shown = boundary.shown(given.params, state.prev_params)
+    """Returns the state with the result of `prox`, and the `params` that `change` gives."""
+    change = boundary.matching("updates", change, arguments.g)
+    sent = optax.apply_updates(arguments.y, change)
+    shown = boundary.shown(arguments.params, state.prev_params)
     kept = ProximalState(
         boundary.fill(x_next, state.prev_params), boundary.fill(sent, shown)
     )
     return state._replace(proximal=kept)
-
-
-def _proximal_step(
-    prox: Callable[[Any, Any], Any], y: Any, s: Array, gradient: Any, params: Any
-) -> Any:
-    """prox(y_k - s g, s). The operator sees the leaves without a gradient too."""
-    moved = boundary.fill(trees.add_scaled(y, -s, gradient), params, cast=False)
-    point = boundary.matching("the result of prox", prox(moved, s), y)
-    return optax.tree.cast_like(point, y)

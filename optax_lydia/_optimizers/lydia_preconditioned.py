@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._optimizers import formulas, inertia, rules
+from optax_lydia._optimizers import formulas, iterate, read_back, rules, traffic
+from optax_lydia._optimizers.arguments import Arguments, align
+from optax_lydia._optimizers.formulas import Lead
 from optax_lydia._optimizers.metrics.preconditioner import Preconditioner
 from optax_lydia._optimizers.settings import Mask, Settings
-from optax_lydia._optimizers.state import LydiaState, PreconditionedState
+from optax_lydia._optimizers.state import LydiaState, PreconditionedState, is_fresh
+
+_HELD_BACK = 0.99  # of the squared length. No error of the sums comes near it.
 
 
 def lydia_preconditioned(
@@ -87,39 +92,51 @@ def with_preconditioner(
         **extra_args: Any,
     ) -> tuple[optax.Updates, PreconditionedState]:
         inner = state.inertia
-        given = inertia.operands(updates, inner, params)
-        s = settings.step_size(inner.count, inner.E0.dtype)
-        y, g = given.widened()
+        arguments = align(updates, inner, params)
+        y, g = arguments.widened()
         if P.rotates:
-            extra_args = {"is_held_back": inertia.is_held_back(given, inner)}
-        u, learned = P.update(g, state.metric, given.y, inner.prev_params, **extra_args)
-        direction = settings.plus_decay(optax.tree.cast_like(u, y), y)
+            extra_args = {"is_held_back": _is_held_back(arguments, inner)}
+        u, learned = P.update(
+            g, state.metric, arguments.y, inner.prev_params, **extra_args
+        )
+        span, squared_least, (g_span, g_u) = sums(arguments, u, learned, inner)
+        u = optax.tree.cast_like(u, y)
+        at = iterate.from_sums(arguments, inner, settings, u, span, squared_least)
 
-        span, along, slope = span_sums(given, u, learned, inner)
-        share = inertia.lead_share(given, inner, span)
-        along = share * jnp.where(share > 0, along, 0)
-        step = formulas.sums_ahead(formulas.Lead(state.squared_lead, along, slope), s)
-        inner = inner._replace(**rules.free(inner, step, s)._asdict())
-
-        x, lead = inertia.iterate(given, share), span.of_lead(share)
-        change, inner = inertia.extrapolate(given, x, direction, s, lead, inner)
-        squared_lead = formulas.squared_lead(inner.momentum, step)
+        # The energy is measured by P, while `at` has the Euclidean sums for the cap on θ.
+        share = iterate.lead_share(arguments, inner, span, squared_least)
+        g_lead = share * jnp.where(share > 0, g_span, 0)
+        step = formulas.sums_ahead(Lead(state.squared_lead, g_lead, g_u), at.s)
+        initial, energy, momentum = rules.free(inner, step, at.s)
+        change, inner = iterate.extrapolate(at, momentum, initial, energy)
+        squared_lead = formulas.squared_lead(momentum, step)
         return change, PreconditionedState(inner, learned, squared_lead)
 
-    def span_sums(
-        given: inertia.Operands, u: Any, learned: Any, state: LydiaState
-    ) -> tuple[inertia.Span, Array, Array]:
-        """The Euclidean sums for the cap, since P⁻¹ is unknown, ⟨g, span⟩ and ⟨g, u⟩."""
-        # XLA stores no u that is cheap to compute again.
-        given, learned = given.unshared(learned if P.reapply else None)
-        y, g = given.widened()
+    def sums(
+        arguments: Arguments, u: Any, learned: Any, state: LydiaState
+    ) -> tuple[Lead, Array, list[Array]]:
+        """Returns `iterate.span_sums` along u, with ⟨g, y_k - x_{k-1}⟩ and ⟨g, u⟩."""
+        # A u that is cheap to compute is computed again, so that XLA need not store it.
+        arguments, learned = arguments.unshared(learned if P.reapply else None)
+        y, g = arguments.widened()
         if P.reapply:
             u = P.again(g, learned, state.prev_params)
         direction = settings.plus_decay(optax.tree.cast_like(u, y), y)
-        more = [(g, given.span()), (g, u)]
-        span, (along, slope) = inertia.span_sums(
-            given.previous, given.y, direction, state.E0.dtype, more
+        span = jax.tree.map(read_back.span, arguments.previous, arguments.y)
+        more = [(g, span), (g, u)]
+        return iterate.span_sums(
+            arguments.previous, arguments.y, direction, state.E0.dtype, more
         )
-        return span, along, slope
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_held_back(arguments: Arguments, state: LydiaState) -> Any:
+    """Returns, for each leaf, whether it moved clearly less than the last update meant."""
+    most = jax.tree.map(read_back.most_span, arguments.previous, arguments.y)
+    (squared_span,) = traffic.inner_products([(most, most)], state.E0.dtype)
+    meant = jnp.atleast_1d(state.max_squared_lead)[arguments.positions]
+    is_shorter = state.lead_share**2 * squared_span < _HELD_BACK * meant
+    # At θ = 1 the state has yet to record a lead.
+    is_shorter &= (state.lead_share < 1) & ~is_fresh(state)
+    return jax.tree.unflatten(jax.tree.structure(arguments.y), list(is_shorter))

@@ -7,7 +7,8 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import formulas, inertia
+from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers.iterate import extrapolate, read_iterate
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import NagState
 
@@ -30,24 +31,12 @@ def nag(
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None
     ) -> tuple[optax.Updates, NagState]:
-        inner = state.inertia
-        given = inertia.operands(updates, inner, params)
-        s = settings.step_size(inner.count, inner.E0.dtype)
-        _, gradient = given.y_and_gradient(settings)
-        span, _ = inertia.sums_with_decay(given, settings, s.dtype)
-        share = inertia.lead_share(given, inner, span)
-        x, lead = inertia.iterate(given, share), span.of_lead(share)
-
+        at = read_iterate(updates, state.inertia, params, settings)
         age = jnp.asarray(optax.safe_increment(state.age))
         if restart:
-            went_uphill = formulas.went_uphill(
-                formulas.sums_ahead(lead.total(), s).slope
-            )
-            age = jnp.where(went_uphill, 0, age)
-        inner = inner._replace(
-            momentum=formulas.nesterov_momentum(age.astype(s.dtype), a)
-        )
-        change, inner = inertia.extrapolate(given, x, gradient, s, lead, inner)
-        return change, NagState(age, inner)
+            age = jnp.where(formulas.went_uphill(at.step.slope), 0, age)
+        momentum = formulas.nesterov_momentum(age.astype(at.s.dtype), a)
+        change, inertia = extrapolate(at, momentum, at.state.E0, at.state.energy)
+        return change, NagState(age, inertia)
 
     return optax.GradientTransformation(init, update)

@@ -102,10 +102,14 @@ def with_next_momentum(
     # The lead is -s w, and time is in units in which s = 1.
     one = jnp.ones_like(state.energy)
     sums = formulas.sums_ahead(formulas.Lead(state.squared_lead, -along, slope), one)
-    state = state._replace(**rules.free(state, sums, one)._asdict())
-    momentum = jnp.minimum(state.momentum, jnp.asarray(max_momentum, one.dtype))
-    squared_lead = formulas.squared_lead(momentum, sums)
-    return state._replace(squared_lead=squared_lead, momentum=momentum)
+    initial, energy, momentum = rules.free(state, sums, one)
+    momentum = jnp.minimum(momentum, jnp.asarray(max_momentum, one.dtype))
+    return state._replace(
+        squared_lead=formulas.squared_lead(momentum, sums),
+        E0=initial,
+        energy=energy,
+        momentum=momentum,
+    )
 
 
 def _update(
