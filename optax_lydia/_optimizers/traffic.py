@@ -23,6 +23,7 @@ from optax_lydia._base import branching, meshes
 # adds up a few rows, each as wide as some vector registers.
 _ROWS, _LANES = (16, 15, 14, 12, 10, 8), (16, 8)
 _LEAVES_AT_ONCE = 16
+_LONG_ROW = 256  # So the sums over rows take about a hundredth of the model's memory.
 
 
 def by_platform(
@@ -44,20 +45,63 @@ def unshared(tree: Any) -> Any:
 
 
 def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[Array]:
-    """For each pair of trees, each leaf's real inner product, all in one pass over it."""
+    """Returns, for each pair of trees, the real inner product of each leaf.
+
+    All the products of a leaf are summed in one pass over it.
+    """
     flat = (zip(*map(jax.tree.leaves, pair), strict=True) for pair in pairs)
-    by_leaf = list(zip(*flat, strict=True))
-    if meshes.active() or not by_leaf:
+    leaves = list(zip(*flat, strict=True))
+    if meshes.active() or not leaves:
         zero = np.zeros((), dtype)
-        sums = [_of_leaf(own, zero, meshes.most_shards()) for own in by_leaf]
+        sums = [_of_leaf(leaf, zero, meshes.most_shards()) for leaf in leaves]
         return [
-            meshes.stack_scalars([own[i] for own in sums], dtype)
+            meshes.stack_scalars([of_leaf[i] for of_leaf in sums], dtype)
             for i in range(len(pairs))
         ]
-    rows: list[Array] = []
-    for own in by_leaf:
-        rows.append(inner_products_of_leaf(own, rows).astype(dtype))
-    return list(jnp.stack(rows, axis=1))
+    return list(_of_all_leaves(leaves, dtype, meshes.most_shards()))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _of_all_leaves(leaves: Any, dtype: jnp.dtype, shards: int) -> Array:
+    def in_turn(leaves: Any) -> Array:
+        rows: list[Array] = []
+        for leaf in leaves:
+            zero = zero_after(rows, _LEAVES_AT_ONCE)
+            rows.append(_stacked(leaf, zero, shards).astype(dtype))
+        return jnp.stack(rows, axis=1)
+
+    def by_rows(leaves: Any) -> Array:
+        """A GPU needs two kernels for a long sum. Leaves of one shape share the second."""
+        row_sums = list(map(_row_sums, leaves))
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for i, sums in enumerate(row_sums):
+            groups.setdefault(sums[0].shape, []).append(i)
+        totals = []
+        for group in groups.values():
+            parts = [part.astype(dtype) for i in group for part in row_sums[i]]
+            stack = jnp.stack(parts).reshape(
+                len(group), len(leaves[0]), *parts[0].shape
+            )
+            totals.append(stack.sum(range(2, stack.ndim)))
+        order = np.argsort(np.concatenate(list(groups.values())))
+        return jnp.concatenate(totals)[order].T
+
+    return lax.platform_dependent(leaves, cpu=in_turn, default=by_rows)
+
+
+@jax.jit
+def _row_sums(pairs: Any) -> tuple[Array, ...]:
+    """Returns the products, summed over the fewest last axes that make a long row."""
+    terms = _products(pairs)
+    shape, first = terms[0].shape, 0
+    if all(isinstance(length, int) for length in shape):
+        is_long = [math.prod(shape[i:]) >= _LONG_ROW for i in range(len(shape))]
+        first = max(sum(is_long) - 1, 0)
+    return _joint_sum(tuple(range(first, len(shape))), terms, np.zeros((), np.float32))
+
+
+def _products(pairs: Any) -> tuple[Array, ...]:
+    return tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
 
 
 def inner_products_of_leaf(
@@ -144,9 +188,8 @@ def as_written(leaf: Array, dtype: jnp.dtype) -> Array:
 # Leaves of one shape are traced once, and a loop without jit compiles once.
 @functools.partial(jax.jit, static_argnums=2)
 def _of_leaf(pairs: Any, zero: Array, shards: int) -> tuple[Array, ...]:
-    terms = tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
-    jointly = functools.partial(_jointly, shards)
-    return lax.platform_dependent(terms, zero, cpu=jointly, default=_one_by_one)
+    folded = functools.partial(_folded_sums, shards)
+    return lax.platform_dependent(_products(pairs), zero, cpu=folded, default=_sums)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -154,32 +197,34 @@ def _stacked(pairs: Any, zero: Array, shards: int) -> Array:
     return jnp.stack(_of_leaf(pairs, zero, shards))
 
 
-def _one_by_one(terms: tuple[Array, ...], *_: Any) -> tuple[Array, ...]:
+def _sums(terms: tuple[Array, ...], *_: Any) -> tuple[Array, ...]:
     return tuple(map(jnp.sum, terms))
+
+
+def _folded_sums(
+    shards: int, terms: tuple[Array, ...], zero: Array
+) -> tuple[Array, ...]:
+    fold = _fold(terms[0].shape, shards)
+    if fold is None:
+        return _sums(terms)
+    shape, axis = fold
+    return _sums(
+        _joint_sum((axis,), tuple(term.reshape(shape) for term in terms), zero)
+    )
 
 
 # JAX cannot differentiate a joint reduction of which a part is constant.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _jointly(shards: int, terms: tuple[Array, ...], zero: Array) -> tuple[Array, ...]:
-    fold = _fold(terms[0].shape, shards)
-    if fold is None:
-        return _one_by_one(terms)
-    shape, axis = fold
-    partial_sums = lax.reduce(
-        tuple(term.reshape(shape) for term in terms),
-        tuple(zero.astype(term.dtype) for term in terms),
-        lambda a, b: tuple(map(jnp.add, a, b)),
-        (axis,),
-    )
-    return _one_by_one(partial_sums)
+def _joint_sum(
+    axes: tuple[int, ...], terms: tuple[Array, ...], zero: Array
+) -> tuple[Array, ...]:
+    zeros = tuple(zero.astype(term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
 
 
-_jointly.defjvp(
-    lambda shards, primals, tangents: (
-        _jointly(shards, *primals),
-        _one_by_one(*tangents),
-    )
-)
+@_joint_sum.defjvp
+def _joint_sum_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    return _joint_sum(axes, *primals), tuple(term.sum(axes) for term in tangents[0])
 
 
 def _fold(shape: tuple[int, ...], shards: int) -> tuple[tuple[int, ...], int] | None:

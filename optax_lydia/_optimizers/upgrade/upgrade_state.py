@@ -145,8 +145,8 @@ def _holds_newer_fields(
 
 def _extended(state: Any, name: str, field: Any) -> Any:
     """Returns a named tuple with the fields of `state`, and then `field`."""
-    kind: Any = collections.namedtuple("State", [*state._fields, name])  # type: ignore[misc]
-    return kind(*state, field)
+    names = [*state._fields, name]
+    return collections.namedtuple("State", names)._make([*state, field])
 
 
 def _converted(checkpoint: Checkpoint, fresh_state: Any, dimension_numbers: Any) -> Any:
