@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._base import trees
-from optax_lydia._optimizers import gaps, iterate, read_back, rules
+from optax_lydia._optimizers import gaps, iterate, read_back, rules, shards
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import HeavyBallState, is_fresh
 
@@ -63,4 +63,4 @@ def heavy_ball(
             max_squared_lead=iterate.max_squared_lead(at, one),
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return shards.transformation(init, update, settings.learning_rate)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import safe, trees
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import formulas, gaps, rules
+from optax_lydia._optimizers import formulas, gaps, rules, shards
 from optax_lydia._optimizers.heavy_ball import heavy_ball
 from optax_lydia._optimizers.iterate import extrapolate, read_iterate
 from optax_lydia._optimizers.settings import Mask, Settings
@@ -115,4 +115,4 @@ def lydia(
         # y_{k+1} = x_{k+1} + momentum * (x_{k+1} - x_k)
         return extrapolate(at, momentum, initial, energy)
 
-    return optax.GradientTransformationExtraArgs(settings.init, update)
+    return shards.transformation(settings.init, update, learning_rate)

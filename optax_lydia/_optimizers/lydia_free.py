@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import trees
 from optax_lydia._base.checks import check_prox
-from optax_lydia._optimizers import boundary, formulas, read_back, rules
+from optax_lydia._optimizers import boundary, formulas, read_back, rules, shards
 from optax_lydia._optimizers.arguments import Arguments
 from optax_lydia._optimizers.iterate import (
     Iterate,
@@ -99,7 +99,7 @@ def lydia_free(
             state = _with_exact_iterate(x_next, change, at.arguments, state)
         return change, state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return shards.transformation(init, update, learning_rate)
 
 
 def _with_gradient_mapping(

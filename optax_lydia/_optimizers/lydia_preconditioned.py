@@ -8,7 +8,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from optax_lydia._optimizers import formulas, iterate, read_back, rules, traffic
+from optax_lydia._optimizers import formulas, iterate, read_back, rules, shards, traffic
 from optax_lydia._optimizers.arguments import Arguments, align
 from optax_lydia._optimizers.formulas import Lead
 from optax_lydia._optimizers.metrics.preconditioner import Preconditioner
@@ -128,7 +128,7 @@ def with_preconditioner(
             arguments.previous, arguments.y, direction, state.E0.dtype, more
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return shards.transformation(init, update, settings.learning_rate)
 
 
 def _is_held_back(arguments: Arguments, state: LydiaState) -> Any:

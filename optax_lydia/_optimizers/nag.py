@@ -7,7 +7,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers import formulas, shards
 from optax_lydia._optimizers.iterate import extrapolate, read_iterate
 from optax_lydia._optimizers.settings import Settings
 from optax_lydia._optimizers.state import NagState
@@ -19,7 +19,7 @@ def nag(
     a: ArrayLike = formulas.AVD_CONSTANT,
     restart: bool = False,
     weight_decay: ArrayLike = 0.0,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """LYDIA's step with m_k = k / (k + a). A gradient restart sets k back to 0."""
     settings = Settings(learning_rate, weight_decay)
     settings.check()
@@ -29,8 +29,12 @@ def nag(
         return NagState(jnp.zeros((), jnp.int32), settings.init(params))
 
     def update(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        **extra_args: Any,
     ) -> tuple[optax.Updates, NagState]:
+        del extra_args
         at = read_iterate(updates, state.inertia, params, settings)
         age = jnp.asarray(optax.safe_increment(state.age))
         if restart:
@@ -39,4 +43,4 @@ def nag(
         change, inertia = extrapolate(at, momentum, at.state.E0, at.state.energy)
         return change, NagState(age, inertia)
 
-    return optax.GradientTransformation(init, update)
+    return shards.transformation(init, update, learning_rate)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from optax_lydia._base import meshes, trees
 from optax_lydia._base.checks import check_number
-from optax_lydia._optimizers import boundary, formulas, rules, settings, traffic
+from optax_lydia._optimizers import boundary, formulas, rules, settings, shards, traffic
 from optax_lydia._optimizers.metrics.preconditioner import Preconditioner
 from optax_lydia._optimizers.state import ScaleByLydiaState
 
@@ -84,7 +84,7 @@ def scale_by_lydia(
         like = updates if params is None else params
         return boundary.with_zeros_for_integers(direction, updates, like), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return shards.transformation(init, update)
 
 
 def at_rest(params: optax.Params, state_dtype: DTypeLike | None) -> ScaleByLydiaState:

@@ -17,7 +17,7 @@ from optax_lydia._base.checks import (
     check_scalar,
     is_concrete,
 )
-from optax_lydia._optimizers import boundary, scale_by_lydia, settings
+from optax_lydia._optimizers import boundary, scale_by_lydia, settings, shards
 from optax_lydia._optimizers.auto import layout, precondition, rule
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.metrics import blocks
@@ -181,7 +181,7 @@ def lydia_auto(
         step = boundary.narrowed(step, g, y)
         return boundary.with_zeros_for_integers(step, updates, params), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return shards.transformation(init, update, learning_rate)
 
 
 def first_state(
