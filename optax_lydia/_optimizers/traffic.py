@@ -58,35 +58,63 @@ def inner_products(pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype) -> list[A
             meshes.stack_scalars([of_leaf[i] for of_leaf in sums], dtype)
             for i in range(len(pairs))
         ]
-    return list(_of_all_leaves(leaves, dtype, meshes.most_shards()))
+    return list(stacked_inner_products(leaves, (False,) * len(leaves), dtype))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _of_all_leaves(leaves: Any, dtype: jnp.dtype, shards: int) -> Array:
-    def in_turn(leaves: Any) -> Array:
+def stacked_inner_products(
+    arrays: Sequence[Sequence[tuple[Array, Array]]],
+    is_stack: tuple[bool, ...],
+    dtype: jnp.dtype,
+) -> Array:
+    """Returns the inner products as pair x leaf, given the pairs of each array.
+
+    An array is one leaf, or where `is_stack` says so, several leaves along its first axis.
+    """
+    return _of_all_leaves(
+        arrays, is_stack, dtype, meshes.most_shards(), meshes.active()
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _of_all_leaves(
+    arrays: Any,
+    is_stack: tuple[bool, ...],
+    dtype: jnp.dtype,
+    shards: int,
+    on_mesh: bool,
+) -> Array:
+    def of_array(sums: Callable[[Any], Any], i: int, arrays: Any) -> Any:
+        """Returns the sums, with a first axis for the array's leaves."""
+        if is_stack[i]:
+            return jax.vmap(sums)(arrays[i])
+        return jax.tree.map(lambda total: total[None], sums(arrays[i]))
+
+    def in_turn(arrays: Any) -> Array:
         rows: list[Array] = []
-        for leaf in leaves:
+        for i in range(len(arrays)):
             zero = zero_after(rows, _LEAVES_AT_ONCE)
-            rows.append(_stacked(leaf, zero, shards).astype(dtype))
-        return jnp.stack(rows, axis=1)
+            sums = functools.partial(_stacked, zero=zero, shards=shards)
+            rows.append(of_array(sums, i, arrays).astype(dtype))
+        return jnp.concatenate(rows).T
 
-    def by_rows(leaves: Any) -> Array:
+    def by_rows(arrays: Any) -> Array:
         """A GPU needs two kernels for a long sum. Leaves of one shape share the second."""
-        row_sums = list(map(_row_sums, leaves))
-        groups: dict[tuple[int, ...], list[int]] = {}
-        for i, sums in enumerate(row_sums):
-            groups.setdefault(sums[0].shape, []).append(i)
-        totals = []
-        for group in groups.values():
-            parts = [part.astype(dtype) for i in group for part in row_sums[i]]
-            stack = jnp.stack(parts).reshape(
-                len(group), len(leaves[0]), *parts[0].shape
-            )
-            totals.append(stack.sum(range(2, stack.ndim)))
-        order = np.argsort(np.concatenate(list(groups.values())))
-        return jnp.concatenate(totals)[order].T
+        row_sums = [of_array(_row_sums, i, arrays) for i in range(len(arrays))]
+        shapes = [sums[0].shape[1:] for sums in row_sums for _ in range(len(sums[0]))]
+        totals, order = [], []
+        for shape in dict.fromkeys(shapes):
+            alike = [sums for sums in row_sums if sums[0].shape[1:] == shape]
+            parts = [
+                sums[k].astype(dtype) for k in range(len(alike[0])) for sums in alike
+            ]
+            total = jnp.concatenate(parts).sum(range(1, 1 + len(shape)))
+            totals.append(total.reshape(len(alike[0]), -1))
+            order += [leaf for leaf, other in enumerate(shapes) if other == shape]
+        return jnp.concatenate(totals, axis=1)[:, np.argsort(order)]
 
-    return lax.platform_dependent(leaves, cpu=in_turn, default=by_rows)
+    if on_mesh:
+        return in_turn(arrays)
+    return lax.platform_dependent(arrays, cpu=in_turn, default=by_rows)
 
 
 @jax.jit
@@ -102,13 +130,6 @@ def _row_sums(pairs: Any) -> tuple[Array, ...]:
 
 def _products(pairs: Any) -> tuple[Array, ...]:
     return tuple(jnp.real(jnp.conj(a) * b) for a, b in pairs)
-
-
-def inner_products_of_leaf(
-    pairs: Sequence[tuple[Array, Array]], earlier: Sequence[Array]
-) -> Array:
-    """The real inner product of each pair of arrays of one shape, in one pass."""
-    return _stacked(pairs, zero_after(earlier, _LEAVES_AT_ONCE), meshes.most_shards())
 
 
 def zero_after(results: Sequence[Array], at_once: int) -> Any:
@@ -137,16 +158,23 @@ def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _split(stack: Array, sizes: tuple[int, ...]) -> list[Array]:
-    def at_hidden_starts(stack: Array) -> list[Array]:
-        starts = [np.int32(sum(sizes[:i])) for i in range(len(sizes))]
-        starts = lax.cond(lax.optimization_barrier(True), _same, _zeros, starts)
+    starts = [np.int32(sum(sizes[:i])) for i in range(len(sizes))]
+
+    def at(starts: Sequence[Any], stack: Array) -> list[Array]:
         take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
         return [take(stack, *part) for part in zip(starts, sizes, strict=True)]
 
-    def plainly(stack: Array) -> list[Array]:
-        return list(lax.split(stack, sizes))
+    def behind_a_branch(stack: Array) -> list[Array]:
+        return at(
+            lax.cond(lax.optimization_barrier(True), _same, _zeros, starts), stack
+        )
 
-    return by_platform(stack, cpu=at_hidden_starts, default=plainly)
+    def behind_a_barrier(stack: Array) -> list[Array]:
+        return at(lax.optimization_barrier(starts), stack)
+
+    if meshes.active():
+        return list(lax.split(stack, sizes))
+    return lax.platform_dependent(stack, cpu=behind_a_branch, default=behind_a_barrier)
 
 
 def unstack(stack: Array) -> list[Array]:
@@ -192,7 +220,7 @@ def _of_leaf(pairs: Any, zero: Array, shards: int) -> tuple[Array, ...]:
     return lax.platform_dependent(_products(pairs), zero, cpu=folded, default=_sums)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnames="shards")
 def _stacked(pairs: Any, zero: Array, shards: int) -> Array:
     return jnp.stack(_of_leaf(pairs, zero, shards))
 

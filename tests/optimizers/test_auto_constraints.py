@@ -12,7 +12,7 @@ import pytest
 from optax_lydia import eval_params, lydia_auto, lydia_soap
 from optax_lydia._optimizers.auto import landing
 from tests.helpers import last, train
-from tests.optimizers import constrained
+from tests.optimizers import constrained, frozen
 from tests.optimizers.constrained import ON_ENTRIES, ON_NORMS, best_loss, trained
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -47,6 +47,22 @@ def test_lydia_auto_does_as_well_as_a_tuned_adam(name):
 )
 def test_so_does_lydia_soap(name):
     assert best_loss(TASKS[name], lydia_soap, [1e-3, 3e-3, 1e-2]) <= bound(name)
+
+
+@functools.cache
+def frozen_error():
+    return jax.jit(functools.partial(frozen.error, lydia_auto()))
+
+
+@pytest.mark.parametrize("is_held_at_0", [False, True])
+@pytest.mark.parametrize("name", frozen.TRAINED)
+def test_a_partly_frozen_matrix_ends_within_twice_adams_error(name, is_held_at_0):
+    if is_held_at_0 and name == "a 256th of the entries":
+        pytest.xfail("A start of almost 0 needs a gain that rare rows cannot raise.")
+    is_trained = frozen.TRAINED[name]
+    start = np.where(is_trained | ~np.bool_(is_held_at_0), frozen.START, 0)
+    error = frozen_error()(is_trained, start)
+    assert error < 2 * frozen.tuned_adam(is_trained, start)
 
 
 SQUARES = constrained.least_squares(lambda w: w)

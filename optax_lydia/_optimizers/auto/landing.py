@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optax_lydia._base import safe
-from optax_lydia._optimizers.auto.gradient import may_be_pinned
+from optax_lydia._optimizers.auto.gradient import is_at_rest
 from optax_lydia._optimizers.state import LandingState
 
 # The motion is averaged over about so many steps. That hides a short delay, which keeps the
@@ -32,9 +32,6 @@ SHIFTED = 0.5
 class Landing(NamedTuple):
     """For each leaf."""
 
-    # Pinned entries were sent somewhere, and have stayed while others moved.
-    has_pinned: Array
-    free_share: Array  # of its entries, the others
     has_arrived: Array  # where it was sent, to rounding, but for its pinned entries
     is_downhill: Array  # whether the gradient here still falls along its real step
     is_constrained: Array  # whether something keeps turning its steps
@@ -42,7 +39,12 @@ class Landing(NamedTuple):
 
 
 def read(
-    state: LandingState, params: Array, average: Array, gradient: Array, spacings: Array
+    state: LandingState,
+    params: Array,
+    average: Array,
+    gradient: Array,
+    spacings: Array,
+    has_moved: Array,
 ) -> tuple[Landing, LandingState]:
     """From the samples of three trees. `spacings` has each leaf's ε."""
     state, params = jax.lax.stop_gradient((state, params))
@@ -50,10 +52,7 @@ def read(
     rounding = spacings[:, None] * (
         jnp.abs(params) + jnp.abs(state.last) + jnp.abs(sent)
     )
-    is_suspect = may_be_pinned(params, average)
-    has_stayed = is_suspect & (moved == 0) & (jnp.abs(sent) > rounding)
-    has_pinned = has_stayed.any(axis=1) & (moved != 0).any(axis=1)
-    is_free = ~(has_pinned[:, None] & is_suspect)
+    is_free = ~(has_moved[:, None] & is_at_rest(params, average) & (moved == 0))
 
     # Before the first update nothing was sent, and `last` means nothing.
     is_as_sent = (jnp.abs(moved - sent) <= rounding) | ~sent.any(axis=1, keepdims=True)
@@ -64,8 +63,6 @@ def read(
     # A ball around several leaves may turn some of them, and only shorten the others.
     is_coupled = is_shifted & jnp.any(is_turned & is_shifted)
     landing = Landing(
-        has_pinned=has_pinned,
-        free_share=jnp.mean(is_free, axis=1, dtype=moved.dtype),
         has_arrived=(is_as_sent | ~is_free).all(axis=1),
         is_downhill=jnp.sum(gradient * moved, axis=1) < 0,
         is_constrained=is_turned | is_coupled,

@@ -53,6 +53,12 @@ class Layout(NamedTuple):
         return [view for view in self.views if view for _ in range(view.sizes[0])]
 
     @property
+    def leaves_of_matrices(self) -> np.ndarray:
+        """For each matrix, the number of its leaf."""
+        counts = [view.sizes[0] if view else 0 for view in self.views]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @property
     def first_leaves(self) -> np.ndarray:
         """The number of each group's first leaf."""
         return np.array([group[0] for group in self.groups])
@@ -80,15 +86,10 @@ class Layout(NamedTuple):
         self, pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype
     ) -> Array:
         """For pairs of grouped trees, the inner products as pair x leaf."""
-        rows: list[Array] = []
-        of_leaf = functools.partial(traffic.inner_products_of_leaf, earlier=rows)
-        for i, group in enumerate(self.groups):
-            own = [(a[i], b[i]) for a, b in pairs]
-            if len(group) > 1:
-                rows.append(jax.vmap(of_leaf)(own).astype(dtype))
-            else:
-                rows.append(of_leaf(own).astype(dtype)[None])
-        return jnp.concatenate(rows)[np.argsort(self._order)].T
+        arrays = [[(a[i], b[i]) for a, b in pairs] for i in range(len(self.groups))]
+        is_stack = tuple(len(group) > 1 for group in self.groups)
+        sums = traffic.stacked_inner_products(arrays, is_stack, dtype)
+        return sums[:, np.argsort(self._order)]
 
     def per_group(self, by_leaf: Array, arrays: Sequence[Array]) -> list[Array]:
         """A number for each leaf, in parts that broadcast against a grouped tree."""

@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, safe, trees
+from optax_lydia._optimizers import traffic
 from optax_lydia._optimizers.auto.gradient import Gradient
 from optax_lydia._optimizers.auto.landing import Landing
 from optax_lydia._optimizers.auto.layout import Layout
@@ -26,7 +27,6 @@ SMALLEST_START = 0.1
 FULL_WIDTH = 128
 # With this factor, a matrix that is not rotated takes the steps of `rotate=False`.
 UNROTATED = POLYAK[False].ceiling / POLYAK[True].ceiling
-LEAST_FREE = 1 / 16  # A smaller share of free entries is too few in the sample to tell.
 
 
 class Preconditioned(NamedTuple):
@@ -63,16 +63,11 @@ def step(
     )
     u, learned = blocks.update(layout.group_partitions, g, controls, wide, RMS)
 
-    # With fewer free entries, a matrix needs longer steps to change its outputs as much.
-    lengths = 1 / jnp.maximum(landed.free_share, LEAST_FREE)
-    lengths *= jnp.where(is_held, UNROTATED, 1).astype(lengths.dtype)
-    u = [
-        g.with_probes(
-            i, trees.scaled(lengths[leaf], own) if layout.views[leaf] else own
-        )
-        for i, (leaf, own) in enumerate(zip(layout.first_leaves, u, strict=True))
-    ]
-    multipliers = layout.per_matrix(state.factors, otherwise=jnp.ones_like(g.weight))
+    g = traffic.unshared(g)
+    u = [jnp.where(g.is_pinned(i), 0, array) for i, array in enumerate(u)]
+    shortening = jnp.where(is_held[layout.leaves_of_matrices], UNROTATED, 1)
+    factors = state.factors * shortening.astype(state.factors.dtype)
+    multipliers = layout.per_matrix(factors, otherwise=jnp.ones_like(g.weight))
     return Preconditioned(u, multipliers, None), optax.tree.cast_like(learned, stored)
 
 

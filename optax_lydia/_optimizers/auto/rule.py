@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from optax_lydia._base import safe, trees
 from optax_lydia._optimizers import scale_by_lydia, traffic
 from optax_lydia._optimizers.auto import landing, precondition, rate
-from optax_lydia._optimizers.auto.gradient import Gradient
+from optax_lydia._optimizers.auto.gradient import Gradient, is_at_rest
 from optax_lydia._optimizers.auto.landing import Landing
 from optax_lydia._optimizers.auto.layout import Layout
 from optax_lydia._optimizers.auto.precondition import Preconditioned
@@ -24,7 +24,7 @@ from optax_lydia._optimizers.auto.rate import WARM_UP, LeafSums
 from optax_lydia._optimizers.state import LydiaAutoState as State
 
 # Raise it whenever the steps change, so that no sweep resumes with runs of two rules.
-REVISION = 4
+REVISION = 5
 
 
 class Inputs(NamedTuple):
@@ -45,29 +45,29 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     """The update -r (c b d + λ params), and the next state."""
     y, dtype = inputs.params, state.rate.dtype
     G = inputs.grads if inputs.unclipped is None else inputs.unclipped
-    squared_norms = layout.inner_products([jax.lax.stop_gradient((G, G))], dtype)[0]
+    squared_norms, has_moved = _first_sums(layout, G, y, state.average, dtype)
     is_spike, state = _find_spike(squared_norms, state)
     here, behind, slopes = (layout.sample(own, dtype) for own in (y, state.average, G))
     landed, motion_seen = landing.read(
-        state.landing, here, behind, slopes, inputs.spacings
+        state.landing, here, behind, slopes, inputs.spacings, has_moved
     )
+    w = optax.tree.cast_like(state.motion.velocity, y)
+    reach = state.step_size * jnp.exp(state.log_gains) / inputs.spacings
     g = Gradient(
         given=inputs.grads,
         weight=(~is_spike).astype(dtype),
         params=y,
         average=state.average,
-        has_pinned=layout.per_group(landed.has_pinned, y),
+        velocity=w,
+        reach=layout.per_group(jnp.where(has_moved, reach, 0), y),
     )
 
     state = state._replace(
         factors=precondition.measured_factors(layout, y, state.factors)
     )
     u, learned = precondition.step(layout, g, squared_norms, landed, state)
-    w = optax.tree.cast_like(state.motion.velocity, y)
     cooled = cooling(state.count, inputs.total_steps, dtype)
-    sums = _sums(
-        layout, g, inputs.unclipped, u, w, _decayed_share(inputs, cooled, state)
-    )
+    sums = _sums(layout, g, inputs.unclipped, u, _decayed_share(inputs, cooled, state))
 
     if inputs.rate is None:
         state, is_found = rate.next_rate(
@@ -84,12 +84,15 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     )
     c = annealing(state.count, state.seen, dtype) * cooled
 
-    # The average reads `params`, so it is written before the update overwrites them.
-    # The velocity is too, so that the update reads the new one and needs no copy.
-    (average, w), (step_sizes, here) = traffic.written_before(
-        _next_average_and_velocity,
-        ((state.average, w), y, u, motion.momentum, state.seen),
-        (state.rate * c * b, here),
+    # The velocity reads the old average, and the average reads `params`. So they are written
+    # in that order, and both before the update overwrites `params`.
+    w, seen = traffic.written_before(
+        _next_velocity,
+        (w, g._replace(velocity=[]), u, motion.momentum, state.seen),
+        state.seen,
+    )
+    average, (step_sizes, here) = traffic.written_before(
+        _next_average, (state.average, y, seen), (state.rate * c * b, here)
     )
 
     def along_d(u: Preconditioned, w: Any) -> Any:
@@ -118,24 +121,48 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     )
 
 
+def _first_sums(
+    layout: Layout, gradient: Any, params: Any, average: Any, dtype: jnp.dtype
+) -> tuple[Array, Array]:
+    """Returns, for each leaf, the gradient's squared norm and whether any entry has moved."""
+    gradient, params, average = jax.lax.stop_gradient((gradient, params, average))
+    params, average = traffic.unshared((params, average))
+    moved = [
+        (~is_at_rest(y, mean)).astype(dtype)
+        for y, mean in zip(params, average, strict=True)
+    ]
+    pairs = [(gradient, gradient), (moved, moved)]
+    squared_norms, counts = layout.inner_products(pairs, dtype)
+    return squared_norms, counts > 0
+
+
 def _sums(
-    layout: Layout, g: Gradient, unclipped: Any, u: Preconditioned, w: Any, decayed: Any
+    layout: Layout, g: Gradient, unclipped: Any, u: Preconditioned, decayed: Any
 ) -> LeafSums:
     def free(gradient: Gradient) -> list[Array]:
-        return [gradient.free(i) for i in range(len(w))]
+        return [gradient.free(i) for i in range(len(g.given))]
 
     g, unclipped, u = traffic.unshared((g, unclipped, u))
     slopes, direction = free(g), u.value()
     G = slopes if unclipped is None else free(g._replace(given=unclipped))
     y = g.params if decayed is None else layout.scale_leaves(1 + decayed, g.params)
     a = optax.tree.sub(optax.tree.cast_like(g.average, y), y)
-    pairs = {"along": (slopes, w), "slope": (slopes, direction)}
+    pairs = {"along": (slopes, g.velocity), "slope": (slopes, direction)}
     pairs |= {"behind": (G, a), "squared_a": (a, a)}
     if unclipped is not None:
         pairs["unclipped_slope"] = (G, direction)
     by_leaf = layout.inner_products(list(pairs.values()), g.weight.dtype)
     sums = dict(zip(pairs, by_leaf, strict=True))
     return LeafSums(**{"unclipped_slope": sums["slope"], **sums})
+
+
+def _next_velocity(
+    w: list[Array], g: Gradient, u: Preconditioned, momentum: Array, _: Array
+) -> list[Array]:
+    """Returns m (w + u), or its probe for a pinned entry."""
+    g = g._replace(velocity=w)
+    w = trees.scaled(momentum, optax.tree.add(w, u.value()))
+    return [g.with_probes(i, array) for i, array in enumerate(w)]
 
 
 def _decayed_share(inputs: Inputs, cooled: Array, state: State) -> Array | None:
@@ -206,6 +233,8 @@ def _next_gains(
     noise = OVERSHOT * safe.sqrt(squared_norms) * safe.sqrt(sums.squared_a)
     is_short = (sums.along > 0) & is_steep & has_followed & (sums.behind >= -noise)
     change = jnp.where(is_short & rate_is_found, GAIN_UP, GAIN_DOWN)
+    # A batch without a gradient for the leaf, as for rare tokens, says nothing of its steps.
+    change = jnp.where(slope == 0, 0, change)
     log_gains = jnp.clip(state.log_gains + change, 0, MOST_LOG_GAIN)
     return state._replace(log_gains=log_gains, peaks=peaks)
 
@@ -233,18 +262,9 @@ def cooling(count: Array, total_steps: ArrayLike | None, dtype: jnp.dtype) -> Ar
 
 
 def _next_average(average: Any, params: Any, seen: Array) -> Any:
-    """The polynomial-decay average of Shamir and Zhang."""
+    """Returns the next polynomial-decay average of Shamir and Zhang."""
     steps = seen.astype(trees.scalar_dtype(average))
     old_weight = traffic.unshared(steps / (steps + AVERAGE))
     # From this side, the first step leaves nothing of the old value.
     new = optax.tree.cast_like(params, average)
     return trees.add_scaled(new, old_weight, optax.tree.sub(average, new))
-
-
-def _next_average_and_velocity(
-    old: tuple[Any, Any], params: Any, u: Preconditioned, m: Array, seen: Array
-) -> tuple[Any, Any]:
-    """The average and m (w + u), in one function for `traffic.written_before`."""
-    average, w = old
-    w = trees.scaled(m, optax.tree.add(w, u.value()))
-    return _next_average(average, params, seen), w

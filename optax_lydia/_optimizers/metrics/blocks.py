@@ -68,10 +68,6 @@ class _Group(NamedTuple):
         """The batch of their gradients."""
         return self.gather({i: grads.free(i, zero) for i in self.leaves})
 
-    def per_matrix(self, by_leaf: Array) -> Array:
-        """Each leaf's value, for each of its matrices in that batch."""
-        return by_leaf[np.repeat(self.leaves, [view.sizes[0] for view in self.views])]
-
     def split(self, matrices: Array) -> dict[int, Array]:
         """Undoes `gather`."""
         parts = traffic.split(matrices, [view.sizes[0] for view in self.views])
@@ -141,10 +137,11 @@ def _update(
         return step
 
     done: list[Array] = []
-    for group in groups:
+    all_vectors = index.take(stacked, [group.leaves for group in groups])
+    flags = _per_matrix(controls.is_rotated, groups)
+    for group, vectors, is_rotated in zip(groups, all_vectors, flags, strict=True):
         zero = traffic.zero_after(done, _LEAVES_AT_ONCE).astype(steps.dtype)
-        vectors = meshes.kept_whole(index.take(stacked, group.leaves))
-        vectors = _used(vectors, group.per_matrix(controls.is_rotated) & (zero == 0))
+        vectors = _used(meshes.kept_whole(vectors), is_rotated & (zero == 0))
         rotated = group.split(bases.into(group.blocks, group.of(grads, zero), vectors))
         scaled = {i: scale(i, g) for i, g in rotated.items()}
         done.append(bases.out_of(group.blocks, group.gather(scaled), vectors))
@@ -154,6 +151,17 @@ def _update(
     age = jnp.where(state.age < _LAST_AGE, state.age, state.age - MOST_GAP) + 1
     means = RmsState(recent.mean(state.rms.weight, 1), nu)
     return [u[i] for i in range(len(nu))], state._replace(age=age, rms=means)
+
+
+def _per_matrix(by_leaf: Array, groups: list[_Group]) -> list[Array]:
+    """Returns, for each group, its leaves' values repeated for each of their matrices."""
+    if not groups:
+        return []
+    leaves = [
+        np.repeat(group.leaves, [view.sizes[0] for view in group.views])
+        for group in groups
+    ]
+    return traffic.split(by_leaf[np.concatenate(leaves)], list(map(len, leaves)))
 
 
 @jax.jit  # Leaves of one shape are traced and lowered once.

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from optax_lydia._optimizers import traffic
 from optax_lydia._optimizers.metrics.bases import RowsAndColumns
 from optax_lydia._optimizers.metrics.matrices import (
     BlockPartition,
@@ -79,16 +80,29 @@ class Index:
                     self._positions[leaf, axis] = positions.reshape(-1, blocks.number)
                     self.heights[size] += count
 
-    def take(self, stacks: Sequence[Array], group: Sequence[int]) -> RowsAndColumns:
-        """A group's part of the stacks."""
-        parts: list[Array | None] = [None, None]
-        for axis, blocks, positions in self._axes(group):
-            stack = stacks[SIZES.index(_stack_size(blocks))]
-            own = _rows(stack, positions.ravel()).reshape(
-                *positions.shape, *stack.shape[1:]
-            )
-            parts[axis] = own[..., : blocks.size, : blocks.size]
-        return parts
+    def take(
+        self, stacks: Sequence[Array], groups: Sequence[Sequence[int]]
+    ) -> list[RowsAndColumns]:
+        """Returns each group's part of the stacks. The groups must hold every matrix."""
+        places: dict[int, list[np.ndarray]] = {size: [] for size in SIZES}
+        for group in groups:
+            for _, blocks, positions in self._axes(group):
+                places[_stack_size(blocks)].append(positions.ravel())
+        pieces = {}
+        for stack, (size, parts) in zip(stacks, places.items(), strict=True):
+            if parts:
+                ordered = _rows(stack, np.concatenate(parts))
+                pieces[size] = iter(traffic.split(ordered, list(map(len, parts))))
+
+        def of_group(group: Sequence[int]) -> RowsAndColumns:
+            parts: list[Array | None] = [None, None]
+            for axis, blocks, positions in self._axes(group):
+                size = _stack_size(blocks)
+                piece = next(pieces[size]).reshape(*positions.shape, size, size)
+                parts[axis] = piece[..., : blocks.size, : blocks.size]
+            return parts
+
+        return list(map(of_group, groups))
 
     def collect(
         self,
@@ -96,7 +110,7 @@ class Index:
         parts: Sequence[RowsAndColumns],
         dtype: jnp.dtype,
     ) -> list[Array]:
-        """Undoes `take`, given all groups. The padding is 0."""
+        """Undoes `take`. The padding is 0."""
         arrays: dict[int, list[Array]] = {size: [] for size in SIZES}
         places: dict[int, list[int]] = {size: [] for size in SIZES}
         for group, part in zip(groups, parts, strict=True):

@@ -139,7 +139,7 @@ def _converted_blocks(
     index, leaves = stacks.Index(now.partitions), [[i] for i in range(len(now.views))]
 
     def by_leaf(arrays: Any) -> list[Any]:
-        return [index.take(arrays, leaf) for leaf in leaves]
+        return index.take(arrays, leaves)
 
     first_moments, first_vectors = zip(*first, strict=True)
     moments, vectors = by_leaf(first_moments), by_leaf(first_vectors)

@@ -146,7 +146,7 @@ def _holds_newer_fields(
 def _extended(state: Any, name: str, field: Any) -> Any:
     """Returns a named tuple with the fields of `state`, and then `field`."""
     names = [*state._fields, name]
-    return collections.namedtuple("State", names)._make([*state, field])
+    return collections.namedtuple("State", names)(*state, field)  # type: ignore[call-arg]
 
 
 def _converted(checkpoint: Checkpoint, fresh_state: Any, dimension_numbers: Any) -> Any:
