@@ -32,7 +32,9 @@ def rows() -> Iterator[list[str]]:
     """In float32, at the steps of a long run. `lydia` gets `value=` alone."""
     params = [jax.random.normal(jax.random.key(0), shape) for shape in SHAPES]
     value = jnp.float32(optax.tree.size(params))
-    learners = {name: Learner(own, params) for name, own in OPTIMIZERS.items()}
+    learners = {
+        name: Learner(optimizer, params) for name, optimizer in OPTIMIZERS.items()
+    }
     jobs, periods = {}, {}
     for name, learner in learners.items():
         learner.skip_first_steps()

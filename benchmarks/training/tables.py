@@ -77,11 +77,11 @@ def ratio_rows(
 ) -> Iterator[list[str]]:
     """Ours over theirs, for each task and in the mean of each kind without `FAR_OFF`."""
     for kind, is_whole in (("minibatches", False), ("whole batches", True)):
-        own = [t for t in tasks if (t.task.batch_size is None) == is_whole]
-        ratios = np.array([[last(t, a) / last(t, b) for a, b in pairs] for t in own])
-        for trials, row in zip(own, ratios, strict=True):
+        chosen = [t for t in tasks if (t.task.batch_size is None) == is_whole]
+        ratios = np.array([[last(t, a) / last(t, b) for a, b in pairs] for t in chosen])
+        for trials, row in zip(chosen, ratios, strict=True):
             yield [trials.task.name, *("-" if np.isnan(r) else f"{r:.3g}" for r in row)]
-        ratios = ratios[[trials.task.name not in FAR_OFF for trials in own]]
+        ratios = ratios[[trials.task.name not in FAR_OFF for trials in chosen]]
         # A ratio of 0 is a peer that diverged.
         means = (geometric_mean(column[column > 0]) for column in ratios.T)
         yield [f"**{kind}**", *(f"**{mean:.3g}**" for mean in means)]

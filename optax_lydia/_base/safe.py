@@ -7,7 +7,7 @@ from jax import Array
 
 @jax.custom_jvp
 def sqrt(x: Array) -> Array:
-    """√x. Its derivative at 0 counts as 0, not as infinite."""
+    """Returns √x. Its derivative at 0 counts as 0, not as infinite."""
     return jnp.sqrt(x)
 
 
@@ -18,20 +18,23 @@ def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 
 def ratio(numerator: Array, denominator: Array, *, otherwise: float) -> Array:
-    """The quotient where the denominator is positive."""
+    """Returns the quotient where the denominator is positive."""
     positive = denominator > 0
     quotient = divide(numerator, jnp.where(positive, denominator, 1))
     return jnp.where(positive, quotient, otherwise)
 
 
 def at_least_zero(x: Array) -> Array:
-    """max(x, 0). It lets NaN through too, but takes fewer instructions on a CPU."""
+    """Returns max(x, 0), NaN included, in fewer instructions than `maximum` on a CPU."""
     return jnp.where(x < 0, 0, x)
 
 
 @jax.custom_jvp
 def divide(numerator: Array, denominator: Array) -> Array:
-    """The quotient. JAX's own derivative squares the denominator, which can underflow."""
+    """Returns the quotient.
+
+    JAX's own derivative squares the denominator, which can underflow.
+    """
     return numerator / denominator
 
 

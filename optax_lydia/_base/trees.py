@@ -16,25 +16,25 @@ from jax.typing import ArrayLike
 
 
 def promote(*values: Any) -> jnp.dtype:
-    """The common dtype, also where the user has asked for strict promotion."""
+    """Returns the common dtype, also where the user has asked for strict promotion."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(*values)
 
 
 def is_numeric(leaf: Any) -> bool:
-    """Whether a leaf is a number or an array, and not a function or text, say."""
+    """Returns whether a leaf is a number or an array, and not a function or text, say."""
     arrays = np.ndarray | np.generic | jax.Array | jax.ShapeDtypeStruct
     return isinstance(leaf, int | float | complex | arrays)
 
 
 def is_floating(leaf: Any) -> bool:
-    """Whether a leaf is a real or complex number or array, which can be trained."""
+    """Returns whether a leaf is a real or complex number or array, which can be trained."""
     dtype = getattr(leaf, "dtype", type(leaf))
     return is_numeric(leaf) and jnp.issubdtype(dtype, jnp.inexact)
 
 
 def split(tree: Any, chosen: Any) -> tuple[Any, Any]:
-    """The chosen leaves and the others, each with `None` in the places of the other.
+    """Returns the chosen leaves and the others, each with `None` in the places of the other.
 
     `chosen` is a test of a leaf, or a tree of booleans.
     """
@@ -56,13 +56,13 @@ def merge(first: Any, second: Any) -> Any:
 
 
 def scalar_dtype(tree: Any) -> jnp.dtype:
-    """The real dtype, float32 or wider, that holds sums over `tree`."""
+    """Returns the real dtype, float32 or wider, that holds sums over `tree`."""
     leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
     return jnp.finfo(promote(jnp.float32, *(leaf.dtype for leaf in leaves))).dtype
 
 
 def strong(leaf: Any) -> jax.Array:
-    """An array whose dtype does not yield to another's, so that a loop can carry it."""
+    """Returns the array without a weak type, so that a loop can carry it."""
     array = jnp.asarray(leaf)
     return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
@@ -73,19 +73,19 @@ def widen(tree: Any) -> Any:
 
 
 def add_scaled(x: Any, scale: ArrayLike, y: Any) -> Any:
-    """x + scale * y, in the dtypes of x."""
+    """Returns x + scale * y, in the dtypes of x."""
     return jax.tree.map(
         lambda a, b: a + jnp.asarray(scale).astype(a.dtype) * b.astype(a.dtype), x, y
     )
 
 
 def scaled(scale: ArrayLike, x: Any) -> Any:
-    """scale * x, in the dtypes of x."""
+    """Returns scale * x, in the dtypes of x."""
     return jax.tree.map(lambda a: jnp.asarray(scale).astype(a.dtype) * a, x)
 
 
 def inner(x: Any, y: Any) -> jax.Array:
-    """The real inner product, summed in float32 or wider."""
+    """Returns the real inner product, summed in float32 or wider."""
     dtype = scalar_dtype(x)
     terms = jax.tree.map(
         lambda a, b: jnp.sum(jnp.real(jnp.conj(a) * b)).astype(dtype),
@@ -97,14 +97,14 @@ def inner(x: Any, y: Any) -> jax.Array:
 
 
 def squared_norm(x: Any) -> jax.Array:
-    """‖x‖², summed in float32 or wider."""
+    """Returns ‖x‖², summed in float32 or wider."""
     return inner(x, x)
 
 
 def value_and_gradient(
     fn: Callable[..., Any], x: Any, *args: Any, has_aux: bool = False
 ) -> tuple[Any, Any]:
-    """The loss and its direction of ascent, which is the conjugate of `jax.grad`."""
+    """Returns the loss and its direction of ascent, which is the conjugate of `jax.grad`."""
     value, gradient = jax.value_and_grad(fn, has_aux=has_aux)(x, *args)
     return value, optax.tree.conj(gradient)
 
@@ -117,7 +117,7 @@ class HashableDict(dict[str, Any]):
 
 
 def with_keys(data: Any, like: Any) -> Any:
-    """A random key from its data, where `like` is one."""
+    """Returns a random key from its data, where `like` is one."""
     if data.dtype == like.dtype:
         return data
     example = jnp.zeros((), like.dtype)
@@ -125,5 +125,5 @@ def with_keys(data: Any, like: Any) -> Any:
 
 
 def nbytes(tree: Any) -> int:
-    """The size of its arrays, or of arrays of its types."""
+    """Returns the bytes that a tree's arrays take. The leaves may be shapes with dtypes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -12,12 +12,12 @@ from optax_lydia._base import meshes, trees
 
 
 def is_none(node: Any) -> bool:
-    """For `is_leaf`, to see where a tree has no leaf."""
+    """Returns whether a node is None. As `is_leaf`, it shows where a tree has no leaf."""
     return node is None
 
 
 def differentiable(grads: Any) -> Any:
-    """The gradients as arrays, with `None` for those of integers."""
+    """Returns the gradients as arrays, with `None` for those of integers."""
     return jax.tree.map(lambda g: None if _is_void(g) else jnp.asarray(g), grads)
 
 
@@ -33,7 +33,7 @@ def with_zeros_for_integers(updates: Any, grads: Any, params: Any) -> Any:
 
 
 def with_params(updates: Any, params: Any) -> tuple[Any, Any]:
-    """The gradients, placed as the parameters are, and the parameters that have one."""
+    """Returns the gradients, placed as the parameters are, and the parameters that have one."""
     if params is None:
         raise ValueError(
             "LYDIA needs the current params: call update(grads, state, params). If your "
@@ -46,7 +46,7 @@ def with_params(updates: Any, params: Any) -> tuple[Any, Any]:
 
 
 def narrowed(updates: Any, grads: Any, params: Any) -> Any:
-    """The updates in the dtypes that Optax's own optimizers give them."""
+    """Returns the updates in the dtypes that Optax's own optimizers give them."""
     return jax.tree.map(
         lambda update, *like: update.astype(trees.promote(*like)),
         updates,
@@ -56,23 +56,26 @@ def narrowed(updates: Any, grads: Any, params: Any) -> Any:
 
 
 def not_parameters(part: Any, params: Any) -> Any:
-    """A part of a state whose leaves depend on the parameters, but are not like them.
+    """Returns a part of a state that depends on the parameters but is not like them.
 
-    `optax.tree.map_params` finds such a part by an `init` without leaves. There it needs
-    a leaf in the part's place, and Orbax saves no array of size 0.
+    `optax.tree.map_params` finds such a part by calling `init` on a tree without leaves.
+    For that call a scalar takes the part's place, since Orbax saves no array of size 0.
     """
     return part if jax.tree.leaves(params) else jnp.zeros(())
 
 
 def prefix_for(params: Any, given: Any) -> Any:
-    """A prefix tree that is given as it is, or as a function of the parameters."""
+    """Returns the prefix tree `given`, or `given(params)` if that is a function."""
     # An Equinox module full of booleans is callable too, but it is not a leaf.
     is_function = callable(given) and jax.tree_util.all_leaves([given])
     return given(params) if is_function else given
 
 
 def part(name: str, tree: Any, grads: Any) -> Any:
-    """`matching`, for a keyword of `update`, from which no mask has taken leaves out."""
+    """Returns the leaves of a keyword of `update` that have a gradient.
+
+    Unlike `params`, a keyword has passed through Optax's masks and `flatten` unchanged.
+    """
     found = dict(jax.tree.leaves_with_path(tree))
     if isinstance(grads, jax.Array) and () not in found:  # optax.flatten
         found[()] = ravel_pytree(tree)[0]
@@ -81,7 +84,7 @@ def part(name: str, tree: Any, grads: Any) -> Any:
 
 
 def matching(name: str, tree: Any, grads: Any) -> Any:
-    """The leaves of `tree` that have a gradient."""
+    """Returns the leaves of `tree` that have a gradient."""
     try:
         tree = jax.tree.map(
             lambda g, leaf: None if g is None else jnp.asarray(leaf),
@@ -99,16 +102,16 @@ def matching(name: str, tree: Any, grads: Any) -> Any:
 
 
 def resized(name: str) -> str:
-    """The error for a matrix whose bases are those of another shape."""
+    """Returns the error for a matrix whose bases are those of another shape."""
     return (
-        f"The leaf {name or 'of params'} has another shape than its bases in the state were "
-        "made for, and tree_map_params cannot resize those. After resizing a leaf, start a "
+        f"The leaf {name or 'of params'} has another shape than the state was made for, "
+        "and tree_map_params cannot resize its eigenbases. After resizing a leaf, start a "
         "new state: optax.tree.set(optimizer.init(params), count=step)."
     )
 
 
 def fill(partial: Any, whole: Any, cast: bool = True) -> Any:
-    """`whole`, with the leaves that `partial` has put in its place and dtype."""
+    """Returns `whole`, with the leaves that `partial` has put in its place and dtype."""
 
     def choose(new: Any, old: Any) -> Any:
         if new is None:
@@ -119,16 +122,16 @@ def fill(partial: Any, whole: Any, cast: bool = True) -> Any:
 
 
 def shown(params: Any, kept: Any) -> Any:
-    """The leaves of `params` that a state keeps, also those without a gradient now."""
+    """Returns the leaves of `params` that a state keeps, also those without a gradient now."""
 
-    def choose(own: Any, leaf: Any) -> Any:
-        return own if own is None or leaf is None else jnp.asarray(leaf)
+    def choose(stored: Any, leaf: Any) -> Any:
+        return stored if stored is None or leaf is None else jnp.asarray(leaf)
 
     return jax.tree.map(choose, kept, params, is_leaf=is_none)
 
 
 def padded(partial: Any, whole: Any) -> Any:
-    """`partial`, with zeros for the leaves that only `whole` has."""
+    """Returns `partial`, with zeros for the leaves that only `whole` has."""
 
     def choose(like: Any, leaf: Any) -> Any:
         if like is None:

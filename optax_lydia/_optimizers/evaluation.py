@@ -23,12 +23,12 @@ _STATES = (LydiaState, ScaleByLydiaState, LydiaAutoState, AutoState)
 
 
 def has_own_iterate(node: Any) -> bool:
-    """Whether a part of a state has a method `eval_params(params)`."""
+    """Returns whether a part of a state has a method `eval_params(params)`."""
     return callable(getattr(type(node), "eval_params", None))
 
 
 def states_with_iterate(state: optax.OptState) -> list[Any]:
-    """The outermost parts of a state that `eval_params` reads."""
+    """Returns the outermost parts of a state that `eval_params` reads."""
 
     def is_read(node: Any) -> bool:
         return isinstance(node, _STATES) or has_own_iterate(node)
@@ -39,21 +39,22 @@ def states_with_iterate(state: optax.OptState) -> list[Any]:
 def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
     """Returns the point to evaluate or to keep.
 
-    For `lydia_auto` that is its average of the parameters, and for `scale_by_lydia` it is
-    `params`. Parameters that another optimizer trains come back as they are.
+    For `lydia_auto` this is a running average of the parameters, and for `scale_by_lydia` it
+    is `params`. Parameters that another optimizer trains are returned unchanged.
 
-    With the other optimizers the loop holds a look-ahead point, and this returns the
-    iterate x_k, which lies between `params` and the iterate before it. So it is in every
-    convex set that `params` have stayed in, and a frozen entry keeps its value.
+    With the other optimizers, `params` is a look-ahead point, and this function returns the
+    iterate x_k. That lies between `params` and the previous iterate. It therefore satisfies
+    every convex constraint that `params` has satisfied, and a frozen entry keeps its value.
 
     For an optimizer of your own, give its state a method `eval_params(params)`.
 
     Args:
         state: The optimizer's state. LYDIA may sit inside chains and wrappers.
-        params: The parameters that the loop holds.
+        params: The current parameters of the run that `state` belongs to. A template or
+            the initial parameters would give a wrong result.
 
     Returns:
-        That point, with the structure and dtypes of `params`.
+        The point, with the structure and dtypes of `params`.
 
     Examples:
         >>> import jax.numpy as jnp, optax
@@ -84,7 +85,10 @@ def eval_params(state: optax.OptState, params: optax.Params) -> optax.Params:
 
 
 def _with_iterate(state: LydiaState, params: optax.Params) -> optax.Params:
-    """`params`, with x_k for the leaves that the state has. It may be a batch of states."""
+    """Returns `params`, with x_k for the leaves that the state has.
+
+    It may be a batch of states.
+    """
     # Flax NNX wraps each array.
     share, most = jax.tree.leaves((state.lead_share, state.max_squared_lead))
     share = jnp.where(is_fresh(state), 0, share)
@@ -102,9 +106,12 @@ def _with_iterate(state: LydiaState, params: optax.Params) -> optax.Params:
     previous = stored(kept)
 
     def by_leaf(span: Callable[..., jax.Array]) -> jax.Array:
-        """The squared norms, with the leaves on the last axis."""
+        """Returns the squared norms, with the leaves on the last axis."""
         squares = (jnp.abs(span(previous[i], y[i])) ** 2 for i in y)
-        sums = [own.sum(range(batch, own.ndim)).astype(share.dtype) for own in squares]
+        sums = [
+            square.sum(range(batch, square.ndim)).astype(share.dtype)
+            for square in squares
+        ]
         return meshes.stack_scalars(sums, share.dtype)
 
     squared_span = squared_least = by_leaf(read_back.span)

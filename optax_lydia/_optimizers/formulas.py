@@ -56,7 +56,7 @@ class Gap(NamedTuple):
 
     @classmethod
     def of(cls, value: ArrayLike, f_min: ArrayLike, dtype: jnp.dtype) -> "Gap":
-        """A wide loss keeps its digits until the end."""
+        """Returns the gap of a loss, cast to `dtype` only after the subtraction."""
         wide = promote(value, f_min, jnp.float32)
         eps = float(jnp.finfo(promote(value, 0.0)).eps)
         floor = jnp.asarray(f_min, wide)
@@ -64,62 +64,68 @@ class Gap(NamedTuple):
         return cls(gap(value, f_min).astype(dtype), is_under)
 
     def less(self, descent: Array) -> "Gap":
-        """A bound on the gap after a step. It holds for s ≤ 1/L, so it tests no `f_min`."""
+        """Returns the bound on the gap after a step that lowers the loss by `descent`.
+
+        The bound holds only for s ≤ 1/L, so falling under 0 does not refute `f_min`.
+        """
         return self._replace(size=safe.at_least_zero(self.size - descent))
 
 
 def sums_ahead(lead: Lead, step_size: Array) -> Sums:
-    """The sums of the step d = l - s P g."""
+    """Returns the sums of the step d = l - s P g."""
     slope = lead.slope - step_size * lead.squared_gradient
     squared_step = lead.squared_lead - step_size * (lead.slope + slope)
     return Sums(safe.at_least_zero(squared_step), slope, lead.squared_gradient)
 
 
 def gap(value: ArrayLike, f_min: ArrayLike) -> Array:
-    """f(x) - f*, where a loss under `f_min` counts as 0."""
+    """Returns f(x) - f*, where a loss under `f_min` counts as 0."""
     dtype = promote(value, f_min, jnp.float32)
     return safe.at_least_zero(jnp.asarray(value, dtype) - jnp.asarray(f_min, dtype))
 
 
 def mass(step_size: Array) -> Array:
-    """1/s, which turns a step into a velocity. No time passes at s = 0: it gives 0."""
+    """Returns 1/s, the weight of the squared step in the energy, or 0 at s = 0."""
     return safe.ratio(jnp.ones_like(step_size), step_size, otherwise=0.0)
 
 
 def energy(gap: ArrayLike, squared_step: Array, mass: ArrayLike = 1.0) -> Array:
-    """E_k = f(x_k) - f* + ‖x_k - x_{k-1}‖² / (2s), and E(t) for a velocity and mass 1."""
+    """Returns E_k = gap + ‖x_k - x_{k-1}‖² / (2s), or E(t) for a velocity and mass 1."""
     return jnp.asarray(gap, squared_step.dtype) + squared_step * (0.5 * mass)
 
 
 def descent(squared_gradient: Array, step_size: Array) -> Array:
-    """(s/2)‖g‖², the least that a gradient step with s ≤ 1/L lowers the loss by."""
+    """Returns (s/2)‖g‖², the least that a gradient step with s ≤ 1/L lowers the loss by."""
     return 0.5 * step_size * squared_gradient
 
 
 def damping(energy: Array) -> Array:
-    """The paper's √E."""
+    """Returns the paper's damping √E."""
     return safe.sqrt(energy)
 
 
 def momentum(relative_energy: Array) -> Array:
-    """1 - √r, kept in [0, 1]. Algorithm 1 has r = E_k / E_0, and plain (LD) r = s E_k."""
+    """Returns the momentum 1 - √r, kept in [0, 1].
+
+    Algorithm 1 has r = E_k / E_0, and the plain discretization of (LD) has r = s E_k.
+    """
     return safe.at_least_zero(1 - damping(relative_energy))
 
 
 def nesterov_momentum(k: Array, a: ArrayLike = AVD_CONSTANT) -> Array:
-    """k / (k + a)."""
+    """Returns Nesterov's momentum k / (k + a)."""
     return k / (k + jnp.asarray(a, k.dtype))
 
 
 def went_uphill(slope: Array) -> Array:
-    """The test for a gradient restart."""
+    """Returns whether the step went uphill, which triggers a gradient restart."""
     return slope > 0
 
 
 def free_energies(
     lost: Array, sums: Sums, step_size: Array, mass: Array
 ) -> tuple[Array, Array]:
-    """Without f*: the energy D lost so far, and the energy e left."""
+    """Returns the energy D lost so far and the energy e left, estimated without f*."""
     potential = descent(sums.squared_gradient, step_size)
     left = energy(potential, sums.squared_step, mass)
     return lost + safe.at_least_zero(-sums.slope), left
@@ -128,7 +134,7 @@ def free_energies(
 def free_rule(
     lost: Array, sums: Sums, step_size: Array, restart: bool = True
 ) -> tuple[Array, Array, Array]:
-    """The rule without f*: D, e and m."""
+    """Returns D, e and the momentum m of the rule without f*."""
     lost, left = free_energies(lost, sums, step_size, mass(step_size))
     m = momentum(safe.ratio(left, lost + left, otherwise=1.0))
     return lost, left, restarted(m, sums, restart)
@@ -137,7 +143,7 @@ def free_rule(
 def paper_energies(
     gap: Gap, last: tuple[Array, Array], sums: Sums, step_size: Array, mass: Array
 ) -> tuple[Array, Array]:
-    """The next E_0 and E, from the last ones and the gap at x_{k+1}.
+    """Returns the next E_0 and E, from the last ones and the gap at x_{k+1}.
 
     A loss under `f_min` shows that the bound is wrong. Then they are D + e and e.
     """
@@ -151,12 +157,12 @@ def paper_energies(
 
 
 def squared_lead(momentum: Array, sums: Sums) -> Array:
-    """The next ‖l‖², as the lead is m times the step. A step that overflowed has m = 0."""
+    """Returns the next ‖l‖² = m² ‖d‖², which is 0 at m = 0 even if ‖d‖² overflowed."""
     return momentum**2 * jnp.where(momentum > 0, sums.squared_step, 0)
 
 
 def restarted(momentum: Array, sums: Sums, restart: bool | Array) -> Array:
-    """The momentum, or with `restart` 0 after a step that went uphill."""
+    """Returns the momentum, or with `restart` 0 after a step that went uphill."""
     if restart is False:
         return momentum
     return jnp.where(restart & went_uphill(sums.slope), 0, momentum)

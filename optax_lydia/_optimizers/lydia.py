@@ -37,25 +37,29 @@ def lydia(
         y_k     &= x_k + m_k (x_k - x_{k-1}) \\
         x_{k+1} &= y_k - s ∇f(y_k)
 
-    The loop's `params` is y_k, and `eval_params` returns x_k. `update` needs the loss
-    at `params` as `value=`. With `value_fn=` as well it evaluates f(x_{k+1}), which is
-    exactly Algorithm 1, and further keywords reach `value_fn` by name. Without it, the
-    bound f(y_k) - (s/2)‖g‖² stands in. Later links, or the loop, may freeze, project,
-    scale or edit the parameters, since x_k is read back from `params`.
+    The training loop's `params` is the look-ahead point y_k, and `eval_params` returns the
+    iterate x_k. Pass the loss at `params` to `update` as `value=`. If you also pass
+    `value_fn=`, the update evaluates f(x_{k+1}) and is exactly Algorithm 1. Further keywords
+    of `update` are passed to `value_fn` by name. Without `value_fn`, the upper bound
+    f(y_k) - (s/2)‖∇f(y_k)‖² takes the place of f(x_{k+1}).
+
+    Transformations that follow `lydia` in `optax.chain`, or the loop itself, may freeze,
+    project, rescale or edit the parameters, because each update recovers x_k from `params`.
 
     Args:
-        learning_rate: The step size s, or a schedule. The theory holds for s ≤ 1/L.
-        f_min: The minimum f* of the loss, weight decay included, or a lower bound.
-            A step whose loss is under it takes the momentum of `lydia_free`.
+        learning_rate: The step size s, or a schedule. The theory holds for s ≤ 1/L, where L
+            is the Lipschitz constant of the gradient.
+        f_min: The minimum f* of the loss, weight decay included, or a lower bound on it.
+            A step whose loss is below `f_min` uses the momentum of `lydia_free`.
         nesterov: If false, take the gradient at x_k, as the heavy ball does. `params`
             is then x_k, and the energy can rise.
         normalize: If false, use m = 1 - √(s E), the plain discretization of the ODE.
-        restart: Drop the momentum after a step that went uphill. This is not in the
-            paper, and is usually much faster.
-        weight_decay: λ, to minimize f + (λ/2)‖x‖².
-        mask: The leaves to decay: a prefix tree of booleans, or a function of `params`
-            that returns one.
-        state_dtype: The dtype of `prev_params`. The default follows the parameters.
+        restart: If true, drop the momentum after a step that went uphill. Restarts are
+            not in the paper, and usually make the run much faster.
+        weight_decay: λ. The optimizer then minimizes f + (λ/2)‖x‖².
+        mask: The leaves to decay, as a prefix tree of booleans or as a function of
+            `params` that returns one.
+        state_dtype: The dtype of `prev_params`. By default it is that of the parameters.
 
     Returns:
         An Optax transformation whose state is a `LydiaState`.

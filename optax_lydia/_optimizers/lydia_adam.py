@@ -18,17 +18,17 @@ def lydia_adam(
     mask: Mask = None,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdamW with LYDIA's momentum in place of β₁, and with AdamW's memory.
+    """AdamW with LYDIA's momentum in place of β₁, in the same memory as AdamW.
 
     This is `lydia_preconditioned` with P = 1 / (√v̂ + eps), where v̂ is the running mean
     of g², corrected for its bias. Evaluate and keep `eval_params(state, params)`.
 
     Args:
-        learning_rate: The step size, or a schedule. Start from a fifth of AdamW's. On
-            minibatches it needs a warm-up and a decay, as AdamW's does.
+        learning_rate: The step size, or a schedule. Start from a fifth of the learning
+            rate that suits AdamW. On minibatches, use a warm-up and a decay as for AdamW.
         b2: The decay of the running mean, in [0, 1).
-        eps: What is added to √v̂.
-        weight_decay: λ, decoupled and in AdamW's units.
+        eps: A small constant that is added to √v̂.
+        weight_decay: λ, decoupled as in AdamW.
         mask: The leaves to decay, as for `lydia`.
         state_dtype: The dtype of the state's arrays. The default follows the parameters.
 

@@ -30,10 +30,11 @@ def lydia_free(
     state_dtype: DTypeLike | None = None,
     prox: Callable[[Any, Any], Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""LYDIA without the minimum f* and without the loss, for any trainer.
+    r"""LYDIA without the minimum f* and without the loss, for trainers that pass neither.
 
-    It takes the step of `lydia`. From that step d = x_{k+1} - x_k and the gradient g
-    it estimates the energy e that is left and the energy D that is already lost:
+    The iteration is that of `lydia`, with another momentum. From the step d = x_{k+1} - x_k
+    and the gradient g, it estimates the energy e that is left and the energy D that has
+    been lost:
 
     .. math::
 
@@ -51,9 +52,10 @@ def lydia_free(
         mask: The leaves to decay, as for `lydia`.
         state_dtype: The dtype of `prev_params`. The default follows the parameters.
         prox: A penalty or a constraint from `optax_lydia.prox`. Then x_{k+1} is
-            prox(y_k - s g, s), and the gradient mapping takes the place of g. From the
-            first update on `eval_params` is that result, in each entry that no later link
-            has changed. `params` may not be feasible.
+            prox(y_k - s g, s), and the gradient mapping (y_k - x_{k+1}) / s takes the place
+            of g. After the first update, `eval_params` returns the result of `prox`
+            exactly, in every entry that no later transformation has changed. `params`
+            itself may lie outside the constraint.
 
     Returns:
         An Optax transformation whose state is a `LydiaState`, with e as `energy` and

@@ -26,9 +26,10 @@ def lydia_preconditioned(
     mask: Mask = None,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""The rule of `lydia_free` in the variables P^(-1/2) x, for a P of your own.
+    r"""`lydia_free` with a preconditioner P of your choice.
 
-    With u = P g and the lead l = y_k - x_k, whose norm is that of P⁻¹:
+    This is the rule of `lydia_free` in the variables P^(-1/2) x. Let u = P g, and let
+    l = y_k - x_k be the extrapolation, with the squared norm ‖l‖² = ⟨l, P⁻¹ l⟩. Then:
 
     .. math::
 
@@ -41,18 +42,18 @@ def lydia_preconditioned(
         y_{k+1}      &= x_{k+1} + m (x_{k+1} - x_k)
 
     The next ‖l‖² is m²K, so P⁻¹ is never needed. That is exact for a constant P, and
-    lags when P moves. This rule is not in the paper, and its rate is measured, not
+    approximate when P changes. This rule is not in the paper, and its rate is measured, not
     proved. `eval_params` returns x_k.
 
     Args:
         learning_rate: The step size s, or a schedule.
         preconditioner: A transformation from g to P g, for a positive definite P. It
-            must have no momentum, and must not flip the sign: `optax.scale_by_rms()`,
-            and not `optax.rmsprop`. Further keywords of `update` reach it.
-        weight_decay: λ, decoupled and in AdamW's units. It stays out of the energy.
+            must have no momentum and must not flip the sign, so use `optax.scale_by_rms()`
+            rather than `optax.rmsprop`. Further keywords of `update` are passed to it.
+        weight_decay: λ, decoupled as in AdamW. The energy does not include it.
         mask: The leaves to decay, as for `lydia`.
-        state_dtype: The dtype of `prev_params`, which the preconditioner's `init` gets
-            too. The default follows the parameters.
+        state_dtype: The dtype of `prev_params`, and of the tree that the preconditioner's
+            `init` receives. By default it is that of the parameters.
 
     Returns:
         An Optax transformation. Its state holds a `LydiaState` as `inertia`.
@@ -77,7 +78,7 @@ def lydia_preconditioned(
 def with_preconditioner(
     settings: Settings, P: Preconditioner
 ) -> optax.GradientTransformationExtraArgs:
-    """The transformation behind `lydia_preconditioned`, `lydia_adam` and `lydia_soap`."""
+    """Returns `lydia_preconditioned` for a P that may also be Adam's or SOAP's."""
     settings.check()
 
     def init(params: optax.Params) -> PreconditionedState:

@@ -22,18 +22,20 @@ def lydia_soap(
 ) -> optax.GradientTransformationExtraArgs:
     """`lydia_adam` in the eigenbases of each weight matrix's gradients.
 
-    The bases are those of the running means of G Gᵀ and Gᵀ G. A leaf with more axes is
-    a matrix of (all the rest) × (last axis). Vectors and scalars are not rotated. It
-    takes fewer steps than `lydia_adam`, and each costs more. A derivative through it
-    holds the bases fixed. A matrix that a later link holds back is not rotated.
+    For a matrix with the gradient G, the bases are the eigenvectors of the running means of
+    G Gᵀ and Gᵀ G. A leaf with more than two axes is read as a matrix whose columns are its
+    last axis. Vectors and scalars are not rotated, and neither is a matrix whose updates
+    are shortened by later transformations. `lydia_soap` needs fewer steps than
+    `lydia_adam`, but each step costs more. Differentiating through it treats the bases as
+    constants.
 
     Args:
         learning_rate: The step size, or a schedule, as for `lydia_adam`.
         b2: The decay of all running means, in [0, 1).
-        eps: What is added to √v̂.
-        refresh: The steps from one renewal of the bases to the next.
-        max_dim: The longest axis to rotate. One of length n stores 2n² numbers.
-        weight_decay: λ, decoupled and in AdamW's units.
+        eps: A small constant that is added to √v̂.
+        refresh: The number of steps between two recomputations of the bases.
+        max_dim: The longest axis to rotate. An axis of length n stores 2n² numbers.
+        weight_decay: λ, decoupled as in AdamW.
         mask: The leaves to decay, as for `lydia`.
         state_dtype: The dtype of `prev_params`, by default that of the parameters. The
             preconditioner's state is float32 or wider.

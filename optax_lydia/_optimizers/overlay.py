@@ -12,25 +12,27 @@ from optax_lydia._base import meshes, trees
 
 
 def overlaid(kept: Any, started: jax.Array, params: optax.Params) -> optax.Params:
-    """`params`, with the leaves that are `kept` once the run has started.
+    """Returns `params`, with the leaves that are `kept` once the run has started.
 
     Under `vmap`, `started` has the axes of the batch.
     """
 
-    def choose(own: jax.Array, leaf: jax.Array) -> jax.Array:
-        inner = tuple(range(jnp.ndim(started), own.ndim))
-        return jnp.where(jnp.expand_dims(started, inner), own.astype(leaf.dtype), leaf)
+    def choose(stored: jax.Array, leaf: jax.Array) -> jax.Array:
+        inner = tuple(range(jnp.ndim(started), stored.ndim))
+        return jnp.where(
+            jnp.expand_dims(started, inner), stored.astype(leaf.dtype), leaf
+        )
 
     shown = gathered(kept, jnp.ndim(started), params)
     chosen = [
-        None if leaf is None else choose(beside(own, leaf), leaf)
-        for own, leaf in zip(jax.tree.leaves(kept), shown, strict=True)
+        None if leaf is None else choose(beside(stored, leaf), leaf)
+        for stored, leaf in zip(jax.tree.leaves(kept), shown, strict=True)
     ]
     return scattered(chosen, kept, jnp.ndim(started), params)
 
 
 def gathered(kept: Any, batch: int, params: optax.Params) -> list[jax.Array | None]:
-    """For each leaf of `kept`, that of `params`, or None unless both are floating point.
+    """Returns the leaf of `params` for each leaf of `kept`, or None unless both are floats.
 
     `batch` is the number of axes that `vmap` has added.
     """
@@ -43,14 +45,14 @@ def gathered(kept: Any, batch: int, params: optax.Params) -> list[jax.Array | No
     # the state and those of the model in different types.
     given = dict(jax.tree.leaves_with_path(params, is_leaf=lambda node: node is None))
     found = []
-    for path, own in jax.tree.leaves_with_path(kept):
+    for path, stored in jax.tree.leaves_with_path(kept):
         if path not in given:
             raise ValueError(
                 f"The state and params do not match: params has no leaf at "
                 f"{jax.tree_util.keystr(path)!r}. Pass the tree that init got, and put "
                 "optax.flatten around a whole optimizer, not around a masked part."
             )
-        is_trained = trees.is_floating(own) and trees.is_floating(given[path])
+        is_trained = trees.is_floating(stored) and trees.is_floating(given[path])
         found.append(jnp.asarray(given[path]) if is_trained else None)
     return found
 
@@ -67,19 +69,21 @@ def scattered(
         return jax.tree.unflatten(structure, map(_shaped_like, parts, leaves))
     paths = (path for path, _ in jax.tree.leaves_with_path(kept))
     new = {
-        path: own for path, own in zip(paths, arrays, strict=True) if own is not None
+        path: array
+        for path, array in zip(paths, arrays, strict=True)
+        if array is not None
     }
     return jax.tree.map_with_path(new.get, params)
 
 
-def beside(own: Any, leaf: jax.Array) -> jax.Array:
-    """A leaf of the state, placed as that of `params` is, and real if that is."""
-    own = jnp.asarray(own) if jnp.iscomplexobj(leaf) else jnp.real(own)
-    return meshes.placed_like(own, leaf)
+def beside(stored: Any, leaf: jax.Array) -> jax.Array:
+    """Returns a leaf of the state, placed like `leaf`, and real if `leaf` is real."""
+    stored = jnp.asarray(stored) if jnp.iscomplexobj(leaf) else jnp.real(stored)
+    return meshes.placed_like(stored, leaf)
 
 
 def _is_flattened(kept: Any, batch: int, params: optax.Params) -> bool:
-    """Whether one vector holds all the parameters, as under `optax.flatten`."""
+    """Returns whether one vector holds all the parameters, as under `optax.flatten`."""
     leaves = jax.tree.leaves(params)
     is_vector = getattr(kept, "ndim", None) == batch + 1 and trees.is_numeric(kept)
     if not (is_vector and leaves and all(map(trees.is_numeric, leaves))):
@@ -97,7 +101,7 @@ def _shaped_like(part: jax.Array, leaf: Any) -> Any:
 
 
 def as_seen_by(state: Any, params: optax.Params) -> optax.Params:
-    """`params`, with the leaves hidden that `optax.masked` has hidden from this state."""
+    """Returns `params` without the leaves that `optax.masked` hides from this state."""
 
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
@@ -111,6 +115,6 @@ def as_seen_by(state: Any, params: optax.Params) -> optax.Params:
             map(is_masked, jax.tree.leaves(part, is_masked))
         ):
             return jax.tree.map(
-                lambda leaf, own: own if is_masked(own) else leaf, params, part
+                lambda leaf, stored: stored if is_masked(stored) else leaf, params, part
             )
     return params

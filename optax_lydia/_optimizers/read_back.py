@@ -1,10 +1,15 @@
 """Reading the iterate x_k back from `params`, which is the look-ahead point y_k.
 
-As y_k = x_k + m (x_k - x_{k-1}), the lead y_k - x_k is the share θ = m / (1 + m) of the
-span y_k - x_{k-1}. The state holds x_{k-1} and θ, so x_k follows from the `params` that
-really arrive, whatever became of the last update. It lies between them and x_{k-1}.
+Three terms, which are not in the paper, are used throughout this folder:
 
-`update` and `eval_params` both read it here. A scalar may have the leading axes of a
+- The **lead** is y_k - x_k, the extrapolation m (x_k - x_{k-1}).
+- The **span** is y_k - x_{k-1}, which is `params` minus the state's `prev_params`.
+- The lead's **share** of the span is θ = m / (1 + m).
+
+The state holds x_{k-1} and θ. So x_k = y_k - θ (y_k - x_{k-1}) follows from the `params`
+that really arrive, even if the last update was scaled, masked or projected.
+
+`update` and `eval_params` both read x_k here. A scalar may have the leading axes of a
 batch of runs.
 """
 
@@ -18,14 +23,14 @@ from optax_lydia._base import safe, trees
 
 
 def share_for(momentum: Array) -> Array:
-    """θ."""
+    """Returns θ = m / (1 + m), the part of y_k - x_{k-1} that is extrapolation."""
     return momentum / (1 + momentum)
 
 
 def capped(
     share: Array, max_squared_lead: Array, squared_span: Array, squared_least: Array
 ) -> Array:
-    """θ, shrunk until the lead is no longer than the last update meant it to be.
+    """Returns θ, shrunk until the lead is no longer than the last update meant it to be.
 
     So a later factor over 1 cannot lift the momentum over 1, and an edit of the weights
     adds no more velocity than the run had. The sums have the leaves on their last axis. A
@@ -46,20 +51,20 @@ def capped(
 
 
 def span(previous: Array, y: Array) -> Array:
-    """y_k - x_{k-1}, in float32 or wider."""
+    """Returns y_k - x_{k-1}, in float32 or wider."""
     wide = trees.promote(previous, y, jnp.float32)
     return y.astype(wide) - previous.astype(wide)
 
 
 def is_coarse(tree: Any) -> bool:
-    """Whether it has a leaf narrower than float32, where rounding often exceeds a step."""
+    """Returns whether any leaf is narrower than float32, so that rounding can exceed a step."""
     return any(
         _eps(leaf) > jnp.finfo(jnp.float32).eps for leaf in jax.tree.leaves(tree)
     )
 
 
 def least_span(previous: Array, y: Array) -> Array:
-    """The size of each entry of the span, less what rounding may have added to it."""
+    """Returns the size of each entry of the span, less what rounding may have added to it."""
     size = jnp.abs(span(previous, y))
     eps = _eps(previous, y)
     least = (1 - eps) * size - 2 * eps * jnp.abs(y).astype(size.dtype)
@@ -67,7 +72,7 @@ def least_span(previous: Array, y: Array) -> Array:
 
 
 def most_span(previous: Array, y: Array) -> Array:
-    """Likewise, plus what rounding may have taken from it."""
+    """Returns the size of each entry of the span, plus what rounding may have taken from it."""
     size = jnp.abs(span(previous, y))
     return jax.lax.stop_gradient(
         size + 2 * _eps(previous, y) * (size + jnp.abs(y).astype(size.dtype))
@@ -75,7 +80,10 @@ def most_span(previous: Array, y: Array) -> Array:
 
 
 def iterate(previous: Array, y: Array, share: Array) -> Array:
-    """x_k in float32 or wider. It is exact at θ = 0, at θ = 1, and where nothing moved."""
+    """Returns x_k in float32 or wider.
+
+    It is exact at θ = 0, at θ = 1, and where nothing moved.
+    """
     whole = span(previous, y)
     share = jnp.expand_dims(share, range(jnp.ndim(share), whole.ndim))
     x = y.astype(whole.dtype) - share.astype(whole.dtype) * whole
@@ -83,16 +91,16 @@ def iterate(previous: Array, y: Array, share: Array) -> Array:
 
 
 def exact_where_unchanged(x: Array, y: Array, exact: Array, sent: Array) -> Array:
-    """`x`, with the entries of `exact` where `y` is what the last update sent it to."""
+    """Returns `x`, with the entries of `exact` where `y` is what the last update sent it to."""
     return jnp.where(y == sent.astype(y.dtype), exact.astype(x.dtype), x)
 
 
 def with_rounding_of_params(x: Array, y: Array, change: Array, sent: Array) -> Array:
-    """What a state that is wider than `params` stores for x_k.
+    """Returns what a state that is wider than `params` stores for x_k.
 
     It is shifted as rounding shifts y_{k+1}, from `y + change` to `sent`. So the next span
-    has the whole step, and one that rounds away still builds up the velocity. The shift
-    is within the spacing at y_k, in case a later link keeps the entry there.
+    has the whole step, and one that rounds away still builds up the velocity. The shift is
+    within the spacing at y_k, in case a later transformation keeps the entry there.
     """
     y_wide = y.astype(x.dtype)
     shift = (sent - y_wide) - change
@@ -101,10 +109,10 @@ def with_rounding_of_params(x: Array, y: Array, change: Array, sent: Array) -> A
 
 
 def as_params(x: Array, y: Array, previous: Array) -> Array:
-    """x_k in the dtype of `params`.
+    """Returns x_k in the dtype of `params`.
 
-    A state of another dtype holds an entry that never moves only to rounding. It gets
-    its bits back here.
+    A state of another dtype holds an entry that never moves only to rounding. It gets its
+    bits back here.
     """
     if previous.dtype != y.dtype:
         y_wide = y.astype(x.dtype)
@@ -114,5 +122,5 @@ def as_params(x: Array, y: Array, previous: Array) -> Array:
 
 
 def _eps(*arrays: Any) -> float:
-    """The relative spacing of the coarsest of their dtypes."""
+    """Returns the ε of the coarsest dtype among the arrays."""
     return max(float(jnp.finfo(array.dtype).eps) for array in arrays)

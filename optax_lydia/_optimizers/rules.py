@@ -100,7 +100,7 @@ def free(
 def _if_finite(
     initial: Array, energy: Array, momentum: Array, s: Array, last: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:
-    """A sum that overflowed says nothing about the energy, so the last E_0 and E stand."""
+    """Returns E_0, E and m, or after an overflow the last E_0 and E, with m = 0."""
     is_finite = jnp.isfinite(initial) & jnp.isfinite(energy)
     return (
         jnp.where(is_finite, initial, last[0]),

@@ -1,4 +1,4 @@
-"""LYDIA's momentum alone, as a link of a chain. It holds a velocity, and no position."""
+"""LYDIA's momentum alone, as part of a chain. It holds a velocity and no position."""
 
 from typing import Any
 
@@ -23,10 +23,11 @@ def scale_by_lydia(
     max_momentum: ArrayLike = 1.0,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Momentum from the run's own energy, in the place of `optax.trace` or of Adam's.
+    r"""LYDIA's momentum alone, to replace `optax.trace` or Adam's momentum in a chain.
 
-    It needs neither `params` nor the rate, so anything may follow it in a chain. With
-    u = P g, the velocity w, and its squared norm K under P⁻¹:
+    It needs neither `params` nor the learning rate, so any transformation may follow it,
+    such as a schedule or a factor for each leaf. With u = P g, the velocity w, and
+    K = ⟨w, P⁻¹ w⟩:
 
     .. math::
 
@@ -45,8 +46,8 @@ def scale_by_lydia(
     Args:
         preconditioner: P, as for `lydia_preconditioned`. The default is none.
         max_momentum: A cap on m, in [0, 1]. A game, such as a GAN, needs about 0.5.
-        state_dtype: The dtype of the velocity, which the preconditioner's `init` gets
-            too. The default follows the parameters.
+        state_dtype: The dtype of the velocity, and of the tree that the preconditioner's
+            `init` receives. By default it is that of the parameters.
 
     Returns:
         An Optax transformation. Its state shows the latest m as `momentum`.
@@ -88,7 +89,7 @@ def scale_by_lydia(
 
 
 def at_rest(params: optax.Params, state_dtype: DTypeLike | None) -> ScaleByLydiaState:
-    """The first state, as yet without that of a preconditioner."""
+    """Returns the first state, as yet without that of a preconditioner."""
     start = settings.trained(params, state_dtype)
     dtype = settings.scalar_dtype(params, start)
     scalars = (jnp.zeros((), dtype) for _ in range(4))
@@ -98,7 +99,7 @@ def at_rest(params: optax.Params, state_dtype: DTypeLike | None) -> ScaleByLydia
 def with_next_momentum(
     state: ScaleByLydiaState, along: Array, slope: Array, max_momentum: ArrayLike
 ) -> ScaleByLydiaState:
-    """The state with its next scalars, from `along` = ⟨g, w⟩ and `slope` = ⟨g, u⟩."""
+    """Returns the state with its next scalars, from `along` = ⟨g, w⟩ and `slope` = ⟨g, u⟩."""
     # The lead is -s w, and time is in units in which s = 1.
     one = jnp.ones_like(state.energy)
     sums = formulas.sums_ahead(formulas.Lead(state.squared_lead, -along, slope), one)
@@ -120,7 +121,7 @@ def _update(
     params: Any,
     extra_args: dict[str, Any],
 ) -> tuple[Any, ScaleByLydiaState]:
-    """The output in float32 or wider, and the next state."""
+    """Returns the output in float32 or wider, and the next state."""
     stored = state.velocity
     w = meshes.placed_like(boundary.matching("state.velocity", stored, grads), grads)
     wide = jax.tree.map(lambda g, w: trees.promote(g, w, jnp.float32), grads, w)
@@ -131,12 +132,12 @@ def _update(
     u, learned = P.update(widened(grads), state.metric, params, stored, **extra_args)
 
     def recomputed(other: Any) -> tuple[Any, Any, Any]:
-        """g, u and `other`, so that XLA stores no u that is cheap to compute again."""
+        """Returns g, u and `other`, so that XLA stores no u that is cheap to compute again."""
         if P.reapply is None:
             g, other = traffic.unshared((grads, other))
             return widened(g), widened(u), other
-        g, own, other = traffic.unshared((grads, learned, other))
-        return widened(g), widened(P.again(widened(g), own, stored)), other
+        g, metric, other = traffic.unshared((grads, learned, other))
+        return widened(g), widened(P.again(widened(g), metric, stored)), other
 
     g, u_again, w_again = recomputed(w)
     pairs = [(g, widened(w_again)), (g, u_again)]

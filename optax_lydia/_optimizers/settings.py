@@ -34,7 +34,7 @@ class Settings(NamedTuple):
         check_dtype(self.state_dtype)
 
     def init(self, params: optax.Params) -> LydiaState:
-        """The first state."""
+        """Returns the first state."""
         prev = copy(params, self.state_dtype)
         given = jax.tree.leaves(params)
         abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in given)
@@ -48,12 +48,12 @@ class Settings(NamedTuple):
         )
 
     def step_size(self, count: Array, dtype: jnp.dtype) -> Array:
-        """s for the update after `count` others."""
+        """Returns the step size s after `count` updates."""
         rate = self.learning_rate
         return jnp.asarray(rate(count) if callable(rate) else rate, dtype)
 
     def plus_decay(self, direction: Any, params: optax.Params) -> Any:
-        """u + λ params."""
+        """Returns direction + λ params, for the leaves under weight decay."""
         decay = jnp.asarray(self.weight_decay, float)
         return jax.tree.map(
             lambda y, u: u if y is None else trees.add_scaled(u, decay, y),
@@ -63,11 +63,11 @@ class Settings(NamedTuple):
         )
 
     def penalty(self, squared_norm: Array) -> Array:
-        """(λ/2)‖x‖², the weight decay's part of the loss, over the leaves `decayed`."""
+        """Returns (λ/2)‖x‖², the weight decay's part of the loss, over the leaves `decayed`."""
         return 0.5 * jnp.asarray(self.weight_decay, squared_norm.dtype) * squared_norm
 
     def decayed(self, params: optax.Params) -> optax.Params:
-        """The leaves under weight decay, with `None` for the others."""
+        """Returns the leaves under weight decay, with `None` for the others."""
         mask = True if self.mask is None else self.mask
         if is_concrete(self.weight_decay) and np.asarray(self.weight_decay) == 0:
             mask = False
@@ -92,7 +92,7 @@ def check_dtype(state_dtype: Any) -> None:
 
 
 def copy(params: optax.Params, state_dtype: DTypeLike | None) -> optax.Params:
-    """The numbers among the parameters as new arrays, so that both can be donated."""
+    """Returns the numbers among the parameters as new arrays, so that both can be donated."""
 
     def of_leaf(leaf: Any) -> Array | None:
         if not trees.is_numeric(leaf):
@@ -111,11 +111,11 @@ def copy(params: optax.Params, state_dtype: DTypeLike | None) -> optax.Params:
 
 
 def trained(params: optax.Params, state_dtype: DTypeLike | None) -> optax.Params:
-    """`copy`, with `None` for the integers too."""
+    """Returns copies of the floating-point leaves, with `None` for the others."""
     return trees.split(copy(params, state_dtype), trees.is_floating)[0]
 
 
 def scalar_dtype(params: optax.Params, stored: optax.Params) -> jnp.dtype:
-    """The dtype of a state's scalars."""
+    """Returns the dtype of a state's scalars."""
     given = filter(trees.is_numeric, jax.tree.leaves(params))
     return trees.scalar_dtype((stored, list(map(jax.typeof, given))))

@@ -31,7 +31,8 @@ def transformation(
     @functools.wraps(update)
     def varying_update(updates: Any, state: Any, *args: Any, **kwargs: Any) -> Any:
         updates, new = update(updates, state, *args, **kwargs)
-        if _is_mapped() and jax.tree.structure(new) == jax.tree.structure(state):
+        structure: Any = jax.tree.structure(state)
+        if _is_mapped() and structure == jax.tree.structure(new):
             new = jax.tree.map(_varying_like, new, state)
         return updates, new
 

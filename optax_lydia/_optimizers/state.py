@@ -250,12 +250,12 @@ class AutoState(NamedTuple):
 
 
 def vector_shape(length: int) -> tuple[int, ...]:
-    """The shape in which a state holds a vector. Orbax saves no array of size 0."""
+    """Returns the shape in which a state holds a vector. Orbax saves no array of size 0."""
     return (length,) if length else ()
 
 
 def is_fresh(state: LydiaState) -> jax.Array:
-    """Whether the run has yet to start from `params`, at rest.
+    """Returns whether the run has yet to start from `params`, at rest.
 
     `count` alone cannot tell, since users set it to go on with a schedule. But a run that
     has had neither energy nor momentum is at rest anyway.
@@ -268,6 +268,6 @@ def is_fresh(state: LydiaState) -> jax.Array:
 
 
 def find_states(state: optax.OptState, kind: Any) -> list[Any]:
-    """The nodes of one type inside the state of any chain or wrapper."""
+    """Returns the nodes of one type inside the state of any chain or wrapper."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]

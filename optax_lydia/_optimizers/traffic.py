@@ -1,9 +1,9 @@
 """All that the steps do for the sake of XLA, to pass over memory as seldom as they can.
 
-Each function returns what its first line says, and the rest is speed. Without any one of
-the barriers, branches or joint reductions, an update on the CPU took 1.2 to 4 times as long
-to run or to compile, or had temporaries of the model's size. To see what a change costs,
-run benchmarks/speed/update.py. No other back end compiles what only the CPU needs.
+Each function returns what the first line of its docstring says, and the rest is for speed.
+Without any one of the barriers, branches or joint reductions, an update on a CPU took 1.3 to
+2.9 times as long to run or to compile. To see what a change costs, run
+benchmarks/speed/update.py. No other back end compiles what only the CPU needs.
 """
 
 import functools
@@ -29,17 +29,20 @@ _LONG_ROW = 256  # So the sums over rows take about a hundredth of the model's m
 def by_platform(
     *args: Any, cpu: Callable[..., Any], default: Callable[..., Any]
 ) -> Any:
-    """`default(*args)`, which `cpu` equals. Under a mesh, JAX cannot shard the choice."""
+    """Returns `cpu(*args)` on a CPU, and the equal `default(*args)` elsewhere.
+
+    Under a mesh `default` is always used, since JAX cannot shard the choice.
+    """
     if meshes.active():
         return default(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=default)
 
 
 def unshared(tree: Any) -> Any:
-    """`tree`, such that what is computed from it is not shared with other readers.
+    """Returns `tree`, such that what is computed from it is not shared with other readers.
 
-    The sums and the write both need y - x. On a CPU, XLA would compute it once and keep
-    it in a temporary as large as the model.
+    The sums and the write both need y - x. On a CPU, XLA would compute it once and keep it
+    in a temporary as large as the model.
     """
     return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=_same)
 
@@ -98,7 +101,7 @@ def _of_all_leaves(
         return jnp.concatenate(rows).T
 
     def by_rows(arrays: Any) -> Array:
-        """A GPU needs two kernels for a long sum. Leaves of one shape share the second."""
+        """Returns the sums in two stages, of which leaves of one shape share the second."""
         row_sums = [of_array(_row_sums, i, arrays) for i in range(len(arrays))]
         shapes = [sums[0].shape[1:] for sums in row_sums for _ in range(len(sums[0]))]
         totals, order = [], []
@@ -133,7 +136,11 @@ def _products(pairs: Any) -> tuple[Array, ...]:
 
 
 def zero_after(results: Sequence[Array], at_once: int) -> Any:
-    """0. What reads it waits for an earlier leaf, so only so many hold temporaries at once."""
+    """Returns a 0 that depends on an earlier result, `at_once` places back.
+
+    Whatever reads it waits for that result, so only so many leaves hold temporaries at
+    once.
+    """
     if len(results) < at_once:
         return np.zeros((), np.float32)
     return _zero_after(lax.stop_gradient(results[-at_once]))
@@ -152,7 +159,11 @@ def _zero_after(awaited: Array) -> Array:
 
 
 def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
-    """`lax.split`. With starts that it cannot see, a CPU compiles like parts only once."""
+    """Returns `lax.split(stack, sizes)`.
+
+    The starts are hidden from XLA, which then compiles one kernel for all parts of one
+    shape.
+    """
     return [stack] if len(sizes) <= 1 else _split(stack, tuple(sizes))
 
 
@@ -178,17 +189,18 @@ def _split(stack: Array, sizes: tuple[int, ...]) -> list[Array]:
 
 
 def unstack(stack: Array) -> list[Array]:
-    """`jnp.unstack`, by `split`."""
+    """Returns `jnp.unstack`, by `split`."""
     return [part.squeeze(0) for part in split(stack, [1] * len(stack))]
 
 
 def written_before(
     write: Callable[..., Any], args: tuple[Any, ...], scalars: Any
 ) -> Any:
-    """`write(*args)`, which replaces `args[0]`, and `scalars`. `args[-1]` is a count.
+    """Returns `write(*args)`, which replaces `args[0]`, and `scalars`.
 
-    On a CPU, whatever reads those scalars runs after `write`. Without such an order, XLA
-    copies the parameters if one loop reads them and another overwrites them.
+    `args[-1]` is a count. On a CPU, whatever reads those scalars runs after `write`.
+    Without such an order, XLA copies the parameters if one loop reads them and another
+    overwrites them.
     """
     now, in_a_branch = _ways_to_write(write)
     return by_platform(args, scalars, cpu=in_a_branch, default=now)
@@ -209,7 +221,7 @@ def _ways_to_write(write: Callable[..., Any]) -> tuple[Any, Any]:
 
 
 def as_written(leaf: Array, dtype: jnp.dtype) -> Array:
-    """`leaf` in a wider dtype. XLA would drop a cast down and up again, and its rounding."""
+    """Returns `leaf` in a wider dtype, with the rounding that XLA would optimize away."""
     return leaf if leaf.dtype == dtype else lax.optimization_barrier(leaf).astype(dtype)
 
 
@@ -256,7 +268,7 @@ def _joint_sum_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
 
 
 def _fold(shape: tuple[int, ...], shards: int) -> tuple[tuple[int, ...], int] | None:
-    """The shape with a few rows on an axis of their own, and that axis."""
+    """Returns the shape with a few rows on an axis of their own, and that axis."""
     if not all(isinstance(length, int) and length for length in shape):
         return None
     for axis in reversed(range(len(shape))):

@@ -61,7 +61,9 @@ def classifier(of_matrix):
     start = {"hidden": normal(64, 96, size=1 / 8), "bias": np.zeros(96, "float32")}
     start["out"] = normal(96, 10, size=0.1)
     is_held_out = np.arange(len(DIGITS)) % 4 == 0
-    data, held_out = ((PIXELS[own], DIGITS[own]) for own in (~is_held_out, is_held_out))
+    data, held_out = (
+        (PIXELS[rows], DIGITS[rows]) for rows in (~is_held_out, is_held_out)
+    )
     return Task(loss, start, data, project, 600, 64, held_out)
 
 

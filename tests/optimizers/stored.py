@@ -65,6 +65,6 @@ def path(runs, steps=8):
     points = []
     for _ in range(steps):
         x = {name: eval_params(r["state"], r["params"]) for name, r in runs.items()}
-        points.append({n: jnp.append(own["w"], own["b"]) for n, own in x.items()})
+        points.append({n: jnp.append(point["w"], point["b"]) for n, point in x.items()})
         runs = step(runs)
     return {name: jnp.stack([point[name] for point in points]) for name in runs}

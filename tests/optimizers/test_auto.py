@@ -77,9 +77,16 @@ def test_lydia_auto_follows_its_formulas(passes_value, end):
         c = (4 * max(k + 1, 20)) ** (-1 / 3) * min((k + 1) / 20, 1) * cooling
         average = average + 13 / (k + 13) * (x - average)
         x = x - rate * (c * np.exp(log_gain) * d + 0.1 * cooling * x)
-        own = jax.tree.map(lambda leaf, k=k: leaf[k], run.state)
+        state_k = jax.tree.map(lambda leaf, k=k: leaf[k], run.state)
         chex.assert_trees_all_close(
-            (run.params[k], run.x[k], own.rate, own.step_size, own.gain, own.momentum),
+            (
+                run.params[k],
+                run.x[k],
+                state_k.rate,
+                state_k.step_size,
+                state_k.gain,
+                state_k.momentum,
+            ),
             (x, average, rate, rate * c, np.exp(log_gain), state.momentum),
             rtol=1e-6,
         )

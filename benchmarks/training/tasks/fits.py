@@ -86,7 +86,7 @@ def flow() -> Task:
         return [*hidden, jax.tree.map(jnp.zeros_like, out)]
 
     def init(key: Array) -> Any:
-        return [coupling(own) for own in jax.random.split(key, 6)]
+        return [coupling(layer_key) for layer_key in jax.random.split(key, 6)]
 
     def loss(params: Any, x: Array) -> Array:
         kept, moved, log_volume = x[:, 0], x[:, 1], jnp.zeros(len(x))

@@ -38,7 +38,7 @@ def pretrained() -> dict[str, Any]:
         "tokens": stored["transformer.wte.weight"],
         "places": stored["transformer.wpe.weight"][:_LENGTH],
         "blocks": [
-            {own: layer(f"h.{i}.{name}") for own, name in _LAYERS.items()}
+            {key: layer(f"h.{i}.{name}") for key, name in _LAYERS.items()}
             for i in range(_DEPTH)
         ],
         "norm": layer("ln_f"),

@@ -58,8 +58,8 @@ def lora(rank: int = 8) -> Task:
     def logits(params: Any, tokens: Array) -> Array:
         blocks = [dict(block) for block in weights["blocks"]]
         for block, pairs in zip(blocks, params["pairs"], strict=True):
-            for name, own in pairs.items():
-                adapted = block[name]["w"] + own["down"] @ own["up"]
+            for name, adapter in pairs.items():
+                adapted = block[name]["w"] + adapter["down"] @ adapter["up"]
                 block[name] = block[name] | {"w": adapted}
         model = weights | {"blocks": blocks, "out": params["out"]}
         return encoder.logits(model, tokens)

@@ -1,7 +1,7 @@
 """Where a leaf has landed, against where the last update sent it.
 
-A later link, or the loop, may scale, delay, freeze or project an update. The rule reads
-that from a sample of each leaf's entries, since a copy of `params` would cost a model's
+A later transformation, or the loop, may scale, delay, freeze or project an update. The rule
+reads that from a sample of each leaf's entries, since a copy of `params` would cost a model's
 memory. All arrays here are leaf x entry.
 """
 
@@ -46,7 +46,10 @@ def read(
     spacings: Array,
     has_moved: Array,
 ) -> tuple[Landing, LandingState]:
-    """From the samples of three trees. `spacings` has each leaf's ε."""
+    """Returns the landing and the next state, from the samples of three trees.
+
+    `spacings` has each leaf's ε, and `has_moved` whether any of its entries is not at rest.
+    """
     state, params = jax.lax.stop_gradient((state, params))
     moved, sent = params - state.last, state.sent
     rounding = spacings[:, None] * (

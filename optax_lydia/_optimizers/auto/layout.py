@@ -64,14 +64,16 @@ class Layout(NamedTuple):
         return np.array([group[0] for group in self.groups])
 
     def inputs(self, view: MatrixView) -> int:
-        """How many inputs a matrix has. If the user did not say, it is the longer side."""
+        """Returns a matrix's number of inputs, which by default is its longer side."""
         return view.sizes[1] if self.rows_are_inputs else max(view.sizes[1:])
 
     def grouped(self, tree: Any) -> list[Array]:
-        """An array for each group. Several leaves lie along a new first axis."""
+        """Returns an array for each group. Several leaves lie along a new first axis."""
         leaves = jax.tree.leaves(tree)
         members = ([leaves[i] for i in group] for group in self.groups)
-        return [jnp.stack(own) if len(own) > 1 else own[0] for own in members]
+        return [
+            jnp.stack(arrays) if len(arrays) > 1 else arrays[0] for arrays in members
+        ]
 
     def ungrouped(self, arrays: Sequence[Array], like: Any) -> Any:
         """Undoes `grouped`."""
@@ -85,14 +87,14 @@ class Layout(NamedTuple):
     def inner_products(
         self, pairs: Sequence[tuple[Any, Any]], dtype: jnp.dtype
     ) -> Array:
-        """For pairs of grouped trees, the inner products as pair x leaf."""
+        """Returns the inner products of pairs of grouped trees, as pair x leaf."""
         arrays = [[(a[i], b[i]) for a, b in pairs] for i in range(len(self.groups))]
         is_stack = tuple(len(group) > 1 for group in self.groups)
         sums = traffic.stacked_inner_products(arrays, is_stack, dtype)
         return sums[:, np.argsort(self._order)]
 
     def per_group(self, by_leaf: Array, arrays: Sequence[Array]) -> list[Array]:
-        """A number for each leaf, in parts that broadcast against a grouped tree."""
+        """Returns `by_leaf` in parts that broadcast against a grouped tree."""
         parts = traffic.split(by_leaf[self._order], list(map(len, self.groups)))
         return [
             part.reshape((-1, *[1] * (array.ndim - 1)) if len(part) > 1 else ())
@@ -100,12 +102,12 @@ class Layout(NamedTuple):
         ]
 
     def scale_leaves(self, multipliers: Array, arrays: Sequence[Array]) -> list[Array]:
-        """Each leaf of a grouped tree, times its multiplier."""
+        """Returns each leaf of a grouped tree, times its multiplier."""
         pairs = zip(self.per_group(multipliers, arrays), arrays, strict=True)
         return [part.astype(array.dtype) * array for part, array in pairs]
 
     def per_matrix(self, factors: Array, otherwise: Array) -> list[Array]:
-        """For each group, its matrices' factors in a shape that broadcasts, if it has any."""
+        """Returns each group's `factors` in a shape that broadcasts, or `otherwise`."""
         counts = [view.sizes[0] for view in self.views if view]
         parts = iter(traffic.split(factors, counts))
         return [
@@ -114,7 +116,7 @@ class Layout(NamedTuple):
         ]
 
     def of_first_matrices(self, factors: Array) -> Array:
-        """For each leaf, the factor of its first matrix, or 1 if it has none."""
+        """Returns the factor of each leaf's first matrix, or 1 if it has none."""
         if not self.matrices:
             return jnp.ones(len(self.views), factors.dtype)
         counts = np.array([view.sizes[0] if view else 0 for view in self.views])
@@ -122,7 +124,7 @@ class Layout(NamedTuple):
         return jnp.where(counts > 0, factors[firsts], 1)
 
     def sample(self, arrays: Sequence[Array], dtype: jnp.dtype) -> Array:
-        """The same entries of any grouped tree, as leaf x entry."""
+        """Returns the same entries of any grouped tree, as leaf x entry."""
         rows = [
             _sample(array if len(group) > 1 else array[None]).astype(dtype)
             for group, array in zip(self.groups, arrays, strict=True)
@@ -130,7 +132,7 @@ class Layout(NamedTuple):
         return jnp.concatenate(rows)[np.argsort(self._order)]
 
     def sizes(self, arrays: Sequence[Array], dtype: jnp.dtype) -> np.ndarray:
-        """How many entries each leaf of a grouped tree has, and at least 1."""
+        """Returns how many entries each leaf of a grouped tree has, and at least 1."""
         pairs = zip(self.groups, arrays, strict=True)
         sizes = [
             max(array.size / len(group), 1) for group, array in pairs for _ in group
@@ -138,7 +140,7 @@ class Layout(NamedTuple):
         return np.array(sizes, dtype)[np.argsort(self._order)]
 
     def mean_squares(self, arrays: Sequence[Array]) -> Array:
-        """For each matrix of a grouped tree, the mean square of its entries."""
+        """Returns the mean square of the entries of each matrix of a grouped tree."""
         pairs = zip(self._group_views, arrays, strict=True)
         means = [_mean_squares(view, array) for view, array in pairs if view]
         with jax.numpy_dtype_promotion("standard"):
@@ -157,7 +159,7 @@ class Layout(NamedTuple):
 def of_trees(
     average: Any, velocity: Any, dimension_numbers: Any, rotate: bool
 ) -> Layout:
-    """The layout of a state that holds these trees."""
+    """Returns the layout of a state that holds these trees."""
     views = matrices.views(average, dimension_numbers)
     leaves = zip(views, *map(jax.tree.leaves, (average, velocity)), strict=True)
     groups: dict[Any, list[int]] = {}
@@ -175,7 +177,7 @@ def of_trees(
 
 
 def of_state(state: LydiaAutoState, dimension_numbers: Any) -> Layout:
-    """The layout of a state. It refuses one that `init` made for other matrices."""
+    """Returns the layout of a state, and refuses a state made for other matrices."""
     learned = state.motion.metric
     rotate = isinstance(learned, BlockState)
     layout = of_trees(state.average, state.motion.velocity, dimension_numbers, rotate)
@@ -199,7 +201,7 @@ def _mean_squares(view: MatrixView, leaf: Array) -> Array:
 
 @jax.jit  # Leaves of one shape are traced and lowered once.
 def _sample(leaves: Array) -> Array:
-    """Entries from all over each leaf. A small leaf has all of its own, some repeated."""
+    """Returns entries from all over each leaf. A small leaf's entries are repeated."""
     shape = leaves.shape[1:] or (1,)
     if not (size := math.prod(shape)):
         return jnp.zeros((len(leaves), SAMPLE))

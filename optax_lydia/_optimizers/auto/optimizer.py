@@ -42,7 +42,7 @@ def lydia_auto(
     dimension_numbers: Any = None,
     state_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""An optimizer for networks that needs no rate, no schedule and no momentum.
+    r"""An optimizer for networks that has no learning rate, schedule or momentum to tune.
 
     Call `update(grads, state, params)`, with `value=loss` if you have it, and evaluate and
     keep `eval_params(state, params)`. With `total_steps`, `params` itself is the result.
@@ -56,36 +56,38 @@ def lydia_auto(
         \text{update} &= -r (c b d + λ \text{ params}) \\
         \text{average} &← \text{average} + \frac{13}{k + 13} (\text{params} - \text{average})
 
-    r is Polyak's step size, under a ceiling. Without `value`, or with one that is not
-    measured from 0, the fall of the loss that the gradients tell stands in for it. Each
-    leaf has a gain b ≥ 1, which grows while its steps fall short: ⟨g, w⟩ > 0, the slope is
-    still steep, and the leaf has landed where it was sent or has at least moved downhill.
+    The rate r is Polyak's step size, with a ceiling. If `value` is missing, or the loss does
+    not have its minimum near 0, the decrease of the loss so far takes the place of `value`.
+    That decrease is estimated from the gradients. Each leaf has a step multiplier b ≥ 1,
+    called its gain. A gain grows while the leaf's steps are too short: ⟨g, w⟩ > 0, the slope
+    is still steep, and the leaf has moved as its update asked, or at least downhill.
 
-    If clipping comes earlier in the chain, also pass the unclipped gradient as `grad=`.
-    It must be the gradient of `value`, so undo any loss scale first. The average follows
-    `params` as `update` is shown them, so anything may freeze, project or edit them
-    afterwards. Entries that stay masked or at 0 count as having no gradient, and a matrix whose
-    steps keep being turned is not rotated. This rule is not in the paper, and its rate is
-    measured, not proved.
+    If clipping comes earlier in the chain, also pass the unclipped gradient as `grad=`. It
+    must be the gradient of `value`, so undo any loss scaling first. Later transformations,
+    or the loop, may freeze, project or edit the parameters. Entries that are frozen or held
+    at 0 count as having no gradient. If a matrix's updates keep being redirected, as by
+    clipping or a projection, it gets Adam's preconditioner instead of SOAP's. This rule is
+    not in the paper, and its rate of convergence is measured, not proved.
 
     Args:
-        learning_rate: A number or a schedule in r's place. Then every gain is 1.
-        total_steps: T, the number of updates in the run. Then c and λ fall linearly to 0
-            over its second half, and past T the updates are 0. Give it if your trainer
+        learning_rate: A number or a schedule to use as r. Every gain then stays at 1.
+        total_steps: The number of updates in the run. c and λ then fall linearly to 0 over
+            the second half of the run, and later updates are 0. Give it if your trainer
             hides the optimizer's state. Under `optax.MultiSteps`, count the outer steps.
-        rotate: Take the RMS of the gradients in SOAP's eigenbases, in blocks of at most
-            128. Without it a step is cheaper and does far less.
+        rotate: If true, use SOAP's preconditioner, in blocks of at most 128 rows and
+            columns. If false, use Adam's, which is cheaper but needs many more steps.
         weight_decay: λ, decoupled.
         mask: The leaves to decay, as for `lydia`.
         max_momentum: A cap on the momentum, in [0, 1]. A GAN needs about 0.5, and so
-            does a chain whose later links delay the steps for long.
+            does a chain whose later transformations delay the steps for long.
         dimension_numbers: Which axes of a leaf are a matrix's inputs and outputs, as
             `muon_weight_dimension_numbers` of `optax.contrib.muon` has it: a prefix tree
             of `MuonDimensionNumbers`, or a function of the parameters that returns one.
             Other axes count separate matrices, and None marks a leaf that is no matrix.
             By default a leaf is cut between the axes that give the squarest matrix.
-        state_dtype: The dtype of the velocity, and without `rotate` of the second
-            moments. The default follows the parameters. The average is float32 or wider.
+        state_dtype: The dtype of the velocity, and with `rotate=False` of the second
+            moments. By default it is that of the parameters. The average is always float32
+            or wider.
 
     Returns:
         An Optax transformation. Its state shows r as `rate`, r c as `step_size`, the
@@ -190,7 +192,7 @@ def first_state(
     dimension_numbers: Any,
     state_dtype: DTypeLike | None,
 ) -> LydiaAutoState:
-    """The state before the first update."""
+    """Returns the state before the first update."""
     average = trees.widen(settings.trained(params, None))
     motion = scale_by_lydia.at_rest(params, state_dtype)
     leaves = layout.of_trees(average, motion.velocity, dimension_numbers, rotate)
@@ -251,13 +253,16 @@ def _checked(state: Any) -> LydiaAutoState:
 
 
 def _is_decayed(given: Settings, params: Any, state: LydiaAutoState) -> list[bool]:
-    """For each leaf of the state."""
+    """Returns whether each leaf of the state is under weight decay."""
     decayed = dict(jax.tree.leaves_with_path(given.decayed(params)))
     return [path in decayed for path, _ in jax.tree.leaves_with_path(state.average)]
 
 
 def _aligned(tree: Any, state: LydiaAutoState) -> Any:
-    """`tree` with the state's leaves, placement and working dtypes. None counts as 0."""
+    """Returns `tree` with the state's leaves, placement and working dtypes.
+
+    None counts as 0.
+    """
     whole = meshes.placed_like(boundary.padded(tree, state.average), state.average)
 
     def cast(leaf: Any, average: Any, velocity: Any) -> Any:
@@ -269,7 +274,7 @@ def _aligned(tree: Any, state: LydiaAutoState) -> Any:
 def _step(
     leaves: Layout, state: LydiaAutoState, inputs: rule.Inputs
 ) -> tuple[Any, LydiaAutoState]:
-    """`rule.step`, which leaves each array of the state sharded as it was."""
+    """Returns the result of `rule.step`, with each array sharded as it was."""
     if not leaves.views:
         return inputs.grads, state._replace(count=optax.safe_increment(state.count))
     step = functools.partial(_step_in_groups, leaves)
@@ -294,7 +299,7 @@ def _step_in_groups(
 
 
 def _map_trees(fn: Callable[[Any], Any], state: LydiaAutoState) -> LydiaAutoState:
-    """The state, with `fn` of each of its trees that is shaped like the parameters."""
+    """Returns the state, with `fn` of each of its trees that is shaped like the parameters."""
     learned: Any = state.motion.metric
     if isinstance(learned, BlockState):
         learned = learned._replace(rms=learned.rms._replace(nu=fn(learned.rms.nu)))

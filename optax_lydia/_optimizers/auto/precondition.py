@@ -37,7 +37,7 @@ class Preconditioned(NamedTuple):
     means: RmsState | None  # Adam's, for the gradient
 
     def value(self) -> list[Array]:
-        """u."""
+        """Returns the preconditioned gradient u."""
         scaled = list(map(trees.scaled, self.multipliers, self.arrays))
         return scaled if self.means is None else RMS.apply(scaled, self.means)
 
@@ -45,7 +45,7 @@ class Preconditioned(NamedTuple):
 def step(
     layout: Layout, g: Gradient, squared_norms: Array, landed: Landing, state: State
 ) -> tuple[Preconditioned, Any]:
-    """u, and the preconditioner's next state."""
+    """Returns u, and the preconditioner's next state."""
     stored: Any = state.motion.metric
     wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, stored)
     if not layout.rotate:
@@ -74,11 +74,11 @@ def step(
 def _floors(
     layout: Layout, g: Gradient, squared_norms: Array, is_coupled: Array, factors: Array
 ) -> Array:
-    """For each leaf, the least second moment of an entry.
+    """Returns, for each leaf, the least second moment of an entry.
 
-    Under a projection that couples entries, the run settles at the right point only if
-    they are all scaled alike. The floors give them the scale that the steepest such leaf
-    has on average.
+    Under a projection that couples entries, the run settles at the right point only if they
+    are all scaled alike. The floors give them the scale that the steepest such leaf has on
+    average.
     """
     squared_factors = layout.of_first_matrices(UNROTATED * factors) ** 2
     counts = is_coupled & (g.weight > 0)
@@ -88,10 +88,10 @@ def _floors(
 
 
 def measured_factors(layout: Layout, params: Any, factors: Array) -> Array:
-    """`factors`, in which each 0 is replaced by what the parameters give.
+    """Returns `factors`, in which each 0 is replaced by what the parameters give.
 
-    That happens at the first update, since `init` may see only their shapes, or the
-    weights from before a checkpoint was loaded.
+    That happens at the first update, since `init` may see only their shapes, or the weights
+    from before a checkpoint was loaded.
     """
     if not layout.matrices:
         return factors

@@ -18,7 +18,7 @@ from optax_lydia._optimizers.state import LydiaAutoState as State
 class LeafSums(NamedTuple):
     """All that the rate, the gains and the momentum read of the arrays, for each leaf.
 
-    G is the gradient from before the chain's earlier links if it is known, and else g.
+    G is the gradient from before the earlier transformations if it is known, and else g.
     """
 
     along: Array  # ⟨g, w⟩
@@ -50,7 +50,7 @@ FAR_FROM_MINIMUM = 1e-3
 def next_rate(
     rotate: bool, value: Array | None, sums: LeafSums, is_spike: Array, state: State
 ) -> tuple[State, Array]:
-    """The state with the next r, and whether r is past its first climb."""
+    """Returns the state with the next r, and whether r is past its first climb."""
     polyak, slope = POLYAK[rotate], jnp.abs(sums.unclipped_slope.sum())
     mean_slope = _recent_mean(state.mean_slope, slope, state.seen, is_spike)
     state = _next_decrease(sums, state)._replace(mean_slope=mean_slope)
@@ -78,7 +78,10 @@ def next_rate(
 
 
 def _next_decrease(sums: LeafSums, state: State) -> State:
-    """F, stored as `shed`, grows by the gradient along the last step, about -r c b w."""
+    """Returns the state with the next decrease F, which it stores as `shed`.
+
+    F grows by the gradient along the last step, which was about -r c b w.
+    """
     unclipping = safe.ratio(sums.unclipped_slope.sum(), sums.slope.sum(), otherwise=1.0)
     last = state.step_size * jnp.sum(jnp.exp(state.log_gains) * sums.along) * unclipping
     decrease = safe.at_least_zero(state.shed + jnp.where(jnp.isfinite(last), last, 0))

@@ -42,12 +42,14 @@ class Inputs(NamedTuple):
 
 
 def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
-    """The update -r (c b d + λ params), and the next state."""
+    """Returns the update -r (c b d + λ params), and the next state."""
     y, dtype = inputs.params, state.rate.dtype
     G = inputs.grads if inputs.unclipped is None else inputs.unclipped
     squared_norms, has_moved = _first_sums(layout, G, y, state.average, dtype)
     is_spike, state = _find_spike(squared_norms, state)
-    here, behind, slopes = (layout.sample(own, dtype) for own in (y, state.average, G))
+    here, behind, slopes = (
+        layout.sample(tree, dtype) for tree in (y, state.average, G)
+    )
     landed, motion_seen = landing.read(
         state.landing, here, behind, slopes, inputs.spacings, has_moved
     )
@@ -166,7 +168,7 @@ def _next_velocity(
 
 
 def _decayed_share(inputs: Inputs, cooled: Array, state: State) -> Array | None:
-    """What the weight decay has taken of each leaf, in the steps that the average lags by."""
+    """Returns the share by which the weight decay has shrunk each leaf since its average."""
     if inputs.decays is None:
         return None
     lag = 1 + state.seen.astype(cooled.dtype) / (AVERAGE + 1)
@@ -183,7 +185,7 @@ NORM_DECAY, NORM_GROWTH = 0.99, 2
 
 
 def _find_spike(squares: Array, state: State) -> tuple[Array, State]:
-    """Whether the gradient is one, and so counts as 0."""
+    """Returns whether the gradient is a spike, and the state with the next usual norm."""
     norm, usual = jnp.sqrt(squares.sum()), state.usual_norm
     largest = float(jnp.finfo(norm.dtype).max) ** 0.5 / 100  # Its square can be summed.
     limit = jnp.where(usual > 0, jnp.minimum(SPIKE * usual, largest), largest)
@@ -222,13 +224,17 @@ def _next_gains(
     rate_is_found: Array,
     state: State,
 ) -> State:
-    """They wait for the rate, or both would make up for the same shortfall."""
+    """Returns the state with the next gains.
+
+    The gains grow only once the rate is found, or both would make up for the same
+    shortfall.
+    """
     slope, k = sums.unclipped_slope, state.seen.astype(state.peaks.dtype)
     peaks = state.peaks * (k / (k + 1)) ** PEAK_FADE
     peaks = jnp.where(jnp.isfinite(slope), jnp.maximum(peaks, slope), peaks)
     is_steep = slope >= STILL_STEEP * peaks
-    # A leaf that a later link holds back or delays falls short of where it was sent, however
-    # long the step. Then its real step must have been short too.
+    # A leaf that a later transformation holds back or delays falls short of where it was sent,
+    # however long the step. Then its real step must have been short too.
     has_followed = landed.has_arrived | landed.is_downhill
     noise = OVERSHOT * safe.sqrt(squared_norms) * safe.sqrt(sums.squared_a)
     is_short = (sums.along > 0) & is_steep & has_followed & (sums.behind >= -noise)
@@ -245,13 +251,13 @@ AVERAGE = 13  # It spans about the last 1/13 of the run.
 
 
 def annealing(count: Array, seen: Array, dtype: jnp.dtype) -> Array:
-    """c: a warm-up over the steps seen, and a slow fall that needs no last step."""
+    """Returns c: a warm-up over the steps seen, times a slow decay with no last step."""
     warm_up = jnp.minimum((seen.astype(dtype) + 1) / WARM_UP, 1)
     return warm_up / jnp.cbrt(4 * jnp.maximum(count.astype(dtype) + 1, WARM_UP))
 
 
 def cooling(count: Array, total_steps: ArrayLike | None, dtype: jnp.dtype) -> Array:
-    """1, and with `total_steps` a linear fall to 0 over the second half of the run.
+    """Returns 1, and with `total_steps` a linear fall to 0 over the second half of the run.
 
     The last 30% and the last 60% did as well, within 1%.
     """

@@ -23,7 +23,7 @@ _once_per_shape = functools.partial(jax.jit, static_argnums=0)
 
 @_once_per_shape
 def grams(blocks: BlocksOfAxes, g: Array) -> RowsAndColumns:
-    """The diagonal blocks of G Gᵀ and of Gᵀ G."""
+    """Returns the diagonal blocks of G Gᵀ and of Gᵀ G."""
     g, (rows, columns) = jax.lax.stop_gradient(g), blocks
     return [
         None if rows is None else gram(rows.split_rows(g)),
@@ -33,7 +33,7 @@ def grams(blocks: BlocksOfAxes, g: Array) -> RowsAndColumns:
 
 @_once_per_shape
 def into(blocks: BlocksOfAxes, g: Array, bases: RowsAndColumns) -> Array:
-    """The matrices `g` in the bases."""
+    """Returns the matrices `g` in the bases."""
     left, right = (None if basis is None else adjoint(basis) for basis in bases)
     rotated = _mix_columns(blocks[1], right, _mix_rows(blocks[0], left, g))
     # The rotation leaves rounding where it should leave zeros, which Adam's scaling
@@ -54,7 +54,7 @@ def out_of(blocks: BlocksOfAxes, rotated: Array, bases: RowsAndColumns) -> Array
 def moved(
     blocks: BlocksOfAxes, nu: Array, old: RowsAndColumns, new: RowsAndColumns
 ) -> Array:
-    """Second moments in the new bases, by the squared overlaps of old and new."""
+    """Returns second moments in the new bases, by the squared overlaps of old and new."""
     overlaps = [
         None if a is None or b is None else jnp.abs(product(adjoint(b), a)) ** 2
         for a, b in zip(old, new, strict=True)
@@ -63,24 +63,24 @@ def moved(
 
 
 def gram(matrix: Array) -> Array:
-    """G Gᵀ."""
+    """Returns the Gram matrix G Gᵀ."""
     return product(matrix, adjoint(matrix))
 
 
 def adjoint(matrix: Array) -> Array:
-    """The conjugate transpose."""
+    """Returns the conjugate transpose."""
     return jnp.conj(matrix).mT
 
 
 def normalized(moments: Array) -> Array:
-    """Each matrix over the largest entry of its diagonal, so that no square overflows."""
+    """Returns each matrix over its largest diagonal entry, so that no square overflows."""
     diagonal = jnp.abs(jnp.diagonal(moments, axis1=-2, axis2=-1))
     largest = jnp.max(diagonal, axis=-1)[..., None, None]
     return moments / jnp.where(largest > 0, largest, 1).astype(moments.dtype)
 
 
 def _mix_rows(blocks: Blocks | None, mixing: Array | None, matrices: Array) -> Array:
-    """mixing · matrix for each matrix, where `mixing` is block diagonal."""
+    """Returns mixing · matrix for each matrix, where `mixing` is block diagonal."""
     if blocks is None or mixing is None:
         return matrices
     parts = blocks.split_rows(matrices)
@@ -88,7 +88,7 @@ def _mix_rows(blocks: Blocks | None, mixing: Array | None, matrices: Array) -> A
 
 
 def _mix_columns(blocks: Blocks | None, mixing: Array | None, matrices: Array) -> Array:
-    """matrix · mixingᵀ."""
+    """Returns matrix · mixingᵀ."""
     if blocks is None or mixing is None:
         return matrices
     parts = blocks.split_columns(matrices)
@@ -96,5 +96,8 @@ def _mix_columns(blocks: Blocks | None, mixing: Array | None, matrices: Array) -
 
 
 def _cast_like(mixing: Array, parts: Array) -> Array:
-    """A real leaf's bases are real, also where they are stored with complex ones."""
+    """Returns `mixing` in the dtype of `parts`.
+
+    A real leaf's bases are real, even where they are stored with complex ones.
+    """
     return (mixing if jnp.iscomplexobj(parts) else jnp.real(mixing)).astype(parts.dtype)

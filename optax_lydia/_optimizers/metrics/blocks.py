@@ -42,7 +42,7 @@ class LazyGradient(Protocol):
         """Arrays of their types."""
 
     def free(self, i: int, zero: Any = 0.0) -> Array:
-        """That of a leaf, once `zero` is known."""
+        """Returns leaf i's gradient, which XLA computes only once `zero` is known."""
 
 
 class Controls(NamedTuple):
@@ -60,23 +60,23 @@ class _Group(NamedTuple):
     blocks: BlocksOfAxes
 
     def gather(self, leaves: Mapping[int, Array]) -> Array:
-        """Their matrices as one batch."""
+        """Returns the group's matrices as one batch."""
         pairs = zip(self.leaves, self.views, strict=True)
         return jnp.concatenate([view.matrices(leaves[i]) for i, view in pairs])
 
     def of(self, grads: LazyGradient, zero: Array) -> Array:
-        """The batch of their gradients."""
+        """Returns the gradients of the group's matrices as one batch."""
         return self.gather({i: grads.free(i, zero) for i in self.leaves})
 
     def split(self, matrices: Array) -> dict[int, Array]:
         """Undoes `gather`."""
         parts = traffic.split(matrices, [view.sizes[0] for view in self.views])
-        own = zip(self.leaves, self.views, parts, strict=True)
-        return {i: view.leaf(part) for i, view, part in own}
+        members = zip(self.leaves, self.views, parts, strict=True)
+        return {i: view.leaf(part) for i, view, part in members}
 
 
 def init(partitions: Partitions, params: Any, rms: Rms) -> BlockState:
-    """Every basis starts as the axes themselves."""
+    """Returns the first state, in which every basis is the identity."""
     pairs = zip(partitions, jax.tree.leaves(params), strict=True)
     dtype = trees.promote(jnp.float32, *(leaf for blocks, leaf in pairs if blocks))
 
@@ -130,7 +130,7 @@ def _update(
     u, nu = dict[int, Array](), jax.tree.leaves(state.rms.nu)
 
     def scale(i: int, g: Array) -> Array:
-        """Adam's step for a leaf."""
+        """Returns Adam's step for a leaf."""
         step, nu[i] = _scaled(
             g, state.rms._replace(nu=nu[i]), controls.floors[i], recent
         )
@@ -166,7 +166,7 @@ def _per_matrix(by_leaf: Array, groups: list[_Group]) -> list[Array]:
 
 @jax.jit  # Leaves of one shape are traced and lowered once.
 def _scaled(g: Array, means: RmsState, floor: Array, rms: Rms) -> tuple[Any, Any]:
-    """The step, and the next second moments."""
+    """Returns the step, and the next second moments."""
     old = jnp.asarray(means.nu)
     floor = (floor * means.weight).astype(old.dtype)
     means = rms.learn(g, means._replace(nu=jnp.where(old < floor, floor, old)))
@@ -175,7 +175,7 @@ def _scaled(g: Array, means: RmsState, floor: Array, rms: Rms) -> tuple[Any, Any
 
 @jax.jit
 def _used(vectors: Any, is_rotated: Array) -> bases.RowsAndColumns:
-    """Each matrix's bases, or else the axes."""
+    """Returns each matrix's bases, or the identity where it is not rotated."""
 
     def of_axis(basis: Array) -> Array:
         axes = jnp.eye(basis.shape[-1], dtype=basis.dtype)[None, None]
@@ -186,12 +186,12 @@ def _used(vectors: Any, is_rotated: Array) -> bases.RowsAndColumns:
 
 def _groups(partitions: Partitions, leaves: Sequence[Array]) -> list[_Group]:
     groups: dict[Any, _Group] = {}
-    for i, (own, leaf) in enumerate(zip(partitions, leaves, strict=True)):
-        if own:
-            kind = own.view.sizes[1:], leaf.dtype
-            group = groups.setdefault(kind, _Group([], [], own.blocks))
+    for i, (partition, leaf) in enumerate(zip(partitions, leaves, strict=True)):
+        if partition:
+            kind = partition.view.sizes[1:], leaf.dtype
+            group = groups.setdefault(kind, _Group([], [], partition.blocks))
             group.leaves.append(i)
-            group.views.append(own.view)
+            group.views.append(partition.view)
     return list(groups.values())
 
 
@@ -209,7 +209,7 @@ def _next_eigenbases(
     def learn(moments: list[Array]) -> list[Array]:
         grams: list[Any] = []
         for group in groups:
-            done = [jax.tree.leaves(own)[-1] for own in grams[-_LEAVES_AT_ONCE:]]
+            done = [jax.tree.leaves(gram)[-1] for gram in grams[-_LEAVES_AT_ONCE:]]
             zero = traffic.zero_after(done, _LEAVES_AT_ONCE).astype(
                 state.rms.weight.dtype
             )
@@ -238,7 +238,10 @@ def _gap_between_renewals(age: Array) -> Array:
 def _renewed(
     is_first: Array, moments: list[Array], vectors: list[Array]
 ) -> list[Array]:
-    """The first renewal starts from the axes, also in a state that was reset to zeros."""
+    """Returns the refined bases.
+
+    The first renewal starts from the identity, also in a state that was reset to zeros.
+    """
     renewed = []
     for stack in map(Eigenbasis, moments, vectors):
         if stack.basis.ndim:

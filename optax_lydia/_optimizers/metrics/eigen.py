@@ -16,7 +16,7 @@ from optax_lydia._optimizers.state import Eigenbasis
 def renewed(
     how: Callable[[Eigenbasis], Array], eigenbases: Sequence[Eigenbasis]
 ) -> list[Array]:
-    """`how` for each eigenbasis. Those of one size compile once."""
+    """Returns `how(eigenbasis)` for each one. Bases of one size compile once."""
     kinds: dict[tuple[int, jnp.dtype], list[int]] = {}
     for i, eigenbasis in enumerate(eigenbases):
         kinds.setdefault(
@@ -32,9 +32,10 @@ def renewed(
 
 
 def _for_each(how: Callable[[Eigenbasis], Array], eigenbases: Eigenbasis) -> Array:
-    """A CPU takes them one at a time, under a user's `vmap` too.
+    """Returns `how` of each basis in a stack. A CPU takes them one at a time.
 
-    Before JAX 0.12, a batch of LAPACK calls can hang there: see docs/scaling.md.
+    That holds under a user's `vmap` too, because before JAX 0.12 a batch of LAPACK calls
+    can hang on a CPU: see docs/scaling.md.
     """
     # An eigenvector has no derivative where eigenvalues meet, as they do at low rank.
     eigenbases = jax.lax.stop_gradient(eigenbases)
@@ -58,7 +59,10 @@ def _for_each(how: Callable[[Eigenbasis], Array], eigenbases: Eigenbasis) -> Arr
 
 
 def eigenvectors(eigenbasis: Eigenbasis) -> Array:
-    """By falling eigenvalue. Rounding would pick those of the null space at random."""
+    """Returns the eigenvectors of the moments, by falling eigenvalue.
+
+    Rounding would pick the vectors of the null space at random, so they are chosen here.
+    """
     moments = normalized(eigenbasis.moments)
     values, vectors = jnp.linalg.eigh(moments)
     is_null = values < 32 * float(jnp.finfo(values.dtype).eps) * values[-1]
@@ -73,7 +77,7 @@ def eigenvectors(eigenbasis: Eigenbasis) -> Array:
 
 
 def power_step(eigenbasis: Eigenbasis) -> Array:
-    """One QR iteration from the last basis, which is several times cheaper than eigh."""
+    """Returns the basis after one QR iteration, which is several times cheaper than eigh."""
     # The shift keeps the old vectors wherever the gradients have not been yet.
     shift = 8 * float(jnp.finfo(eigenbasis.basis.dtype).eps)
     images = (

@@ -23,7 +23,7 @@ _LARGEST_ANGLE = 1.5  # Up to here, one Newton-Schulz step keeps a basis from gr
 
 
 def refined(eigenbases: Eigenbasis) -> Array:
-    """Bases that are nearer to the eigenvectors of the moments, for a stack of eigenbases."""
+    """Returns a stack of bases that are nearer to the eigenvectors of their moments."""
     count, size, _ = eigenbases.basis.shape
     # Over a mesh, each device has its part of the moments already.
     height = count if meshes.is_on_mesh(eigenbases.moments) else _PART // size**2
@@ -31,7 +31,10 @@ def refined(eigenbases: Eigenbasis) -> Array:
         return _refined_at_once(eigenbases)
 
     def of_part(i: Array, basis: Array) -> Array:
-        """The last part overlaps the one before it, whose bases it leaves as they are."""
+        """Returns the bases with part i refined.
+
+        Where parts overlap, the earlier one counts.
+        """
         start = jnp.minimum(i * height, count - height)
         moments, old = (
             jax.lax.dynamic_slice_in_dim(stack, start, height)
@@ -65,7 +68,7 @@ def _step(moments: Array, basis: Array) -> Array:
 
 
 def _angles(rotated: Array) -> Array:
-    """Θ, from the moments B in the present basis. It is B_ij / (B_jj - B_ii), damped."""
+    """Returns the damped angles Θ_ij = B_ij / (B_jj - B_ii) for the rotated moments B."""
     rotated = (rotated + adjoint(rotated)) / 2
     is_diagonal = jnp.eye(rotated.shape[-1], dtype=bool)[None]
     diagonal = jnp.real(jnp.diagonal(rotated, axis1=1, axis2=2))

@@ -38,7 +38,7 @@ class MatrixView(NamedTuple):
         return tuple(1 if i in inner else n for i, n in enumerate(self.shape))
 
     def matrices(self, leaf: Array) -> Array:
-        """The leaf, in the shape of `sizes`."""
+        """Returns the leaf, in the shape of `sizes`."""
         return leaf.transpose(self._order).reshape(self.sizes)
 
     def leaf(self, matrices: Array) -> Array:
@@ -53,7 +53,7 @@ class MatrixView(NamedTuple):
 
 
 def squarest(shape: tuple[int, ...]) -> MatrixView | None:
-    """The split between two axes that is nearest to a square, if both sides exceed 1.
+    """Returns the split between two axes that is nearest to a square, if both sides exceed 1.
 
     So a kernel is the same matrix whether a library puts its outputs first or last.
     """
@@ -63,7 +63,7 @@ def squarest(shape: tuple[int, ...]) -> MatrixView | None:
 
 
 def by_last_axis(shape: tuple[int, ...]) -> MatrixView | None:
-    """(All the rest) x (the last axis)."""
+    """Returns the view with the last axis as columns, and all others as rows."""
     return _split_at(shape, len(shape) - 1)
 
 
@@ -72,7 +72,7 @@ def views(
     dimension_numbers: Any,
     default: Callable[[tuple[int, ...]], MatrixView | None] = squarest,
 ) -> tuple[MatrixView | None, ...]:
-    """One for each leaf, or None if it is no matrix."""
+    """Returns the view of each leaf, or None for a leaf that is no matrix."""
     # `optax.tree.map_params` calls `init` with a placeholder that has no leaves.
     if dimension_numbers is None or not jax.tree.leaves(tree):
         return tuple(default(leaf.shape) for leaf in jax.tree.leaves(tree))
@@ -132,7 +132,7 @@ class Blocks(NamedTuple):
         return -(-self.length // self.number)
 
     def split_rows(self, matrices: Array) -> Array:
-        """From matrix x row x column, to matrix x part x row x column."""
+        """Returns matrix x row x column as matrix x part x row x column."""
         padded = jnp.pad(matrices, ((0, 0), (0, self._padding), (0, 0)))
         return padded.reshape(len(matrices), self.number, self.size, -1)
 
@@ -141,7 +141,7 @@ class Blocks(NamedTuple):
         return parts.reshape(len(parts), -1, parts.shape[-1])[:, : self.length]
 
     def split_columns(self, matrices: Array) -> Array:
-        """The same for the columns. They stay last, since a transpose is slow."""
+        """Returns the same split for the columns. They stay last, as a transpose is slow."""
         padded = jnp.pad(matrices, ((0, 0), (0, 0), (0, self._padding)))
         return padded.reshape(len(matrices), -1, self.number, self.size).swapaxes(1, 2)
 
@@ -175,10 +175,12 @@ def map_matrices(
     tree: Any,
     *per_leaf: Sequence[Any],
 ) -> Any:
-    """`tree`, with `fn(blocks, matrices, *more)` for each leaf that has a partition."""
+    """Returns `tree`, with `fn(blocks, matrices, *more)` for each leaf that has a partition."""
     leaves, structure = jax.tree.flatten(tree)
     results = [
-        own.view.leaf(fn(own.blocks, own.view.matrices(leaf), *more)) if own else leaf
-        for own, leaf, *more in zip(partitions, leaves, *per_leaf, strict=True)
+        partition.view.leaf(fn(partition.blocks, partition.view.matrices(leaf), *more))
+        if partition
+        else leaf
+        for partition, leaf, *more in zip(partitions, leaves, *per_leaf, strict=True)
     ]
     return jax.tree.unflatten(structure, results)

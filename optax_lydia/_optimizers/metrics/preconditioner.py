@@ -33,13 +33,13 @@ class Preconditioner(NamedTuple):
         return cls(preconditioner)
 
     def init(self, start: Any) -> optax.OptState:
-        """It gets copies, since a preconditioner may keep what it gets."""
+        """Returns the first state. The preconditioner gets copies, which it may keep."""
         return self.transformation.init(jax.tree.map(jnp.copy, _trained(start)))
 
     def update(
         self, g: Any, state: optax.OptState, params: Any, kept: Any, **extra_args: Any
     ) -> tuple[Any, optax.OptState]:
-        """P g and the next state."""
+        """Returns P g and the next state."""
         wide = jax.tree.map(
             lambda a: trees.widen(jnp.asarray(a)) if trees.is_floating(a) else a, state
         )
@@ -53,7 +53,7 @@ class Preconditioner(NamedTuple):
         return (self.again(g, new, kept) if self.reapply else _active(u, g)), new
 
     def again(self, g: Any, state: optax.OptState, kept: Any) -> Any:
-        """P g by `reapply`."""
+        """Returns P g once more, by `reapply`."""
         assert self.reapply is not None
         return _active(self.reapply(_whole(g, kept), state), g)
 

@@ -35,7 +35,7 @@ class Rms(NamedTuple):
             )
 
     def init(self, params: optax.Params) -> RmsState:
-        """Zeros. A square needs more range than float16 has, and bfloat16 has it."""
+        """Returns a state of zeros. Squares of float16 are kept in bfloat16, for its range."""
 
         def zeros(leaf: Array) -> Array:
             dtype = jnp.finfo(leaf.dtype).dtype
@@ -56,7 +56,7 @@ class Rms(NamedTuple):
         return jnp.maximum(rate, float(jnp.finfo(rate.dtype).epsneg))
 
     def mean(self, old: Array, new: ArrayLike) -> Array:
-        """One step of a running mean."""
+        """Returns the running mean after one more value."""
         rate = jnp.asarray(self._rate, old.dtype)
         return old + rate * (jnp.asarray(new, old.dtype) - old)
 
@@ -68,13 +68,13 @@ class Rms(NamedTuple):
         return RmsState(self.mean(state.weight, 1), nu)
 
     def apply(self, grads: optax.Updates, state: RmsState) -> optax.Updates:
-        """g / (√(nu / weight) + eps), with one root and one division for each entry."""
+        """Returns g / (√(nu / weight) + eps), with one root and one division for each entry."""
         root = jnp.sqrt(state.weight)
         eps = jnp.asarray(self.eps, root.dtype) * root
         return jax.tree.map(lambda g, nu: _scale(g, nu, root, eps), grads, state.nu)
 
     def transformation(self) -> optax.GradientTransformation:
-        """Learning and applying, as Optax has them."""
+        """Returns `learn` followed by `apply`, as an Optax transformation."""
 
         def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, RmsState]:
             state = self.learn(grads, state)

@@ -1,6 +1,7 @@
 """`lydia_soap`'s preconditioner: Adam's, in the eigenbases of each matrix's whole axes."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -64,17 +65,17 @@ def whole_axes(rms: Rms, refresh: Any, max_dim: Any) -> optax.GradientTransforma
 
 def _check_shapes(partitions: Partitions, grads: Any, state: SoapState) -> None:
     paths = [path for path, _ in jax.tree.leaves_with_path(grads)]
-    for path, own, pair in zip(
+    for path, partition, pair in zip(
         paths, partitions, state.frames if paths else (), strict=True
     ):
-        axes = own.blocks if own else (None, None)
+        axes = partition.blocks if partition else (None, None)
         needed = [None if blocks is None else blocks.size for blocks in axes]
         if needed != [None if stored is None else len(stored.basis) for stored in pair]:
             raise ValueError(boundary.resized(jax.tree_util.keystr(path)))
 
 
 def _partitions(tree: Any, max_dim: Any) -> Partitions:
-    """None for a leaf of which no axis is rotated."""
+    """Returns each leaf's blocks, or None for a leaf of which no axis is rotated."""
 
     def whole(length: int) -> Blocks | None:
         if not checks.is_concrete(max_dim):
@@ -120,9 +121,7 @@ def _update(
     for now, how in ((is_first, eigen.eigenvectors), (is_due, eigen.power_step)):
         state = branching.when(now, functools.partial(_renew, how, partitions), state)
 
-    is_any_held = jnp.array(
-        [own for own, p in zip(held, partitions, strict=True) if p]
-    ).any()
+    is_any_held = jnp.array(list(itertools.compress(held, partitions))).any()
     state = branching.when(
         is_any_held, functools.partial(_unrotate, partitions, held), state
     )
@@ -153,7 +152,7 @@ def _learn(
 def _renew(
     how: Callable[[Eigenbasis], Array], partitions: Partitions, state: SoapState
 ) -> SoapState:
-    """New bases."""
+    """Returns the state with the bases that `how` finds."""
     rotated = [eigenbasis for pair in state.frames for eigenbasis in pair if eigenbasis]
     found = iter(eigen.renewed(how, rotated))
     eigenbases: Any = tuple(
@@ -167,16 +166,18 @@ def _renew(
 
 
 def _unrotate(partitions: Partitions, held: list[Array], state: SoapState) -> SoapState:
-    """The axes, for the matrices that are held back. They learn anew once they are free.
+    """Returns the state with the identity as the bases of matrices that are held back.
 
     The gradient of an entry that cannot move never fades, and a rotation would spread it
-    over the others.
+    over the others. A matrix learns its bases anew once it is free.
     """
 
     def of_leaf(is_held: Array, pair: Any) -> Any:
         axes = [
-            None if own is None else _first_eigenbasis(len(own.basis), own.basis.dtype)
-            for own in pair
+            None
+            if side is None
+            else _first_eigenbasis(len(side.basis), side.basis.dtype)
+            for side in pair
         ]
         return optax.tree.where(is_held, tuple(axes), pair)
 
@@ -186,14 +187,14 @@ def _unrotate(partitions: Partitions, held: list[Array], state: SoapState) -> So
 def _with_eigenbases(
     partitions: Partitions, eigenbases: Any, state: SoapState
 ) -> SoapState:
-    """The second moments follow."""
+    """Returns the state with new bases, and its second moments moved into them."""
     old, new = _bases(state.frames), _bases(eigenbases)
     nu = matrices.map_matrices(bases.moved, partitions, state.rms.nu, old, new)
     return SoapState(state.age, state.rms._replace(nu=nu), eigenbases)
 
 
 def _bases(eigenbases: Any) -> list[bases.RowsAndColumns]:
-    """Each as that of one matrix with one block."""
+    """Returns the bases, each shaped as that of one matrix with one block."""
     return [
         [
             None if eigenbasis is None else eigenbasis.basis[None, None]

@@ -29,7 +29,7 @@ _SHORT_AXIS, _MOST_ENTRIES = 256, 4
 
 
 def partition(view: MatrixView | None) -> BlockPartition | None:
-    """The blocks of a leaf, or None if none of its axes is rotated."""
+    """Returns the blocks of a leaf, or None if none of its axes is rotated."""
     if view is None:
         return None
     _, rows, columns = view.sizes
@@ -38,13 +38,13 @@ def partition(view: MatrixView | None) -> BlockPartition | None:
 
 
 def shapes(partitions: Partitions) -> list[tuple[int, ...]]:
-    """The shape of each stack, which is that of a scalar if it has no block."""
+    """Returns the shape of each stack, which is that of a scalar if it has no block."""
     heights = Index(partitions).heights
     return [(heights[size], size, size) if heights[size] else () for size in SIZES]
 
 
 def misfits(partitions: Partitions, stored: Sequence[tuple[int, ...]]) -> list[int]:
-    """The leaves that may be why stacks of these shapes do not hold their blocks."""
+    """Returns the leaves that may be why stacks of these shapes do not hold their blocks."""
     needed = Index(partitions).heights
     held = {
         size: shape[0] if shape else 0
@@ -52,11 +52,15 @@ def misfits(partitions: Partitions, stored: Sequence[tuple[int, ...]]) -> list[i
     }
     overfull = {size for size in SIZES if needed[size] > held[size]}
     changed = overfull or {size for size in SIZES if needed[size] != held[size]}
-    matrices = {i: own for i, own in enumerate(partitions) if own}
+    matrices = {
+        i: leaf_blocks for i, leaf_blocks in enumerate(partitions) if leaf_blocks
+    }
     return [
         i
-        for i, own in matrices.items()
-        if any(blocks and _stack_size(blocks) in changed for blocks in own.blocks)
+        for i, leaf_blocks in matrices.items()
+        if any(
+            blocks and _stack_size(blocks) in changed for blocks in leaf_blocks.blocks
+        )
     ] or list(matrices)
 
 
@@ -72,10 +76,13 @@ class Index:
         self._partitions = partitions
         # For a leaf and its axis, 0 or 1: the positions, as matrix x block.
         self._positions: dict[tuple[int, int], np.ndarray] = {}
-        for leaf, own in enumerate(partitions):
-            for axis, blocks in enumerate(own.blocks if own else ()):
-                if own and blocks:
-                    size, count = _stack_size(blocks), own.view.sizes[0] * blocks.number
+        for leaf, leaf_blocks in enumerate(partitions):
+            for axis, blocks in enumerate(leaf_blocks.blocks if leaf_blocks else ()):
+                if leaf_blocks and blocks:
+                    size, count = (
+                        _stack_size(blocks),
+                        leaf_blocks.view.sizes[0] * blocks.number,
+                    )
                     positions = self.heights[size] + np.arange(count)
                     self._positions[leaf, axis] = positions.reshape(-1, blocks.number)
                     self.heights[size] += count
@@ -128,7 +135,7 @@ class Index:
         ]
 
     def _axes(self, group: Sequence[int]) -> list[tuple[int, Blocks, np.ndarray]]:
-        """Each axis that is rotated, with its blocks and their positions."""
+        """Returns each axis that is rotated, with its blocks and their positions."""
         first = self._partitions[group[0]]
         return [
             (axis, blocks, np.concatenate([self._positions[i, axis] for i in group]))
@@ -138,7 +145,7 @@ class Index:
 
 
 def _rows(stack: Array, places: np.ndarray) -> Array:
-    """`stack[places]`, as a slice if they follow each other. That needs no copy."""
+    """Returns `stack[places]`, as a slice if the places are consecutive, to save a copy."""
     is_slice = (np.diff(places) == 1).all()
     return stack[places[0] : places[-1] + 1] if is_slice else stack[places]
 

@@ -36,9 +36,9 @@ _BLOCK, _LONGEST_AXIS = 128, 8192
 
 
 def template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
-    """The first state of version 1. Converted, it is `fresh` again."""
+    """Returns the first state of version 1, which converts back to `fresh`."""
     partitions = _partitions(fresh.average, dimension_numbers)
-    shapes = [own.view.batch_shape for own in partitions if own]
+    shapes = [partition.view.batch_shape for partition in partitions if partition]
     factors: Any = tuple(jnp.zeros(shape, fresh.rate.dtype) for shape in shapes)
     groups = _groups(partitions, fresh.motion.velocity)
     eigenbases: Any = tuple(
@@ -56,7 +56,7 @@ def template(fresh: LydiaAutoState, dimension_numbers: Any) -> AutoState:
 
 
 def converted(old: AutoState, fresh: LydiaAutoState, dimension_numbers: Any) -> Any:
-    """The state of version 2 that goes on where `old` was."""
+    """Returns the state of version 2 that goes on where `old` was."""
     old = jax.tree.map(jnp.asarray, old)
     now = layout.of_state(fresh, dimension_numbers)
     partitions = _partitions(fresh.average, dimension_numbers)
@@ -100,19 +100,19 @@ def _partitions(tree: Any, dimension_numbers: Any) -> Partitions:
 def _groups(
     partitions: Partitions, velocity: Any
 ) -> dict[Any, dict[int, BlockPartition]]:
-    """The leaves that kept their eigenbases together, by dtype and size of matrix."""
+    """Returns the leaves that kept their eigenbases together, by dtype and size of matrix."""
     groups: dict[Any, dict[int, BlockPartition]] = {}
     for i, leaf in enumerate(jax.tree.leaves(velocity)):
-        if own := partitions[i]:
+        if partition := partitions[i]:
             dtype = jnp.promote_types(leaf.dtype, jnp.float32)
-            groups.setdefault((dtype, *own.view.sizes[1:]), {})[i] = own
+            groups.setdefault((dtype, *partition.view.sizes[1:]), {})[i] = partition
     return groups
 
 
 def _first_eigenbases(
     members: list[BlockPartition], dtype: jnp.dtype
 ) -> tuple[Any, ...]:
-    height = sum(own.view.sizes[0] for own in members)
+    height = sum(partition.view.sizes[0] for partition in members)
 
     def of_axis(axis: Blocks) -> Eigenbasis:
         shape = (height, axis.number, axis.size, axis.size)
@@ -123,15 +123,17 @@ def _first_eigenbases(
 
 
 def _converted_factors(stored: Any, partitions: Partitions, now: Layout) -> list[Any]:
-    """Whatever is a matrix now was one before, and a leaf holds as many as it did."""
-    views = [view for view, own in zip(now.views, partitions, strict=True) if own]
+    """Returns the factors of the leaves that are still matrices, each as a vector."""
+    views = [
+        view for view, partition in zip(now.views, partitions, strict=True) if partition
+    ]
     return [part.ravel() for view, part in zip(views, stored, strict=True) if view]
 
 
 def _converted_blocks(
     old: AutoState, partitions: Partitions, now: Layout
 ) -> BlockState:
-    """An axis with the same blocks keeps its bases. Any other starts from the axes."""
+    """Returns the preconditioner's state. Only an axis with the same blocks keeps its bases."""
     stored = old.motion.metric.inner
     first = blocks.init(
         now.partitions, trees.widen(old.motion.velocity), precondition.RMS
@@ -144,7 +146,7 @@ def _converted_blocks(
     first_moments, first_vectors = zip(*first, strict=True)
     moments, vectors = by_leaf(first_moments), by_leaf(first_vectors)
     nu, structure = jax.tree.flatten(stored.rms.nu)
-    for i, own, eigenbases in _eigenbases_by_leaf(
+    for i, partition, eigenbases in _eigenbases_by_leaf(
         stored, partitions, old.motion.velocity
     ):
         new = now.partitions[i]
@@ -152,14 +154,18 @@ def _converted_blocks(
         for axis, eigenbasis in enumerate(eigenbases):
             if eigenbasis is None:
                 continue
-            if new and new.view == own.view and new.blocks[axis] == own.blocks[axis]:
+            if (
+                new
+                and new.view == partition.view
+                and new.blocks[axis] == partition.blocks[axis]
+            ):
                 moments[i][axis], vectors[i][axis] = eigenbasis
             else:
                 given_up[axis] = jnp.abs(eigenbasis.basis) ** 2
-        nu[i] = matrices.map_matrices(bases.out_of, [own], nu[i], [given_up])
+        nu[i] = matrices.map_matrices(bases.out_of, [partition], nu[i], [given_up])
 
     def stacked(arrays: Any, parts: Any) -> list[jax.Array]:
-        """The first stacks, with `parts` in their blocks. That keeps their padding."""
+        """Returns the first stacks with `parts` in their blocks, which keeps their padding."""
         before = index.collect(leaves, by_leaf(arrays), arrays[0].dtype)
         after = index.collect(leaves, parts, arrays[0].dtype)
         return [a - b + c for a, b, c in zip(arrays, before, after, strict=True)]
@@ -172,10 +178,14 @@ def _converted_blocks(
 def _eigenbases_by_leaf(
     stored: SoapState, partitions: Partitions, velocity: Any
 ) -> Any:
-    """For each leaf of matrices: its number, its blocks and its part of the eigenbases."""
+    """Yields the number, the blocks and the eigenbases of each leaf of matrices."""
     for number, members in enumerate(_groups(partitions, velocity).values()):
         start = 0
-        for i, own in members.items():
-            rows = slice(start, start + own.view.sizes[0])
-            yield i, own, jax.tree.map(operator.itemgetter(rows), stored.frames[number])
+        for i, partition in members.items():
+            rows = slice(start, start + partition.view.sizes[0])
+            yield (
+                i,
+                partition,
+                jax.tree.map(operator.itemgetter(rows), stored.frames[number]),
+            )
             start = rows.stop

@@ -56,7 +56,7 @@ class Checkpoint:
             if (shape := np.shape(self._leaves[name])) != np.shape(like):
                 raise ValueError(
                     f"The checkpoint's {name!r} has the shape {shape}, but the fresh state "
-                    f"needs {np.shape(like)}. Make that with the model and the "
+                    f"needs {np.shape(like)}. Make the fresh state with the model and the "
                     "dimension_numbers of the checkpoint."
                 )
             return self._leaves[name]
