@@ -161,31 +161,23 @@ def _zero_after(awaited: Array) -> Array:
 def split(stack: Array, sizes: Sequence[int]) -> list[Array]:
     """Returns `lax.split(stack, sizes)`.
 
-    The starts are hidden from XLA, which then compiles one kernel for all parts of one
-    shape.
+    On a CPU the starts are hidden from XLA, which then compiles like parts only once.
     """
     return [stack] if len(sizes) <= 1 else _split(stack, tuple(sizes))
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _split(stack: Array, sizes: tuple[int, ...]) -> list[Array]:
-    starts = [np.int32(sum(sizes[:i])) for i in range(len(sizes))]
-
-    def at(starts: Sequence[Any], stack: Array) -> list[Array]:
+    def at_hidden_starts(stack: Array) -> list[Array]:
+        starts = [np.int32(sum(sizes[:i])) for i in range(len(sizes))]
+        starts = lax.cond(lax.optimization_barrier(True), _same, _zeros, starts)
         take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
         return [take(stack, *part) for part in zip(starts, sizes, strict=True)]
 
-    def behind_a_branch(stack: Array) -> list[Array]:
-        return at(
-            lax.cond(lax.optimization_barrier(True), _same, _zeros, starts), stack
-        )
-
-    def behind_a_barrier(stack: Array) -> list[Array]:
-        return at(lax.optimization_barrier(starts), stack)
-
-    if meshes.active():
+    def plainly(stack: Array) -> list[Array]:
         return list(lax.split(stack, sizes))
-    return lax.platform_dependent(stack, cpu=behind_a_branch, default=behind_a_barrier)
+
+    return by_platform(stack, cpu=at_hidden_starts, default=plainly)
 
 
 def unstack(stack: Array) -> list[Array]:

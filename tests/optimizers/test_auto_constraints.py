@@ -49,6 +49,12 @@ def test_so_does_lydia_soap(name):
     assert best_loss(TASKS[name], lydia_soap, [1e-3, 3e-3, 1e-2]) <= bound(name)
 
 
+def test_pinned_entries_are_found_without_momentum_too():
+    task = TASKS["non-negative least squares"]
+    params, _ = trained(task, lydia_auto(total_steps=task.steps, max_momentum=0.0))
+    assert task.score(params) <= bound("non-negative least squares")
+
+
 @functools.cache
 def frozen_error():
     return jax.jit(functools.partial(frozen.error, lydia_auto()))

@@ -46,12 +46,16 @@ class Gradient(NamedTuple):
         g = self.given[i]
         return jnp.where(self.is_pinned(i), 0, (self.weight + zero).astype(g.dtype)) * g
 
-    def with_probes(self, i: int, velocity: Array) -> Array:
-        """Returns group i's next `velocity`, in which pinned entries keep their speed.
+    def next_velocity(
+        self, i: int, step: Array, momentum: Array, momentum_at_rest: Array
+    ) -> Array:
+        """Returns the momentum times group i's step, but pinned entries keep their speed.
 
         So they stay pinned through a restart. They point downhill, so that each can leave
         its bound as soon as its gradient turns.
         """
         g, last = self.given[i], self.velocity[i]
+        is_resting = is_at_rest(self.params[i], self.average[i]) & (self.reach[i] > 0)
+        factor = jnp.where(is_resting, momentum_at_rest, momentum).astype(step.dtype)
         probe = jnp.where(g == 0, last, jnp.sign(g) * jnp.abs(last).astype(g.dtype))
-        return jnp.where(self.is_pinned(i), probe, velocity)
+        return jnp.where(self.is_pinned(i), probe, factor * step)

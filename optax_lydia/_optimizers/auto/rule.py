@@ -86,11 +86,14 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
     )
     c = annealing(state.count, state.seen, dtype) * cooled
 
+    # Without any momentum, no entry would have the velocity that shows it to be pinned.
+    at_rest = jnp.where(jnp.asarray(inputs.max_momentum) == 0, 1, motion.momentum)
+
     # The velocity reads the old average, and the average reads `params`. So they are written
     # in that order, and both before the update overwrites `params`.
     w, seen = traffic.written_before(
         _next_velocity,
-        (w, g._replace(velocity=[]), u, motion.momentum, state.seen),
+        (w, g._replace(velocity=[]), u, (motion.momentum, at_rest), state.seen),
         state.seen,
     )
     average, (step_sizes, here) = traffic.written_before(
@@ -159,12 +162,16 @@ def _sums(
 
 
 def _next_velocity(
-    w: list[Array], g: Gradient, u: Preconditioned, momentum: Array, _: Array
+    w: list[Array],
+    g: Gradient,
+    u: Preconditioned,
+    momenta: tuple[Array, Array],
+    _: Array,
 ) -> list[Array]:
-    """Returns m (w + u), or its probe for a pinned entry."""
+    """Returns m (w + u), given m and the momentum for entries at rest."""
     g = g._replace(velocity=w)
-    w = trees.scaled(momentum, optax.tree.add(w, u.value()))
-    return [g.with_probes(i, array) for i, array in enumerate(w)]
+    steps = optax.tree.add(w, u.value())
+    return [g.next_velocity(i, step, *momenta) for i, step in enumerate(steps)]
 
 
 def _decayed_share(inputs: Inputs, cooled: Array, state: State) -> Array | None:
