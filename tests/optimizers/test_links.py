@@ -39,7 +39,6 @@ DOCUMENTED = {
         "lydia_auto": 5,
     },
     "after: trace": {"lydia_free": 20},
-    "after: projection_l1_ball": {"lydia_auto": 2},
 }
 
 

@@ -32,7 +32,7 @@ class Gradient(NamedTuple):
     average: list[Array]
     velocity: list[Array]
     # For each leaf, in a shape that broadcasts: the last step size over the dtype's ε.
-    # It is 0 for a leaf that is at rest as a whole, which may be merely delayed.
+    # It is 0 for a leaf in which no entry may count as pinned.
     reach: list[Array]
 
     def is_pinned(self, i: int) -> Array:

@@ -54,6 +54,9 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
         state.landing, here, behind, slopes, inputs.spacings, has_moved
     )
     w = optax.tree.cast_like(state.motion.velocity, y)
+    # A leaf at rest as a whole may be merely delayed. Under a projection that couples
+    # entries, an entry at 0 needs its true step to leave, and the leaf is not rotated.
+    can_be_pinned = has_moved & ~landed.is_coupled
     reach = state.step_size * jnp.exp(state.log_gains) / inputs.spacings
     g = Gradient(
         given=inputs.grads,
@@ -61,7 +64,7 @@ def step(layout: Layout, state: State, inputs: Inputs) -> tuple[Any, State]:
         params=y,
         average=state.average,
         velocity=w,
-        reach=layout.per_group(jnp.where(has_moved, reach, 0), y),
+        reach=layout.per_group(jnp.where(can_be_pinned, reach, 0), y),
     )
 
     state = state._replace(
