@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from optax_lydia._base import branching, safe, trees
+from optax_lydia._optimizers import traffic
 from optax_lydia._optimizers.auto.gradient import Gradient
 from optax_lydia._optimizers.auto.landing import Landing
 from optax_lydia._optimizers.auto.layout import Layout
@@ -26,7 +27,6 @@ SMALLEST_START = 0.1
 FULL_WIDTH = 128
 # With this factor, a matrix that is not rotated takes the steps of `rotate=False`.
 UNROTATED = POLYAK[False].ceiling / POLYAK[True].ceiling
-LEAST_FREE = 1 / 16  # A smaller share of free entries is too few in the sample to tell.
 
 
 class Preconditioned(NamedTuple):
@@ -37,7 +37,7 @@ class Preconditioned(NamedTuple):
     means: RmsState | None  # Adam's, for the gradient
 
     def value(self) -> list[Array]:
-        """u."""
+        """Returns the preconditioned gradient u."""
         scaled = list(map(trees.scaled, self.multipliers, self.arrays))
         return scaled if self.means is None else RMS.apply(scaled, self.means)
 
@@ -45,7 +45,7 @@ class Preconditioned(NamedTuple):
 def step(
     layout: Layout, g: Gradient, squared_norms: Array, landed: Landing, state: State
 ) -> tuple[Preconditioned, Any]:
-    """u, and the preconditioner's next state."""
+    """Returns u, and the preconditioner's next state."""
     stored: Any = state.motion.metric
     wide = jax.tree.map(lambda a: trees.widen(a) if trees.is_floating(a) else a, stored)
     if not layout.rotate:
@@ -63,27 +63,22 @@ def step(
     )
     u, learned = blocks.update(layout.group_partitions, g, controls, wide, RMS)
 
-    # With fewer free entries, a matrix needs longer steps to change its outputs as much.
-    lengths = 1 / jnp.maximum(landed.free_share, LEAST_FREE)
-    lengths *= jnp.where(is_held, UNROTATED, 1).astype(lengths.dtype)
-    u = [
-        g.with_probes(
-            i, trees.scaled(lengths[leaf], own) if layout.views[leaf] else own
-        )
-        for i, (leaf, own) in enumerate(zip(layout.first_leaves, u, strict=True))
-    ]
-    multipliers = layout.per_matrix(state.factors, otherwise=jnp.ones_like(g.weight))
+    g = traffic.unshared(g)
+    u = [jnp.where(g.is_pinned(i), 0, array) for i, array in enumerate(u)]
+    shortening = jnp.where(is_held[layout.leaves_of_matrices], UNROTATED, 1)
+    factors = state.factors * shortening.astype(state.factors.dtype)
+    multipliers = layout.per_matrix(factors, otherwise=jnp.ones_like(g.weight))
     return Preconditioned(u, multipliers, None), optax.tree.cast_like(learned, stored)
 
 
 def _floors(
     layout: Layout, g: Gradient, squared_norms: Array, is_coupled: Array, factors: Array
 ) -> Array:
-    """For each leaf, the least second moment of an entry.
+    """Returns, for each leaf, the least second moment of an entry.
 
-    Under a projection that couples entries, the run settles at the right point only if
-    they are all scaled alike. The floors give them the scale that the steepest such leaf
-    has on average.
+    Under a projection that couples entries, the run settles at the right point only if they
+    are all scaled alike. The floors give them the scale that the steepest such leaf has on
+    average.
     """
     squared_factors = layout.of_first_matrices(UNROTATED * factors) ** 2
     counts = is_coupled & (g.weight > 0)
@@ -93,10 +88,10 @@ def _floors(
 
 
 def measured_factors(layout: Layout, params: Any, factors: Array) -> Array:
-    """`factors`, in which each 0 is replaced by what the parameters give.
+    """Returns `factors`, in which each 0 is replaced by what the parameters give.
 
-    That happens at the first update, since `init` may see only their shapes, or the
-    weights from before a checkpoint was loaded.
+    That happens at the first update, since `init` may see only their shapes, or the weights
+    from before a checkpoint was loaded.
     """
     if not layout.matrices:
         return factors

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from optax_lydia._optimizers import traffic
 from optax_lydia._optimizers.metrics.bases import RowsAndColumns
 from optax_lydia._optimizers.metrics.matrices import (
     BlockPartition,
@@ -28,7 +29,7 @@ _SHORT_AXIS, _MOST_ENTRIES = 256, 4
 
 
 def partition(view: MatrixView | None) -> BlockPartition | None:
-    """The blocks of a leaf, or None if none of its axes is rotated."""
+    """Returns the blocks of a leaf, or None if none of its axes is rotated."""
     if view is None:
         return None
     _, rows, columns = view.sizes
@@ -37,13 +38,13 @@ def partition(view: MatrixView | None) -> BlockPartition | None:
 
 
 def shapes(partitions: Partitions) -> list[tuple[int, ...]]:
-    """The shape of each stack, which is that of a scalar if it has no block."""
+    """Returns the shape of each stack, which is that of a scalar if it has no block."""
     heights = Index(partitions).heights
     return [(heights[size], size, size) if heights[size] else () for size in SIZES]
 
 
 def misfits(partitions: Partitions, stored: Sequence[tuple[int, ...]]) -> list[int]:
-    """The leaves that may be why stacks of these shapes do not hold their blocks."""
+    """Returns the leaves that may be why stacks of these shapes do not hold their blocks."""
     needed = Index(partitions).heights
     held = {
         size: shape[0] if shape else 0
@@ -51,11 +52,15 @@ def misfits(partitions: Partitions, stored: Sequence[tuple[int, ...]]) -> list[i
     }
     overfull = {size for size in SIZES if needed[size] > held[size]}
     changed = overfull or {size for size in SIZES if needed[size] != held[size]}
-    matrices = {i: own for i, own in enumerate(partitions) if own}
+    matrices = {
+        i: leaf_blocks for i, leaf_blocks in enumerate(partitions) if leaf_blocks
+    }
     return [
         i
-        for i, own in matrices.items()
-        if any(blocks and _stack_size(blocks) in changed for blocks in own.blocks)
+        for i, leaf_blocks in matrices.items()
+        if any(
+            blocks and _stack_size(blocks) in changed for blocks in leaf_blocks.blocks
+        )
     ] or list(matrices)
 
 
@@ -71,24 +76,40 @@ class Index:
         self._partitions = partitions
         # For a leaf and its axis, 0 or 1: the positions, as matrix x block.
         self._positions: dict[tuple[int, int], np.ndarray] = {}
-        for leaf, own in enumerate(partitions):
-            for axis, blocks in enumerate(own.blocks if own else ()):
-                if own and blocks:
-                    size, count = _stack_size(blocks), own.view.sizes[0] * blocks.number
+        for leaf, leaf_blocks in enumerate(partitions):
+            for axis, blocks in enumerate(leaf_blocks.blocks if leaf_blocks else ()):
+                if leaf_blocks and blocks:
+                    size, count = (
+                        _stack_size(blocks),
+                        leaf_blocks.view.sizes[0] * blocks.number,
+                    )
                     positions = self.heights[size] + np.arange(count)
                     self._positions[leaf, axis] = positions.reshape(-1, blocks.number)
                     self.heights[size] += count
 
-    def take(self, stacks: Sequence[Array], group: Sequence[int]) -> RowsAndColumns:
-        """A group's part of the stacks."""
-        parts: list[Array | None] = [None, None]
-        for axis, blocks, positions in self._axes(group):
-            stack = stacks[SIZES.index(_stack_size(blocks))]
-            own = _rows(stack, positions.ravel()).reshape(
-                *positions.shape, *stack.shape[1:]
-            )
-            parts[axis] = own[..., : blocks.size, : blocks.size]
-        return parts
+    def take(
+        self, stacks: Sequence[Array], groups: Sequence[Sequence[int]]
+    ) -> list[RowsAndColumns]:
+        """Returns each group's part of the stacks. The groups must hold every matrix."""
+        places: dict[int, list[np.ndarray]] = {size: [] for size in SIZES}
+        for group in groups:
+            for _, blocks, positions in self._axes(group):
+                places[_stack_size(blocks)].append(positions.ravel())
+        pieces = {}
+        for stack, (size, parts) in zip(stacks, places.items(), strict=True):
+            if parts:
+                ordered = _rows(stack, np.concatenate(parts))
+                pieces[size] = iter(traffic.split(ordered, list(map(len, parts))))
+
+        def of_group(group: Sequence[int]) -> RowsAndColumns:
+            parts: list[Array | None] = [None, None]
+            for axis, blocks, positions in self._axes(group):
+                size = _stack_size(blocks)
+                piece = next(pieces[size]).reshape(*positions.shape, size, size)
+                parts[axis] = piece[..., : blocks.size, : blocks.size]
+            return parts
+
+        return list(map(of_group, groups))
 
     def collect(
         self,
@@ -96,7 +117,7 @@ class Index:
         parts: Sequence[RowsAndColumns],
         dtype: jnp.dtype,
     ) -> list[Array]:
-        """Undoes `take`, given all groups. The padding is 0."""
+        """Undoes `take`. The padding is 0."""
         arrays: dict[int, list[Array]] = {size: [] for size in SIZES}
         places: dict[int, list[int]] = {size: [] for size in SIZES}
         for group, part in zip(groups, parts, strict=True):
@@ -114,7 +135,7 @@ class Index:
         ]
 
     def _axes(self, group: Sequence[int]) -> list[tuple[int, Blocks, np.ndarray]]:
-        """Each axis that is rotated, with its blocks and their positions."""
+        """Returns each axis that is rotated, with its blocks and their positions."""
         first = self._partitions[group[0]]
         return [
             (axis, blocks, np.concatenate([self._positions[i, axis] for i in group]))
@@ -124,7 +145,7 @@ class Index:
 
 
 def _rows(stack: Array, places: np.ndarray) -> Array:
-    """`stack[places]`, as a slice if they follow each other. That needs no copy."""
+    """Returns `stack[places]`, as a slice if the places are consecutive, to save a copy."""
     is_slice = (np.diff(places) == 1).all()
     return stack[places[0] : places[-1] + 1] if is_slice else stack[places]
 
