@@ -1,7 +1,5 @@
 """The paper's claims. Each check must hold for LYDIA, and fail for a wrong damping."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 from scipy.integrate import simpson
 
 from optax_lydia import Problem, lydia, ode, problems
-from optax_lydia._optimizers import formulas
+from optax_lydia._optimizers import rules
 from tests.helpers import bowl, train
 
 QUARTIC = problems.get("quartic")
@@ -105,7 +103,16 @@ def discrete(s, steps, exact=True):
 
 @pytest.fixture
 def wrong_momentum(monkeypatch):
-    return functools.partial(monkeypatch.setattr, formulas, "momentum")
+    """Replaces the momentum 1 - √(E / E_0) by another function of E / E_0."""
+    guarded = rules.guarded
+
+    def replace(wrong):
+        def with_wrong(initial, energy, _, *others):
+            return guarded(initial, energy, wrong(energy / initial), *others)
+
+        monkeypatch.setattr(rules, "guarded", with_wrong)
+
+    return replace
 
 
 @pytest.mark.parametrize("s", [1 / 11, 0.01])

@@ -39,21 +39,21 @@ def _two_layers(rows: int, columns: int, width: int) -> Problem:
     return Problem(_network, start, args=data)
 
 
-def _beale(x: Any) -> Any:
-    terms = (c - x[0] + x[0] * x[1] ** k for k, c in enumerate((1.5, 2.25, 2.625), 1))
-    return sum(term**2 for term in terms)
+def _himmelblau(x: Any) -> Any:
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
 
-def _chained_rosenbrock(x: Any) -> Any:
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+def _styblinski_tang(x: Any) -> Any:
+    return jnp.sum(x**4 - 16 * x**2 + 5 * x + 80) / 2
 
 
-def _rastrigin(x: Any) -> Any:
-    return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
+def _dixon_price(x: Any) -> Any:
+    weights = np.arange(2, len(x) + 1)
+    return (x[0] - 1) ** 2 + jnp.sum(weights * (2 * x[1:] ** 2 - x[:-1]) ** 2)
 
 
-def _huber(w: Any, features: Any, targets: Any) -> Any:
-    return optax.huber_loss(features @ w, targets).mean()
+def _cauchy(w: Any, features: Any, targets: Any) -> Any:
+    return jnp.mean(jnp.log1p((features @ w - targets) ** 2))
 
 
 # The sweep's choices for a CPU were made on these.
@@ -62,7 +62,7 @@ PROBLEMS = {
     "Rosenbrock, 2": Problem(_rosenbrock, np.array([-1.2, 1.0])),
     "quadratic, 20": Problem(lambda x: jnp.sum(np.arange(1, 21) * x**2), np.ones(20)),
     "logistic, 40 × 6": _regression(logistic, 40, 6),
-    "logistic, 1,000 × 50": _regression(logistic, 1000, 50),
+    "logistic, 500 × 30": _regression(logistic, 500, 30),
     "network, 64 × 8 × 16": _two_layers(64, 8, 16),
 }
 METHODS: dict[str, Any] = {
@@ -73,18 +73,16 @@ METHODS: dict[str, Any] = {
     "adam": optax.adam,
 }
 
-# And they were checked on these.
+# These played no part in those choices.
 OTHER_PROBLEMS = {
-    "Beale, 2": Problem(_beale, np.ones(2)),
-    "Rastrigin, 10": Problem(_rastrigin, np.linspace(1.1, 2.1, 10)),
-    "chained Rosenbrock, 50": Problem(_chained_rosenbrock, np.zeros(50)),
-    "Huber, 200 × 10": _regression(_huber, 200, 10),
-    "network, 256 × 16 × 64": _two_layers(256, 16, 64),
+    "Himmelblau, 2": Problem(_himmelblau, np.ones(2)),
+    "Styblinski-Tang, 12": Problem(_styblinski_tang, np.ones(12)),
+    "Dixon-Price, 40": Problem(_dixon_price, np.ones(40)),
+    "Cauchy, 150 × 8": _regression(_cauchy, 150, 8),
 }
 OTHER_METHODS: dict[str, Any] = {
     "lydia": "lydia",
     "rmsprop": optax.rmsprop,
     "adagrad": optax.adagrad,
-    "lion": optax.lion,
     "nadamw": optax.nadamw,
 }

@@ -1,7 +1,6 @@
-"""A sweep over many instances of a problem, beside a hand-written one. `speed` prints it."""
+"""Families, first calls and large sweeps: python -m benchmarks.sweeps.families"""
 
 import functools
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,124 +11,105 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from benchmarks.common import in_a_new_process, start
+from benchmarks.common import in_a_new_process, print_table, start
+from benchmarks.sweeps import cases
 from optax_lydia import Problem, sweep
+from optax_lydia._bench import by_hand
 from optax_lydia._bench.timing import race
 
-COUNT, STEPS, REPEATS = 300, 500, 5
-STEP_SIZES = np.geomspace(1e-3, 0.2, 8)
-METHODS: list[Any] = ["lydia", "nag", optax.adam]
+Job = Callable[[], Any]
+REPEATS = 5
+METHODS: dict[str, Any] = {
+    name: cases.METHODS[name] for name in ("lydia", "momentum")
+} | {"adam": optax.adam}
 
 
 def squares(x: Any, matrix: Any, targets: Any) -> Any:
-    """The loss of every instance."""
+    """The loss of a least-squares problem."""
     return jnp.mean((matrix @ x - targets) ** 2) / 2
 
 
-def instances(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares of 30 x 10, each with a minimum of 0."""
+def family(
+    loss: Any,
+    shape: tuple[int, int, int],
+    sizes: int,
+    steps: int,
+    closures: bool = False,
+) -> tuple[Job, Job]:
+    """A sweep of problems x rows x columns, and jit(vmap(vmap(scan))). Both give last losses."""
     random = np.random.default_rng(0)
-    matrices = random.normal(size=(count, 30, 10))
-    return matrices, np.einsum("nij,nj->ni", matrices, random.normal(size=(count, 10)))
-
-
-def as_args(count: int) -> list[Problem]:
-    """One function, with each instance in `args`."""
-    pairs = zip(*instances(count), strict=True)
-    return [Problem(squares, np.zeros(10), args=pair) for pair in pairs]
-
-
-def as_closures(count: int) -> list[Problem]:
-    """A function for each instance, over its arrays and a float of its own."""
-
-    def weighted(matrix: np.ndarray, targets: np.ndarray, weight: float) -> Any:
-        matrix, targets = matrix / weight**0.5, targets / weight**0.5
-        return lambda x: weight * squares(x, matrix, targets)
-
-    parts = zip(*instances(count), np.linspace(1, 2, count).tolist(), strict=True)
-    return [Problem(weighted(*own), np.zeros(10)) for own in parts]
-
-
-def swept(
-    make: Callable[[int], list[Problem]], count: int = COUNT
-) -> Callable[[], Any]:
-    """The last losses as method x problem x step size, by the public call."""
-    problems = make(count)
-    run = functools.partial(
-        sweep, problems, STEP_SIZES, methods=METHODS, num_steps=STEPS
+    data = random.normal(size=shape), np.sign(random.normal(size=shape[:2]))
+    x0, step_sizes = np.zeros(shape[2]), np.geomspace(1e-3, 0.1, sizes)
+    problems = [Problem(loss, x0, args=pair) for pair in zip(*data, strict=True)]
+    if closures:
+        problems = [Problem(lambda x, p=p: loss(x, *p.args), x0) for p in problems]
+    loops = [jax.jit(by_hand.over_a_family(loss, m, steps)) for m in METHODS.values()]
+    return (
+        lambda: sweep(problems, step_sizes, methods=METHODS, num_steps=steps).last_loss,
+        lambda: np.stack([loop(step_sizes, x0, data) for loop in loops], axis=1),
     )
-    return lambda: run().last_loss.swapaxes(0, 1)
 
 
-def by_hand() -> Callable[[], Any]:
-    """The same from jit(vmap(vmap(scan))), which keeps the loss of every step."""
-    start_point, data = jnp.zeros(10), instances(COUNT)
-
-    def accelerated(is_lydia: bool, loss: Any, s: Any) -> Any:
-        def step(carry: Any, k: Any) -> Any:
-            x, previous, momentum = carry
-            y = x + momentum * (x - previous)
-            new = y - s * jax.grad(loss)(y)
-            value = loss(new)
-            energy = value + jnp.sum((new - x) ** 2) / (2 * s)
-            paper = jnp.maximum(1 - jnp.sqrt(energy / loss(start_point)), 0)
-            return (new, x, paper if is_lydia else k / (k + 3.1)), value
-
-        first = (start_point, start_point, 0.0)
-        return jax.lax.scan(step, first, jnp.arange(1.0, STEPS + 1))[1]
-
-    def adam(loss: Any, s: Any) -> Any:
-        def step(carry: Any, _: None) -> Any:
-            x, state = carry
-            updates, state = optax.adam(s).update(jax.grad(loss)(x), state)
-            return (x + updates, state), loss(x + updates)
-
-        first = (start_point, optax.adam(s).init(start_point))
-        return jax.lax.scan(step, first, length=STEPS)[1]
-
-    def batched(method: Any) -> Any:
-        def of_problem(matrix: Any, targets: Any) -> Any:
-            loss = functools.partial(squares, matrix=matrix, targets=targets)
-            return jax.vmap(functools.partial(method, loss))(STEP_SIZES)
-
-        return jax.jit(jax.vmap(of_problem))
-
-    methods = [
-        functools.partial(accelerated, True),
-        functools.partial(accelerated, False),
-        adam,
-    ]
-    loops = list(map(batched, methods))
-    return lambda: np.array([np.asarray(loop(*data))[..., -1] for loop in loops])
+def five_methods(name: str) -> tuple[Job, Job]:
+    """A short sweep of one of `speed`'s problems, and five hand-written loops."""
+    problem, sizes, steps = cases.PROBLEMS[name], np.geomspace(1e-5, 1e-4, 32), 1000
+    methods = cases.METHODS.values()
+    loops = [jax.jit(by_hand.over_step_sizes(problem.fn, m, steps)) for m in methods]
+    return (
+        lambda: sweep(problem, sizes, methods=cases.METHODS, num_steps=steps).last_loss,
+        lambda: np.stack([loop(sizes, problem.x0, problem.args) for loop in loops])[
+            None
+        ],
+    )
 
 
-WAYS: dict[str, Callable[[], Callable[[], Any]]] = {
-    "by hand": by_hand,
-    "`args`": functools.partial(swept, as_args),
-    "closures": functools.partial(swept, as_closures),
-    "ten times the `args`": functools.partial(swept, as_args, 10 * COUNT),
+FAMILIES = {
+    "200 logistic regressions of 40 × 6, 6 step sizes, 600 steps": functools.partial(
+        family, cases.logistic, (200, 40, 6), 6, 600
+    ),
+    "2,000 of them": functools.partial(family, cases.logistic, (2000, 40, 6), 6, 600),
+    "300 least squares of 30 × 10, 8 step sizes, 2,000 steps": functools.partial(
+        family, squares, (300, 30, 10), 8, 2000
+    ),
+    "the same as closures": functools.partial(
+        family, squares, (300, 30, 10), 8, 2000, True
+    ),
+}
+FIRST_CALLS = FAMILIES | {
+    f"five methods on {name}": functools.partial(five_methods, name)
+    for name in ("Rosenbrock, 2", "logistic, 40 × 6", "network, 64 × 8 × 16")
 }
 
 
+def first_seconds(name: str, side: int) -> float:
+    """The least of two new processes, compiling included."""
+    argument = f"{side}{name}"
+    outputs = (
+        in_a_new_process("benchmarks.sweeps.families", argument) for _ in range(2)
+    )
+    return min(float(output.split()[-1]) for output in outputs)
+
+
 def rows() -> Iterator[list[str]]:
-    """A first call is that of a new process. Later ones take turns in this one."""
-    later = race({name: way() for name, way in WAYS.items()}, REPEATS)
-    for name in ("`args`", "closures"):
-        # Adam's last losses are rounding that it has blown up.
-        found, expected = later[name].result[:2], later["by hand"].result[:2]
-        np.testing.assert_allclose(found, expected, rtol=1e-2, atol=1e-9)
-    for name, timing in later.items():
-        first, memory = map(float, in_a_new_process(__name__, name).split()[-2:])
-        yield [name, f"{first:.1f}", f"{timing.median:.2f}", f"{memory:.0f}"]
+    """Seconds and ratios. Later calls take turns in this process."""
+    for name, make in FIRST_CALLS.items():
+        ours, theirs = (first_seconds(name, side) for side in (0, 1))
+        cells = [name, f"{ours:.1f} / {theirs:.1f} = {ours / theirs:.2f}", "-"]
+        if name in FAMILIES:
+            swept, looped = race(dict(enumerate(make())), REPEATS).values()
+            np.testing.assert_allclose(swept.result, looped.result, rtol=0.02)
+            ours, theirs = min(swept.repeats), min(looped.repeats)
+            cells[2] = f"{ours:.2f} / {theirs:.2f} = {ours / theirs:.2f}"
+        yield cells
 
 
 if __name__ == "__main__":
-    start()
-    job = WAYS[sys.argv[1]]()
-    before, began = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-        time.perf_counter(),
-    )
-    job()
-    seconds = time.perf_counter() - began
-    print(seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
+    start(float32=True)
+    if sys.argv[1:]:
+        job = FIRST_CALLS[sys.argv[1][1:]]()[int(sys.argv[1][0])]
+        jax.block_until_ready(jnp.zeros(1))
+        began = time.perf_counter()
+        job()
+        print(time.perf_counter() - began)
+    else:
+        print_table(["seconds, sweep / by hand", "first call", "later calls"], rows())

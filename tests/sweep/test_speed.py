@@ -177,7 +177,7 @@ def test_later_methods_are_compiling_before_the_first_takes_a_step(lowered_texts
 
 def test_an_option_that_xla_lacks_is_dropped_without_a_word(monkeypatch, capfd):
     expected = sweep(BOWL, 0.1, num_steps=7).loss
-    monkeypatch.setattr(xla_options, "for_the_steps", lambda _: {"xla_no_such": 1})
+    monkeypatch.setattr(xla_options, "for_the_steps", lambda *_: {"xla_no_such": 1})
     np.testing.assert_allclose(sweep(BOWL, 0.1, num_steps=7).loss, expected)
     with compilations() as names:
         sweep(BOWL, 0.1, num_steps=7)

@@ -6,6 +6,7 @@ narrow types.
 
 import dataclasses
 import functools
+import itertools
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -13,11 +14,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from optax_lydia._base import tracing, trees
-from optax_lydia._optimizers import formulas
+from optax_lydia._base import hosts, tracing, trees
+from optax_lydia._optimizers import formulas, traffic
 from optax_lydia._sweep.methods.steppers import Rule, Run
 from optax_lydia._sweep.problem.architecture import Architecture
 from optax_lydia._sweep.problem.workload import Context
+
+_GIVEN_UP = -1.0  # It stands in the place of E_k, which is never negative.
 
 
 class _State(NamedTuple):
@@ -38,7 +41,7 @@ class Specialized:
     restart: bool
     # The paper's rule for a loss under `f_min` needs two more sums, which can make a step
     # four times as slow. With this flag the step lacks that rule. A run that would need it
-    # gives up, as `initial_energy` shows, and the sweep repeats its steps without the flag.
+    # gives up, as `has_given_up` shows, and the sweep repeats its steps without the flag.
     trusts_f_min: bool = False
 
     @property
@@ -59,10 +62,10 @@ def applies(problem: Architecture) -> bool:
     return problem.is_deterministic and is_wide and not has_settings
 
 
-def initial_energy(carry: Any) -> Array:
-    """E_0 of the paper's rule. It is NaN if the run has given up, and must start again."""
+def has_given_up(carry: Any) -> bool:
+    """Whether a run that `trusts_f_min` has fallen under it. The carry may be a batch."""
     (_, state), _ = carry
-    return state.memory[0]
+    return bool((hosts.gather(state.memory[1]) == _GIVEN_UP).any())
 
 
 def _init(kind: Specialized, run: Run, x0: Any, context: Context) -> Any:
@@ -78,25 +81,22 @@ def _step(kind: Specialized, run: Run, carry: Any, context: Context) -> Any:
     value, gradient = trees.value_and_gradient(context.value, y)
     x, previous = trees.add_scaled(y, -run.step_size, gradient), x
     velocity = optax.tree.sub(x, previous)
-    sums = formulas.Sums(
-        trees.squared_norm(velocity),
-        trees.inner(gradient, velocity),
-        trees.squared_norm(gradient),
-    )
-    if kind.momentum == "paper":
-        gap, restart = _gap(x, context), kind.restart
-        if kind.trusts_f_min:
-            initial = jnp.where(gap.is_under, jnp.nan, memory[0])
-            energy = formulas.energy(gap.size, sums.squared_step, mass)
-        else:
-            initial, energy = formulas.paper_energies(
-                gap, memory, sums, run.step_size, mass
-            )
-            restart |= gap.is_under
+    sums = _sums(kind, gradient, velocity)
+    if kind.momentum == "paper" and kind.trusts_f_min:
+        gap, (initial, before) = _gap(x, context), memory
+        energy = formulas.energy(gap.size, sums.squared_step, mass)
         momentum = formulas.restarted(
-            formulas.momentum(energy / initial), sums, restart
+            formulas.momentum(energy / initial), sums, kind.restart
         )
-        memory = initial, energy
+        memory = (
+            initial,
+            jnp.where(gap.is_under | (before == _GIVEN_UP), _GIVEN_UP, energy),
+        )
+    elif kind.momentum == "paper":
+        gap = _gap(x, context)
+        memory = formulas.paper_energies(gap, memory, sums, run.step_size, mass)
+        momentum = formulas.momentum(memory[1] / memory[0])
+        momentum = formulas.restarted(momentum, sums, kind.restart | gap.is_under)
     elif kind.momentum == "free":
         memory, _, momentum = formulas.free_rule(
             memory, sums, run.step_size, kind.restart
@@ -106,6 +106,14 @@ def _step(kind: Specialized, run: Run, carry: Any, context: Context) -> Any:
         momentum = formulas.nesterov_momentum(memory)
     state = _State(previous=previous, momentum=momentum, memory=memory, mass=mass)
     return (x, state), (value, None)
+
+
+def _sums(kind: Specialized, gradient: Any, velocity: Any) -> formulas.Sums:
+    pairs = [(velocity, velocity), (gradient, velocity), (gradient, gradient)]
+    if kind.momentum != "free":  # XLA drops the sums that the rule does not read.
+        return formulas.Sums(*itertools.starmap(trees.inner, pairs))
+    by_leaf = traffic.inner_products(pairs, trees.scalar_dtype(velocity))
+    return formulas.Sums(*map(jnp.sum, by_leaf))
 
 
 def _gap(x: Any, context: Context) -> formulas.Gap:

@@ -65,12 +65,17 @@ def for_few_calls(
     return Compilation(preferred, plain, args, pool)
 
 
-def for_the_steps(has_one_kernel: bool) -> dict[str, Any]:
-    """The options of the program that takes the steps."""
+def for_the_steps(has_one_kernel: bool, is_serial: bool) -> dict[str, Any]:
+    """The options of the program that takes the steps.
+
+    With `is_serial`, XLA does not split an elementwise operation over its own threads.
+    """
     if platform.is_accelerator():
         return {}
     # XLA stops at 256-bit vectors by default. CPUs without wider ones ignore this.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if is_serial:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if has_one_kernel:
         # Such a kernel cannot call the library that XLA uses for products and sums.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""

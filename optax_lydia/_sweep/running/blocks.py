@@ -5,6 +5,7 @@ minibatches. A **batch** is member x block x run, where a member is a problem of
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,19 @@ from jax import Array
 
 from optax_lydia._sweep.methods.steppers import Run, Stepper
 from optax_lydia._sweep.problem.workload import Workload
+
+
+class Shape(NamedTuple):
+    """The axes of one device's batch."""
+
+    members: int
+    blocks: int  # of each member
+    runs: int  # in each block
+
+    @property
+    def size(self) -> int:
+        """How many runs are vmapped."""
+        return math.prod(self)
 
 
 class Blocks(NamedTuple):

@@ -100,7 +100,8 @@ class Call:
 
         self._pool.for_each(advance, self._batches, placed.threads)
         self._records, self.step = due, until
-        if variant.trusts_f_min and any(map(_has_given_up, self._batches)):
+        carries = (batch.progress.runs.loop.carry for batch in self._batches)
+        if variant.trusts_f_min and any(map(specialized.has_given_up, carries)):
             self._start(self._for_any_loss())
 
     def new_records(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
@@ -184,8 +185,3 @@ class Call:
         after = np.searchsorted(measured, step, side="right")
         before = int(measured[after - 1]) if after else 0
         return min(step + (before - step) % length, int(measured[after]))
-
-
-def _has_given_up(batch: RunningBatch) -> bool:
-    energies = specialized.initial_energy(batch.progress.runs.loop.carry)
-    return bool(np.isnan(hosts.gather(energies)).any())

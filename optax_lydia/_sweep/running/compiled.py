@@ -133,7 +133,9 @@ def start_compiling(
     zero = np.int32(0)
     arguments = (progress, inputs, Position(zero, zero), zero)
     donated = {"donate_argnums": tuple(range(len(jax.tree.leaves(progress))))}
-    options = xla_options.for_the_steps(target.form.is_one_kernel)
+    options = xla_options.for_the_steps(
+        target.form.is_one_kernel, target.form.is_serial
+    )
     plain_form = dataclasses.replace(target.form, is_one_kernel=False)
     plain = dataclasses.replace(target, form=plain_form)
     following = xla_options.Compilation(

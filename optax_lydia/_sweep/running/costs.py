@@ -43,3 +43,9 @@ def multiplications(jaxpr: object) -> int:
             terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
             count += terms * equation.outvars[0].aval.size
     return count
+
+
+def reductions(jaxpr: object) -> int:
+    """How many sums, maxima and other reductions it has."""
+    names = (equation.primitive.name for equation in jaxprs.equations(jaxpr))
+    return sum(name.startswith(("reduce", "arg", "cum")) for name in names)

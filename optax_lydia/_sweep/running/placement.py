@@ -1,31 +1,27 @@
 """How many runs go into a batch, and how many batches into one call."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from optax_lydia._base import meshes, platform
 from optax_lydia._sweep.methods.variants import Variant
 from optax_lydia._sweep.plan import Plan
-from optax_lydia._sweep.problem import xla_options
 from optax_lydia._sweep.problem.architecture import Architecture
-from optax_lydia._sweep.running import costs
+from optax_lydia._sweep.running import costs, forms
+from optax_lydia._sweep.running.blocks import Shape
 from optax_lydia._sweep.running.compiled import Target
 from optax_lydia._sweep.running.costs import Traffic
 from optax_lydia._sweep.running.hazards import Hazards
 from optax_lydia._sweep.running.steps import LoopForm
 
-
-def T(name, default):
-    return type(default)(eval(os.environ.get(name, str(default))))
-
-
-# A batch on a CPU should touch at least this many bytes a step, or the loop's own overhead
-# dominates, and at most this many, so that it stays near the cache.
-_LEAST_BATCH_BYTES = 2**13
+# A batch on a CPU is not split further if its step would touch fewer bytes than this, since
+# the overhead of each operation would then dominate. That of a matrix product is larger.
+_LEAST_BATCH_BYTES, _LEAST_PRODUCT_BYTES = 2**16, 2**20
+# From so many bytes a step, two cores are faster than one.
+_SPLIT_BYTES = 2**13
+# Up to so many, a batch stays near the cache.
 _MOST_BATCH_BYTES = 2**22
 # Matrix products need this many runs to be worth batching.
 _LEAST_BATCH_RUNS = 8
@@ -46,8 +42,6 @@ _FIRST_STRIDE_BYTES = 2**33
 # A step that touches so many bytes takes an accelerator longer than its kernels' launches.
 # This is an estimate from a bandwidth of some terabytes a second, and was not measured.
 _ACCELERATOR_BATCH_BYTES = 2**30
-# What is left of 32 steps takes at most five chunks of six, and five single steps.
-_ACCELERATOR_CHUNKS = (32, 6)
 
 
 class Demand(NamedTuple):
@@ -61,19 +55,6 @@ class Demand(NamedTuple):
     def of_halving(cls, settings: int, rungs: int, members: int) -> "Demand":
         """For settings that start together, and are halved so many times."""
         return cls(int(settings), math.ceil(settings / 2**rungs), members)
-
-
-class Shape(NamedTuple):
-    """The axes of one device's batch."""
-
-    members: int
-    blocks: int  # of each member
-    runs: int  # in each block
-
-    @property
-    def size(self) -> int:
-        """How many runs are vmapped."""
-        return math.prod(self)
 
 
 class Placement(NamedTuple):
@@ -94,7 +75,7 @@ class Placement(NamedTuple):
 def settings_that_fill(plan: Plan, problem: Architecture, cores: int) -> int:
     """How many settings keep all cores or devices busy. More at once would be no faster."""
     is_accelerator = platform.is_accelerator()
-    least = _ACCELERATOR_BATCH_BYTES if is_accelerator else _LEAST_BATCH_BYTES
+    least = _ACCELERATOR_BATCH_BYTES if is_accelerator else _SPLIT_BYTES
     runs = max(least // Traffic.of(problem).total, 1) * workers(cores)
     return math.ceil(runs / len(plan.seeds))
 
@@ -124,20 +105,32 @@ class Planner:
         self, most_runs: float = math.inf, vmaps_blocks: bool = True
     ) -> Placement:
         """The fastest whose batches have at most so many runs."""
-        most, _, members = self._demand
+        most, fewest, members = self._demand
         vmaps_blocks &= members * self._seeds > 1
         shape = self._shape(most_runs, vmaps_blocks and self._hazards.can_vmap_blocks)
-        blocks = math.ceil(most / shape.runs) * self._seeds
-        needed = math.ceil(blocks / shape.blocks) * math.ceil(members / shape.members)
-        needed = math.ceil(needed / jax.process_count())
-        devices, threads = self._devices_and_threads(needed)
-        step_bytes = max(shape.size * self._traffic.total, _LEAST_BATCH_BYTES)
+        devices, threads = self._devices_and_threads(self._count_batches(shape, most))
+        if self._is_accelerator:
+            form = forms.for_an_accelerator(self._plan.measured_steps)
+        elif devices:
+            fills_cores = 1 < threads <= self._count_batches(shape, fewest)
+            form = forms.for_a_cpu(self._variant, self._hazards, shape, fills_cores)
+        else:
+            form = LoopForm()
+        step_bytes = max(shape.size * self._traffic.total, _SPLIT_BYTES)
         return Placement(
             shape=shape,
-            target=Target(devices, self._form(shape, is_placed=bool(devices))),
+            target=Target(devices, form),
             threads=threads,
             batches=max(self._most_batches(shape, threads), threads),
             first_stride=max(self._speed * _FIRST_STRIDE_BYTES // step_bytes, 1),
+        )
+
+    def _count_batches(self, shape: Shape, settings: int) -> int:
+        """How many each host runs, for so many settings of each member."""
+        blocks = math.ceil(settings / shape.runs) * self._seeds
+        groups = math.ceil(self._demand.members / shape.members)
+        return math.ceil(
+            math.ceil(blocks / shape.blocks) * groups / jax.process_count()
         )
 
     def _shape(self, most_runs: float, vmaps_blocks: bool) -> Shape:
@@ -164,13 +157,13 @@ class Planner:
     def _size_on_a_cpu(self, total: int) -> int:
         written, data = self._traffic
         parts = _CPU_BATCHES * math.ceil(workers(self._cores) / _CPU_BATCHES)
-        least = max(
-            T("LEAST", _LEAST_BATCH_BYTES) // self._traffic.total, _LEAST_BATCH_RUNS
-        )
+        has_products = costs.multiplications(self._problem.work.loss.program.jaxpr) > 0
+        least_bytes = _LEAST_PRODUCT_BYTES if has_products else _LEAST_BATCH_BYTES
+        least = max(least_bytes // self._traffic.total, _LEAST_BATCH_RUNS)
         # By halves, so that the batches go evenly round the usual counts of cores.
         while parts > 2 and total < parts * least:
             parts //= 2
-        if total * self._traffic.total < T("SPLIT", 2 * _LEAST_BATCH_BYTES):
+        if total * self._traffic.total < _SPLIT_BYTES:
             parts = 1
         # Runs that outgrow the cache are still worth batching if they share much data.
         sharing = min(max(data // written, 2), _LEAST_BATCH_RUNS)
@@ -209,28 +202,6 @@ class Planner:
         records = curves * len(self._plan.measured_steps) * self._problem.dtype.itemsize
         most = min(most, _MOST_RECORD_BYTES // records)
         return most - most % threads
-
-    def _form(self, shape: Shape, is_placed: bool) -> LoopForm:
-        if self._is_accelerator:
-            longest = np.diff(self._plan.measured_steps, prepend=0).max()
-            return LoopForm(tuple(n for n in _ACCELERATOR_CHUNKS if n < longest))
-        if not is_placed:
-            return LoopForm()
-        step = self._variant.stepper.following.program.jaxpr
-        products = costs.multiplications(step) * shape.size
-        one = (
-            xla_options.needs_one_kernel()
-            and self._hazards.step_fits_one_kernel
-            and products <= T("PROD", 2**13)
-            and shape.size * self._traffic.total <= T("ONE", 2**22)
-        )
-        unroll = T("UNROLL", 2) if self._variant.specialized else T("UNROLLG", 1)
-        return LoopForm(
-            chunks=(unroll,) if unroll > 1 else (),
-            is_unrolled=True,
-            is_one_kernel=one,
-            has_runs_last=bool(T("LAST", 0)),
-        )
 
 
 def _even_share(total: int, most: int) -> int:
