@@ -58,7 +58,8 @@ class Program:
         types = jax.tree.map(_on_the_gpu, args)
         lowered = jax.jit(fn, **jit_options).lower(*types)
         # Autotuning would have to run kernels.
-        executable: Any = lowered.compile({"xla_gpu_autotune_level": 0})
+        options: Any = {"xla_gpu_autotune_level": 0}
+        executable: Any = lowered.compile(options)
         self.memory = executable.memory_analysis()
         self._bodies: dict[str, list[str]] = {}
         for line in executable.as_text().splitlines():

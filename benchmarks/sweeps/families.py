@@ -36,7 +36,7 @@ def family(
     steps: int,
     closures: bool = False,
 ) -> tuple[Job, Job]:
-    """A sweep of problems x rows x columns, and jit(vmap(vmap(scan))). Both give last losses."""
+    """A sweep of problems x rows x columns, and the same by hand. Both give last losses."""
     random = np.random.default_rng(0)
     data = random.normal(size=shape), np.sign(random.normal(size=shape[:2]))
     x0, step_sizes = np.zeros(shape[2]), np.geomspace(1e-3, 0.1, sizes)

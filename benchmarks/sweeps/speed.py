@@ -36,7 +36,7 @@ def ratio(problem: Problem, method: Any, runs: int) -> float:
     timing.warm_up(trial)
     step_seconds = timing.seconds_per_call(trial, 1) / trial_steps
     steps = max(math.ceil(SECONDS / step_seconds), LEAST_STEPS)
-    jobs = {
+    jobs: dict[str, Any] = {
         "sweep": lambda: (
             sweep(problem, sizes, methods=[method], num_steps=steps).last_loss
         ),

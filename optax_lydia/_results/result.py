@@ -199,7 +199,7 @@ class SweepResult(Runs):
             >>> float(result.rescore(tol=0.01).best("steps")[0, 0])
             7.0
         """
-        given = {"tol": tol, "f_min": f_min, "crossing": crossing}
+        given: dict[str, object] = {"tol": tol, "f_min": f_min, "crossing": crossing}
         given |= {"lowest": lowest, "highest": highest, "target": target}
         changes = {name: value for name, value in given.items() if value is not ...}
         return rescoring.rescored(self, changes)

@@ -79,6 +79,8 @@ def for_the_steps(has_one_kernel: bool, is_serial: bool) -> dict[str, Any]:
     if has_one_kernel:
         # Such a kernel cannot call the library that XLA uses for products and sums.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        # It uses the older emitters anyway, and those compile the records much sooner.
+        options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 

@@ -53,6 +53,9 @@ class Fitted(NamedTuple):
 class Call:
     """The batches that are on the devices at one time."""
 
+    fitted: Fitted
+    step: int  # at which all its runs stand
+
     def __init__(
         self,
         table: Table,

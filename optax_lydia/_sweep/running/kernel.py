@@ -105,7 +105,7 @@ def advance(
         at, runs, _ = carried
         return (at.step < until) & jnp.any(runs.alive)
 
-    first = (start, *batch.squeezed((progress.runs, progress.curves)))
+    first: Any = (start, *batch.squeezed((progress.runs, progress.curves)))
     _, runs, curves = jax.lax.while_loop(is_unfinished, segment, first)
     return Progress(progress.frozen, *batch.expanded((runs, curves)))
 

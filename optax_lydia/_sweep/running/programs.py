@@ -139,7 +139,8 @@ class Programs:
         target = placed.target
         copies = self._copies.setdefault(target.devices, DeviceCopies(target.replicate))
         shared = _shared(plan, variant)
-        return copies.of(shared._replace(records=None))._replace(records=shared.records)
+        work, stepper = copies.of((shared.work, shared.stepper))
+        return shared._replace(work=work, stepper=stepper)
 
     def _shuffles_of(self, plan: Plan, variant: Variant) -> Shuffles | None:
         data, size = variant.problem.work.data, variant.problem.work.batch_size
