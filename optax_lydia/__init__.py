@@ -18,7 +18,7 @@ from optax_lydia._sweep.settings.sampling import Choice, Range
 from optax_lydia._sweep.sweep import sweep
 from optax_lydia.problems import Problem
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Choice",

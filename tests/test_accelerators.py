@@ -15,7 +15,6 @@ from jax.extend import core
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from sklearn.datasets import load_diabetes
 
-from benchmarks.speed.lowering import operations
 from optax_lydia import (
     Problem,
     Status,
@@ -30,6 +29,7 @@ from optax_lydia import (
     prox,
     sweep,
 )
+from optax_lydia._base import jaxprs
 from optax_lydia._sweep.running import compiled
 from optax_lydia._sweep.running.kernel import Position
 from tests.helpers import OPTIMIZERS, bowl, inertia, kept, lydia_chain
@@ -109,8 +109,15 @@ def test_no_array_of_a_float32_model_is_widened_where_float64_is_on(make):
 
 def test_the_products_of_lydia_auto_do_not_grow_with_the_depth():
     block = [(256, 768), (768,), (256, 256), (256,)]
-    shallow, deep = (operations(lydia_auto(), depth * block) for depth in (2, 6))
-    assert shallow["dot_general"] == deep["dot_general"] > 0
+
+    def products(depth):
+        optimizer = lydia_auto()
+        params = [jax.ShapeDtypeStruct(shape, "float32") for shape in depth * block]
+        state = jax.eval_shape(optimizer.init, params)
+        jaxpr = jax.make_jaxpr(stepper(optimizer))(params, state, params)
+        return sum(e.primitive.name == "dot_general" for e in jaxprs.equations(jaxpr))
+
+    assert products(2) == products(6) > 0
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])

@@ -119,7 +119,7 @@ def test_the_first_notebook_matches_algorithm_1_and_solves_its_family(execute):
 def test_the_bench_notebook_checks_draws_and_compares(execute):
     text, pictures = execute("bench_a_device.ipynb")
     assert re.search(r"\b([1-9]\d*) of \1 checked rows agree", text)
-    assert "2: speed-up" in text and pictures == 1
+    assert "device: speed-up" in text and pictures == 2
 
 
 @pytest.mark.slow

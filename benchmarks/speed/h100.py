@@ -1,7 +1,7 @@
 """Compiling for an H100 on a machine that has no GPU, and reading the optimized program.
 
-It needs JAX's CUDA plugin and NVIDIA's compiler, as the extra `gpu-compile` installs them,
-and the variables that `make test-gpu-compile` sets. It gives counts, and never a time on a GPU.
+It needs the environment that `make test-gpu-compile` installs, and the variables that it
+sets. It gives counts, and never a time on a GPU.
 """
 
 import contextlib

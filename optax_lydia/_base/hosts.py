@@ -50,8 +50,10 @@ def bytes_from_first(content: bytes) -> bytes:
     )
     if not length.item():
         return b""
-    own = np.frombuffer(content, np.uint8) if is_first() else np.zeros(length, np.uint8)
-    return from_first(own).tobytes()
+    buffer = (
+        np.frombuffer(content, np.uint8) if is_first() else np.zeros(length, np.uint8)
+    )
+    return from_first(buffer).tobytes()
 
 
 def on_first(action: Callable[[], T]) -> T | None:

@@ -39,7 +39,7 @@ def device_memory() -> int:
 
 
 def _memory_limits() -> Iterator[int]:
-    """Those of the process's cgroups, which no library reports. "max" means no limit."""
+    """The limits of the process's cgroups, which no library reports. "max" means none."""
     for group in _memory_groups():
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             if (limit := _text(group / name).strip()).isdigit():

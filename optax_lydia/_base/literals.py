@@ -48,7 +48,7 @@ def _lifted(programs: list[Any], differentiated: bool) -> dict[int, Traced]:
     places = [
         place
         for place in found[0]
-        if len({np.asarray(own[place].val).tobytes() for own in found}) > 1
+        if len({np.asarray(literals[place].val).tobytes() for literals in found}) > 1
     ]
     if not places:
         return {}
@@ -65,10 +65,13 @@ def _lifted(programs: list[Any], differentiated: bool) -> dict[int, Traced]:
         return tracing.trace(call, types, *inputs, differentiated=differentiated)
 
     first, lifted = traced(programs[0]), {}
-    for program, own in zip(programs, found, strict=True):
+    for program, literals in zip(programs, found, strict=True):
         # A rule may close over a float as well, which only its own trace can show.
         new = traced(program) if differentiated and program.has_rules else first
-        values = [np.asarray(own[place].val, own[place].aval.dtype) for place in places]
+        values = [
+            np.asarray(literals[place].val, literals[place].aval.dtype)
+            for place in places
+        ]
         lifted[id(program)] = Traced([*new.captured, *values], new.program)
     return lifted
 
@@ -97,10 +100,10 @@ def _call(jaxpr: Any, args: Sequence[Any], values: Mapping[Place, Any]) -> list[
     numbers = itertools.count()
 
     def evaluate(equation: Any, inputs: list[Any]) -> list[Any] | None:
-        if not (own := _under(values, next(numbers))):
+        if not (replaced := _under(values, next(numbers))):
             return None
-        inputs = [own.get((j,), given) for j, given in enumerate(inputs)]
-        inside = {place: value for place, value in own.items() if len(place) > 1}
+        inputs = [replaced.get((j,), given) for j, given in enumerate(inputs)]
+        inside = {place: value for place, value in replaced.items() if len(place) > 1}
         if not inside:
             return jaxprs.applied(equation, inputs)
         bodies = [

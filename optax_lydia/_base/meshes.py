@@ -39,7 +39,7 @@ def is_on_mesh(leaf: Any) -> bool:
 
 
 def off_mesh(array: jax.Array) -> jax.Array:
-    """The same values on the default device."""
+    """A copy of the array on the default device."""
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         data = off_mesh(jax.random.key_data(array))
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
@@ -118,11 +118,11 @@ def kept_whole(tree: Any) -> Any:
 def stack_scalars(scalars: Sequence[jax.Array], dtype: jnp.dtype) -> jax.Array:
     """On a new last axis. A sharded `vmap` cannot stack what is mapped with what is not."""
     if scalars and not active():
-        return jnp.stack([own.astype(dtype) for own in scalars], axis=-1)
+        return jnp.stack([scalar.astype(dtype) for scalar in scalars], axis=-1)
     stack = jnp.zeros(len(scalars), dtype)
-    for i, own in enumerate(scalars):
+    for i, scalar in enumerate(scalars):
         stack = jnp.where(
-            np.arange(len(scalars)) == i, own.astype(dtype)[..., None], stack
+            np.arange(len(scalars)) == i, scalar.astype(dtype)[..., None], stack
         )
     return stack
 

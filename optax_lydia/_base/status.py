@@ -61,9 +61,9 @@ _MESSAGES = {
     ),
     Status.PRUNED: "The sweep stopped the run early, since others were doing better.",
     Status.STALLED: (
-        "The solver can do no better in this dtype, and cannot vouch that it is at a "
+        "The solver can do no better in this dtype, and cannot confirm that it is at a "
         "minimum. Use float64, centre and scale the columns, and drop redundant ones. If "
-        "a parameter has run off to where the loss ignores it, start nearer or add a "
+        "a parameter has grown so large that the loss ignores it, start nearer or add a "
         "penalty. Otherwise check that the function is smooth."
     ),
 }

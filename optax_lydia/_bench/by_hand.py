@@ -15,7 +15,7 @@ from optax_lydia._optimizers.lydia_free import lydia_free
 def last_loss(
     fn: Callable[..., Any], method: Any, steps: int, s: Any, x0: Any, args: Any
 ) -> Any:
-    """That of one run on `fn(x, *args)`, whose minimum must be 0.
+    """The last loss of one run on `fn(x, *args)`, whose minimum must be 0.
 
     The method is a factory, "lydia_free", or "lydia" for the four lines of Algorithm 1.
     """
@@ -46,7 +46,7 @@ def over_step_sizes(fn: Callable[..., Any], method: Any, steps: int) -> Any:
 
 
 def over_a_family(fn: Callable[..., Any], method: Any, steps: int) -> Any:
-    """The same for data that is stacked over problems."""
+    """`over_step_sizes`, for data that is stacked over problems."""
     return jax.vmap(over_step_sizes(fn, method, steps), (None, None, 0))
 
 

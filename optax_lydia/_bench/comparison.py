@@ -45,7 +45,7 @@ class Comparison:
         )
 
     def speed_ups(self, kind: str, name: str) -> list[float]:
-        """Those of one report over the first, in the rows that both computed rightly."""
+        """One report's speed over the first's, in each row that both computed rightly."""
         first = next(iter(self.reports))
         pairs = ((rows.get(first), rows.get(name)) for rows in self.shared)
         return [

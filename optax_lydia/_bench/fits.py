@@ -80,7 +80,7 @@ def _arguments(fits: int, dtype: str) -> list[Array]:
 
 
 def _solved_share(w: Array, strengths: Array, x: Array, y: Array) -> float:
-    """By the gradients, as the host computes them."""
+    """The share of fits whose gradient, as the host computes it, meets the tolerance."""
     weights, ridge, columns, signs = (
         np.asarray(a, float) for a in (w, strengths, x, y)
     )

@@ -72,7 +72,7 @@ class Learner:
         return 3 * trees.nbytes(self.params) + 2 * trees.nbytes(self.state)
 
     def peak_bytes(self, value: Array, grads: Any) -> int | None:
-        """Of the update's program."""
+        """The memory that the update's program needs."""
         return peak_bytes(self._update, self.params, self.state, value, grads)
 
 

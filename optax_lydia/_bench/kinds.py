@@ -23,7 +23,7 @@ class Case(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """Its cases, and a small computation that the device and the host must agree on."""
+    """The cases of one kind of work, and a small computation to check the device with."""
 
     cases: Callable[[Settings], Iterable[Case]]
     on_device: Callable[[str], Results]  # given the dtype

@@ -43,7 +43,7 @@ class Settings(NamedTuple):
         dtypes: Sequence[str] | None,
         repeats: int | None,
     ) -> "Settings":
-        """With the values of those flags that were given."""
+        """The settings with the values of the flags that were given."""
         trainings = self.trainings if sizes is None else _of_sizes(sizes)
         if batch_size is not None:
             trainings = [Training(model, batch_size) for model, _ in trainings]
@@ -69,7 +69,7 @@ _SHARED = Settings(
 
 
 def preset(name: str) -> Settings:
-    """For the kind and the memory of JAX's first device."""
+    """The named preset, for the kind and the memory of JAX's first device."""
     is_accelerator = platform.is_accelerator()
     settings = _quick_on_an_accelerator() if is_accelerator else _quick_on_a_cpu()
     if name == "quick":
@@ -101,7 +101,7 @@ def _quick_on_an_accelerator() -> Settings:
 
 
 def _extended(settings: Settings, **more: Sequence[Any]) -> Settings:
-    """With more values in some fields, the smallest first."""
+    """The settings with more values in some fields, the smallest first."""
     fields: dict[str, Any] = {
         name: sorted({*getattr(settings, name), *values})
         for name, values in more.items()

@@ -124,7 +124,7 @@ class _Sweep:
         return table.first_loss - table.records["loss"][:, -1]
 
     def peak_bytes(self) -> int | None:
-        """Those of one batch of its runs."""
+        """The memory that one batch of its runs needs."""
         with Programs() as programs:
             call = next(programs.calls(self._table, np.arange(self._table.size)))
         memory = call.fitted.program.memory
@@ -132,7 +132,7 @@ class _Sweep:
 
 
 class ByHand:
-    """The same runs in one jit(vmap(scan))."""
+    """A sweep's runs in one hand-written jit(vmap(scan))."""
 
     def __init__(self, work: Work, name: str, steps: int) -> None:
         first, dtype = work.problems[0], widest_float()
@@ -158,7 +158,7 @@ class ByHand:
         return self.function(*self.arguments)
 
     def peak_bytes(self) -> int | None:
-        """Those of its program."""
+        """The memory that its program needs."""
         return jobs.peak_bytes(self.function, *self.arguments)
 
 

@@ -137,7 +137,7 @@ def compare(comparison: Comparison) -> str:
 
 
 def _compared_cells(rows: dict[str, Row], names: list[str]) -> dict[str, str]:
-    """For one case, from its row in each report that has it."""
+    """The table's cells for one case, from its row in each report that has it."""
     first, baseline = next(iter(rows.items()))
     cells = dict(zip(_CASE, baseline.case, strict=True))
     for name in names:

@@ -87,7 +87,9 @@ def _start(training: Training, dtype: str) -> tuple[dict[str, Learner], Array]:
     params = jax.jit(lambda: optax.tree.cast(model.init(jax.random.key(0)), dtype))()
     text = random.integers(model.vocabulary, size=(training.rows, model.length + 1))
     text = text.reshape(-1, _microbatch_rows(training), model.length + 1)
-    learners = {name: Learner(own, params) for name, own in _optimizers().items()}
+    learners = {
+        name: Learner(optimizer, params) for name, optimizer in _optimizers().items()
+    }
     return learners, jnp.asarray(text, jnp.int32)
 
 

@@ -143,7 +143,7 @@ class Values:
                 yield from self._numbers(item).tolist()
 
     def numbers(self) -> np.ndarray:
-        """For a flag that takes nothing else."""
+        """The numbers of a flag that takes nothing but numbers."""
         return (
             np.concatenate(list(map(self._numbers, self._items)))
             if self

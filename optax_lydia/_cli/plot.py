@@ -73,7 +73,7 @@ def _rescored(
 
 
 def _f_min(words: list[str], labels: list[str]) -> dict[str, Any]:
-    """By problem. A later word replaces an earlier one."""
+    """The minimum for each problem that --f-min names. A later word replaces an earlier."""
     found: dict[str, Any] = {}
     for word in words:
         label, _, text = word.rpartition("=")

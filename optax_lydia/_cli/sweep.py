@@ -232,5 +232,8 @@ def _replaces_params(out: Path, result: SweepResult) -> bool:
         return False
     except ValueError:  # This sweep writes no damaged file.
         return True
-    own = json.loads(json.dumps(result.settings["fingerprint"]))
-    return earlier.settings.get("fingerprint") != own or earlier.best_params is not None
+    fingerprint = json.loads(json.dumps(result.settings["fingerprint"]))
+    return (
+        earlier.settings.get("fingerprint") != fingerprint
+        or earlier.best_params is not None
+    )

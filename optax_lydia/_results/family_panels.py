@@ -78,7 +78,7 @@ def _draw_scores(standings: Standings, axis: Any) -> None:
 
 
 def _draw_quartiles(axis: Any, steps: np.ndarray, curves: np.ndarray) -> None:
-    """Those of instance x method x record, over the instances."""
+    """Draws the quartiles of instance x method x record, over the instances."""
     lower, median, upper = np.quantile(curves, [0.25, 0.5, 0.75], axis=0)
     for j in range(curves.shape[1]):
         style = drawing.line_style(j)

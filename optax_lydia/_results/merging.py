@@ -20,7 +20,7 @@ _ROUNDINGS = 256
 
 
 def merged(first: R, others: tuple[Any, ...]) -> R:
-    """Each of the others is joined to those before it."""
+    """One result, in which each of the others is joined to those before it."""
     for other in others:
         if not isinstance(other, Runs):
             raise TypeError(
@@ -140,7 +140,7 @@ def _axis_that_differs(a: Runs, b: Runs) -> str:
 
 
 def _in_the_order_of(result: R, other: Runs, but_for: str) -> R:
-    """With the labels of all axes but one as the other has them."""
+    """The result with each axis in the other's order, except the axis `but_for`."""
     for name, axis in _axes(result).items():
         wanted, given = _labels(other)[name], _labels(result)[name]
         if name == but_for or wanted == given:

@@ -117,7 +117,7 @@ class Candidates:
 
     @property
     def evaluations_to_tol(self) -> np.ndarray:
-        """Those up to `steps_to_tol`. They are NaN where they were not counted."""
+        """The evaluations up to `steps_to_tol`, or NaN where they were not counted."""
         index = np.minimum(self._arrival, len(self.records.steps) - 1)[..., None]
         counts = np.take_along_axis(self.records.evaluations, index, axis=-1)[..., 0]
         return np.where(np.isfinite(self.steps_to_tol), counts.astype(float), np.inf)

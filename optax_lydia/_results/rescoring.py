@@ -74,7 +74,7 @@ def _check_metric(result: Runs, name: str) -> None:
 
 
 def _f_min_of_each(result: Runs, given: Any) -> np.ndarray:
-    """With NaN for None."""
+    """The new minimum of each problem, with NaN for None."""
     by_label = (
         given if isinstance(given, Mapping) else dict.fromkeys(result.problems, given)
     )

@@ -94,14 +94,14 @@ def metric_curves(result: Runs) -> dict[str, np.ndarray]:
 
 def curves(result: Runs) -> dict[str, np.ndarray]:
     """Every array of run x record that can be drawn, by its name."""
-    own = {"gap": result.gap, "energy": result.energy, "loss": result.loss}
-    return own | metric_curves(result)
+    built_in = {"gap": result.gap, "energy": result.energy, "loss": result.loss}
+    return built_in | metric_curves(result)
 
 
 def last_values(result: Runs) -> dict[str, np.ndarray]:
     """The value of each curve that can rank runs, after all steps."""
-    own = {"gap": result.last_gap, "loss": result.last_loss}
-    return own | _renamed(result.last_metrics)
+    built_in = {"gap": result.last_gap, "loss": result.last_loss}
+    return built_in | _renamed(result.last_metrics)
 
 
 def _renamed(metrics: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -20,7 +20,7 @@ BY_PROBLEM, BY_METHOD = (
 def selected(
     result: R, problems: Iterable[str] | None, methods: Iterable[str] | None
 ) -> R:
-    """In the order of the given labels. None stands for all."""
+    """The result for the given labels, in their order. None stands for all."""
     problems = _checked("problem", problems, result.problems)
     methods = _checked("method", methods, result.methods)
     rows, columns = places(problems, result.problems), places(methods, result.methods)

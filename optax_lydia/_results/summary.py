@@ -8,7 +8,7 @@ from optax_lydia._results.standings import COSTS, Standings
 
 
 def figures(standings: Standings) -> dict[str, dict[str, float]]:
-    """As `SweepResult.summary` documents them."""
+    """The figures that `SweepResult.summary` documents, by method."""
     is_solved = np.isfinite(standings.costs("steps"))
     by_all = is_solved.all(axis=1)
     columns = {"solved": is_solved.sum(axis=0), "wins": standings.wins().sum(axis=0)}

@@ -50,7 +50,7 @@ def differentiable(objective: Objective, outcome: Outcome) -> Array:
 
 
 def _has_reverse_mode_alone(objective: Objective, x: Array) -> bool:
-    """As a `custom_vjp` has, unless its rules do not call it again."""
+    """Whether a `custom_vjp` takes forward mode away, as it does if its rules call it."""
 
     def has_rule(fn: Callable[[Array], Array]) -> bool:
         return jaxprs.uses(jax.make_jaxpr(fn)(x), jaxprs.REVERSE_RULES)

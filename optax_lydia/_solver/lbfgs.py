@@ -36,13 +36,13 @@ def room(x: Array) -> int:
 
 
 def empty(scales: Array) -> Pairs:
-    """No pairs."""
+    """A memory without any pair."""
     blank = jnp.zeros((room(scales), scales.size), scales.dtype)
     return Pairs(blank, blank, scales)
 
 
 def holding(steps: Array, changes: Array, scales: Array) -> Pairs:
-    """With these pairs, as those of the first iterations."""
+    """A memory that holds these pairs, as if from the first iterations."""
     rest = ((0, room(scales) - len(steps)), (0, 0))
     return Pairs(jnp.pad(steps, rest), jnp.pad(changes, rest), scales)
 
@@ -84,7 +84,7 @@ def direction(
 def _compact_form(
     pairs: Pairs, k: Array, gradient: Array, free: Array, count: Array
 ) -> Array:
-    """That of Byrd, Nocedal and Schnabel (1994), with each pair scaled to ⟨s, y⟩ = 1.
+    """The compact form of Byrd, Nocedal and Schnabel (1994), with each ⟨s, y⟩ scaled to 1.
 
     With the pairs as rows of S and Y, oldest first, and R the upper triangle of S Yᵀ:
 

@@ -84,7 +84,7 @@ class System(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """Of conjugate gradients."""
+    """The state of the conjugate gradient method."""
 
     number: Array
     z: Array

@@ -53,7 +53,7 @@ class CheckedPoint(NamedTuple):
 
     @property
     def term_size(self) -> Array:
-        """Of the terms that the gradient sums, as a loss.
+        """The size of the terms that the gradient sums, as a loss.
 
         The loss bounds it, but may have a constant. So does x's own size, unless x is 0.
         """
@@ -61,7 +61,7 @@ class CheckedPoint(NamedTuple):
         return jnp.minimum(jnp.abs(self.merit), jnp.where(of_x > 0, of_x, jnp.inf))
 
     def change(self, objective: Objective, there: Point) -> Array:
-        """Of the free entries' slope, from here to there."""
+        """The change of the free entries' slope, from here to there."""
         return objective.change(self.point, there, self.free, self.prox_step)
 
 

@@ -41,7 +41,7 @@ class Objective(NamedTuple):
     prox: Callable[[Any, Array], Any] | None
 
     def smooth(self, x: Array) -> Array:
-        """The loss."""
+        """The loss, without any term that a proximal operator stands for."""
         return self.loss(self.flattening.tree(x)).astype(x.dtype)
 
     def evaluate(self, x: Array) -> Point:

@@ -45,7 +45,7 @@ class QuasiNewtonState(NamedTuple):
 def start(
     objective: Objective, x: Array, learning_rate: None
 ) -> tuple[QuasiNewtonState, StepReport]:
-    """With a diagonal in the units of the start."""
+    """The first state, with a diagonal in the units of the start."""
     first, is_placeholder = units.evaluate_start(objective, x)
     slope = objective.steepest(first.x, first.gradient)[0]
     is_placeholder &= slope != 0
@@ -65,7 +65,7 @@ def start(
 def resume(
     objective: Objective, state: QuasiNewtonState, point: Point, pairs: lbfgs.Pairs
 ) -> tuple[QuasiNewtonState, Rated]:
-    """From what a check has found."""
+    """The state to go on with, from what a check has found."""
     return _at_rest(objective, point, pairs, directions.kept(point.x), state.sizes)
 
 

@@ -90,7 +90,7 @@ def first_length(x: Array, direction: Array, slope: Array, value: Array) -> Arra
 
 
 def _median(values: Array) -> Array:
-    """Of those that are finite, or 0."""
+    """The median of the finite values, or 0 without any."""
     known = jnp.isfinite(values)
     middle = jnp.sort(jnp.where(known, values, jnp.inf))[jnp.sum(known) // 2]
     return jnp.where(known.any(), middle, 0)

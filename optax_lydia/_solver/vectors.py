@@ -23,7 +23,7 @@ class Flattening:
 
     @classmethod
     def of(cls, tree: Any) -> "Flattening":
-        """That of trees like this one."""
+        """The layout of trees like this one."""
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(map(jax.typeof, leaves)))
 

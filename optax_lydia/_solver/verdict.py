@@ -32,7 +32,7 @@ LEVEL_SHARE = 0.5
 
 
 class Verdict(enum.IntEnum):
-    """From the least to the most that can be said of a point."""
+    """What a check can say of a point, from the least to the most."""
 
     UNPROVEN = 0
     NEAR = 1  # A minimum lies so near that the next steps will reach it.

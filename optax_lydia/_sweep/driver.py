@@ -25,7 +25,7 @@ _MEMORY_ADVICE = (
 
 
 class Judge(Protocol):
-    """It decides which rows run, and how far."""
+    """The part of a sweep that decides which rows run, and how far."""
 
     def next(self) -> np.ndarray | None:
         """Rows from one of the table's waiting groups, or None at the end."""

@@ -116,7 +116,7 @@ def _choices(plan: Plan, space: Space) -> dict[str, list[Any]]:
 
 
 def _settings(plan: Plan, dtype: np.dtype) -> dict[str, Any]:
-    """As `SweepResult` documents them."""
+    """The result's settings, as `SweepResult` documents them."""
     options = plan.options
     return {
         "num_steps": options.num_steps,

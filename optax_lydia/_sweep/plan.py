@@ -32,7 +32,7 @@ HALVINGS = (0.1, 0.2, 0.4)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
-    """It holds nothing of how far the runs are. That is the table's."""
+    """The checked arguments of a sweep. How far its runs are is in the `Table`."""
 
     options: Options
     problems: list[TracedProblem]
@@ -64,8 +64,10 @@ class Plan:
     @functools.cached_property
     def metric_names(self) -> list[str]:
         """The metrics of all problems, and then the watched values."""
-        own = (name for problem in self.problems for name in problem.first.metric_names)
-        return [*dict.fromkeys(own), *self.options.watch]
+        metrics = (
+            name for problem in self.problems for name in problem.first.metric_names
+        )
+        return [*dict.fromkeys(metrics), *self.options.watch]
 
     @property
     def ranges(self) -> dict[str, list[Any]]:
@@ -164,7 +166,11 @@ def make_plan(
         rungs=sorted({round(share * last) for share in shares} - {0, last}),
         variants=Variants(options.watch),
         first_losses=FirstLosses(
-            seeds, {own.label: _count_losses(own, space, options) for own in traced}
+            seeds,
+            {
+                problem.label: _count_losses(problem, space, options)
+                for problem in traced
+            },
         ),
     )
     runs = count * len(traced) * len(methods) * len(seeds)

@@ -22,7 +22,7 @@ def for_table(table: Table, is_shown: bool) -> "ProgressBar":
 
 
 class ProgressBar(tqdm):
-    """It names the problem and the method that are running, with their best score."""
+    """A bar that names the problem and the method that are running, with their best score."""
 
     _pair: Pair | None = None
     _best = (math.inf, math.inf)  # minus the step, and the score; lower is better

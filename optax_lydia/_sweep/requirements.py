@@ -117,10 +117,10 @@ def _check_ranking(options: Options, problems: list[TracedProblem]) -> None:
     name, sign = options.ranked_by
     argument = "lowest" if sign > 0 else "highest"
     for problem in problems:
-        own = [key for key in problem.varied if key in problem.first.defaults]
-        if own and name == "loss":
+        of_loss = [key for key in problem.varied if key in problem.first.defaults]
+        if of_loss and name == "loss":
             raise ValueError(
-                f"The grid varies {own[0]!r}, so the losses of {problem.label!r} cannot be "
+                f"The grid varies {of_loss[0]!r}, so the losses of {problem.label!r} cannot be "
                 "compared. Give the problem metrics, and rank by one with lowest or highest."
             )
         if name not in (known := [*problem.first.metric_names, "loss"]):

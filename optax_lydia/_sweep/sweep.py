@@ -55,8 +55,8 @@ def sweep(
     """Runs every method with every step size on every problem.
 
     Problems that differ only in the values of their arrays and floats are a family. Each
-    family and method is one compiled program, vmapped over the problems and the step sizes
-    and spread over the devices. Under `jax.distributed`, every process must make the same
+    family and method is one compiled program, vmapped over the problems, seeds and step
+    sizes, and spread over the cores or devices. Under `jax.distributed`, every process must make the same
     call, and each gets the whole result.
 
     Args:
@@ -74,20 +74,20 @@ def sweep(
         tol: A run has converged if it ends under `tol` times its first gap.
         grid: Values for further arguments of the factories, for the problems'
             `hyperparameters` and `static` values, or for `batch_size`. Each list adds an
-            axis after the step size, and a `Range` or a `Choice` is sampled. A method
-            without that argument is constant along it. Values that cannot be traced get
+            axis after the step size, and a `Range` or a `Choice` is sampled. A method that
+            lacks the argument runs once for its axis. Values that cannot be traced get
             a program each.
         progress: Show a progress bar, with the best score so far.
         batch_size: Train on shuffled minibatches of the rows of the arrays in `args`.
         seeds: A count or a list of seeds, for the shuffling, the problem's `init` and
             its loss's key. It adds an axis after those of the grid. The default is
             seed 0, without an axis.
-        max_memory: The bytes to use on each device. The default is half of its memory.
-            A sweep that needs more runs in pieces.
+        max_memory: The bytes to use on each accelerator, or on all cores of a CPU together.
+            The default is half of the memory. A sweep that needs more runs in pieces.
         schedule: What multiplies the step size: an Optax schedule, or "warmup_decay",
             which rises linearly for 5% of the steps and then falls linearly to 0.
         lowest: The metric, or "loss", whose lowest last value makes a run the best.
-        highest: The same for the highest value.
+        highest: The metric whose highest last value makes a run the best.
         keep_params: Return the parameters of each method's best run, as `best_params`.
         trials: How many points to sample from all ranges and choices together, by a
             Sobol sequence with a fixed seed. They lie along the axis of the step sizes.
@@ -99,8 +99,8 @@ def sweep(
             `best_params` is from that record.
         study: An Optuna study, for one problem and one method. Its sampler chooses the
             trials, a few at a time. Under `prune`, its pruner is asked after each tenth
-            of the steps. Lists count as choices. It is told the `lowest` or `highest`
-            metric, or else the loss.
+            of the steps. Lists count as choices. The study is told the metric that `lowest`
+            or `highest` names, or else the loss.
         watch: Names of scalars in the optimizers' states, as `optax.tree.get` finds
             them. Each is recorded as a metric, which is NaN for a method without it.
 

@@ -20,7 +20,7 @@ class Label(str):
 
     @classmethod
     def of(cls, category: Any, value: Any) -> Any:
-        """Only text can stand for something else."""
+        """A label for a category that is text, and any other category as it is."""
         if not isinstance(category, str):
             return category
         label = cls(category)
@@ -30,8 +30,8 @@ class Label(str):
     def __eq__(self, other: object) -> bool:
         if isinstance(other, str):
             return str(self) == str(other)
-        own, other = _as_stored(self.value), _as_stored(other)
-        return type(own) is type(other) and own == other
+        value, other = _as_stored(self.value), _as_stored(other)
+        return type(value) is type(other) and value == other
 
     def __hash__(self) -> int:
         return hash(str(self))

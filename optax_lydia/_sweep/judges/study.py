@@ -35,7 +35,7 @@ _PAIR = (0, 0)
 
 
 class StudyJudge:
-    """It asks for trials whenever no call can be filled, and tells their scores.
+    """A judge that asks for trials whenever no call can be filled, and tells their scores.
 
     Optuna's pruners compare a trial with those that reached its step before. So any rows
     that wait at one rung can run together, whenever they were asked for.
@@ -92,14 +92,14 @@ class StudyJudge:
         """The best go first, since a pruner compares each trial with those before it."""
         table, step = self.table, int(self.table.step[rows[0]])
         rows = rows.reshape(-1, len(table.plan.seeds))
-        for own in rows[scores.candidates(table, rows, step).order()]:
+        for of_trial in rows[scores.candidates(table, rows, step).order()]:
             if step == table.plan.options.num_steps:
-                self._end(own)
-            elif self._passes(own, step):
-                table.promote(own, step)
+                self._end(of_trial)
+            elif self._passes(of_trial, step):
+                table.promote(of_trial, step)
             else:
-                table.stop(own, step)
-                self._end(own)
+                table.stop(of_trial, step)
+                self._end(of_trial)
 
     def fail(self, rows: np.ndarray, error: Exception) -> None:
         """Fails these trials alone, if their architecture can be to blame."""

@@ -177,7 +177,7 @@ class Trials:
 
     @_uninterrupted()
     def best_number(self) -> int | None:
-        """That of the study's best trial, once one is complete and meets its constraints."""
+        """The number of the study's best trial, or None until one is complete and feasible."""
         try:
             return self._study.best_trial.number
         except ValueError:
@@ -207,7 +207,10 @@ class Trials:
         del self._running[trial.number]
 
     def _has_begun_all_points(self) -> bool:
-        """Those samplers only stop when a trial ends, and repeat their points until then."""
+        """Whether a grid or brute-force sampler has begun its last point.
+
+        Such a sampler only stops when a trial ends, and repeats its points until then.
+        """
         sampler, samplers = self._study.sampler, self._optuna.samplers
         if isinstance(sampler, samplers.GridSampler):
             notes = [t.system_attrs for t in self._all() if "grid_id" in t.system_attrs]
@@ -223,7 +226,7 @@ class Trials:
         return False
 
     def _queue_abandoned_points(self) -> None:
-        """Those samplers take a point for tried although its trial was interrupted."""
+        """Queues interrupted points, which a grid or brute-force sampler takes for tried."""
         samplers = self._optuna.samplers
         if not isinstance(
             self._study.sampler, samplers.GridSampler | samplers.BruteForceSampler
@@ -244,10 +247,10 @@ class Trials:
     @_uninterrupted()
     def _categories_of(self, name: str) -> list[Any]:
         """A choice as a storage can hold it: numbers and text, and labels for the rest."""
-        values, own = self._axes[name]
-        found = categories.of_values(values, own)
-        if len(set(found)) < len(set(own.tolist())):
-            found = own.tolist()  # Optuna cannot tell 0 from False.
+        values, texts = self._axes[name]
+        found = categories.of_values(values, texts)
+        if len(set(found)) < len(set(texts.tolist())):
+            found = texts.tolist()  # Optuna cannot tell 0 from False.
         first = [trial.distributions.get(name) for trial in self._all()[:1]]
         stored = list(getattr(first[0], "choices", ())) if first else []
         if stored == categories.of_values(values, labels.by_position(values)):

@@ -46,7 +46,7 @@ class Specialized:
 
     @property
     def rule(self) -> Rule:
-        """It equals the Optax loop where it `applies`, and the loss starts above `f_min`."""
+        """The steps. They equal the Optax loop if `applies` and the first gap is not 0."""
         return Rule(
             init=functools.partial(tracing.compiled, _init, self),
             step=functools.partial(tracing.compiled, _step, self),

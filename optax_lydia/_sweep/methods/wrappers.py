@@ -45,9 +45,9 @@ def update(
 
     def gradient(seen: Any, _: int) -> Any:
         """Inside `partition`, SAM sees only its own leaves."""
-        whole = _combine(lambda _, own: own, probe(params), seen)
+        whole = _combine(lambda _, inner: inner, probe(params), seen)
         found = trees.value_and_gradient(loss, whole)[1]
-        return _combine(lambda _, own: own, seen, found)
+        return _combine(lambda _, inner: inner, seen, found)
 
     if (adapted := sam.adapted(optimizer.update, gradient)) is not optimizer.update:
         return adapted(grads, state, params, **offered)
@@ -109,9 +109,11 @@ def iterate(state: optax.OptState, params: Any) -> Any:
     """x_k. A wrapper inside `partition` speaks for its own leaves alone."""
     if isinstance(params, optax.LookaheadParams):
         return params.slow
-    for own in find_states(state, optax.contrib.SAMState):
-        params = _combine(functools.partial(_unperturbed, own), params, own.cache)
-        params = iterate(own.opt_state, params)
+    for sam_state in find_states(state, optax.contrib.SAMState):
+        params = _combine(
+            functools.partial(_unperturbed, sam_state), params, sam_state.cache
+        )
+        params = iterate(sam_state.opt_state, params)
     state = _without(state, optax.contrib.SAMState)
     for free in find_states(state, optax.contrib.ScheduleFreeState):
         params = _combine(functools.partial(_averaged, free), params, free.z)

@@ -93,7 +93,9 @@ def defaults_of(
                 f"{what} is traced, so grid can only give it numbers. For other choices, "
                 "declare it under static."
             )
-        own = bool if kinds == {"b"} else int if kinds <= {*"biu"} else dtype
-        checks.check_integers(what, values if own is int else ())
-        found[name] = np.asarray(default).astype(jax.dtypes.canonicalize_dtype(own))[()]
+        kind = bool if kinds == {"b"} else int if kinds <= {*"biu"} else dtype
+        checks.check_integers(what, values if kind is int else ())
+        found[name] = np.asarray(default).astype(jax.dtypes.canonicalize_dtype(kind))[
+            ()
+        ]
     return found

@@ -72,5 +72,5 @@ class DeviceCopies:
 
 
 def _bits(array: np.ndarray) -> np.ndarray:
-    """So that NaN equals NaN, and 0 differs from -0."""
+    """The array's bits, in which NaN equals NaN, and 0 differs from -0."""
     return array.view(f"u{array.itemsize}" if array.itemsize <= 8 else "V16")

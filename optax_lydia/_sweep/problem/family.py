@@ -68,7 +68,7 @@ class Family:
 
 
 def _stack(arrays: list[Any]) -> Any:
-    """On the host."""
+    """The arrays stacked on the host. Random keys are stacked on a device."""
     if not jax.dtypes.issubdtype(arrays[0].dtype, jax.dtypes.prng_key):
         return np.array(list(map(np.asarray, arrays)))
     data = _stack(optax.tree.unwrap_random_key_data(arrays))

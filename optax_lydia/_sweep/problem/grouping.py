@@ -21,7 +21,11 @@ _FUNCTIONS = {"loss": True, "full_loss": True, "init": False, "metrics": False}
 def form_families(problems: Sequence[TracedProblem], arrays: Arrays) -> None:
     """Makes each of their architectures a member of its family."""
     owners = [problem for problem in problems for _ in problem.architectures]
-    found = [own for problem in problems for own in problem.architectures.values()]
+    found = [
+        architecture
+        for problem in problems
+        for architecture in problem.architectures.values()
+    ]
     if len(problems) > 1 and not meshes.active():
         for problem, member in zip(owners, _in_families(found, arrays), strict=True):
             problem.architectures[member.key] = member

@@ -46,8 +46,8 @@ class TracedProblem:
         for places in settings.groups(self.shaping):
             self.architecture(settings, places[0])
         # All the grid's arguments that belong to the problem.
-        own = {*self.shaping, *self.first.defaults}
-        self.varied = tuple(name for name in space.arguments if name in own)
+        of_problem = {*self.shaping, *self.first.defaults}
+        self.varied = tuple(name for name in space.arguments if name in of_problem)
 
     @property
     def first(self) -> Architecture:
@@ -55,7 +55,7 @@ class TracedProblem:
         return next(iter(self.architectures.values()))
 
     def architecture(self, settings: Settings, place: int) -> Architecture:
-        """That of one of the settings."""
+        """The architecture of one of the settings."""
         key = settings.labels_at(place, self.shaping)
         if key not in self.architectures:
             is_noisy = self.source.takes_key or self._sizes(settings, place)[1]

@@ -136,8 +136,10 @@ def _loss(
 ) -> Any:
     """The user's loss as `Workload.loss` is called."""
 
-    def loss(x: Any, frozen: Any, rows: Any, key: Any, state: Any, own: Any) -> Any:
-        keywords = own | ({"key": key} if problem.takes_key else {})
+    def loss(
+        x: Any, frozen: Any, rows: Any, key: Any, state: Any, hyperparameters: Any
+    ) -> Any:
+        keywords = hyperparameters | ({"key": key} if problem.takes_key else {})
         form = ["params", "state"] if problem.has_state else ["x"]
         form += ["*args", *(f"{name}={name}" for name in keywords)]
         params, *others = template.arguments(x, frozen, state)

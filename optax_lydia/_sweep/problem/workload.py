@@ -30,7 +30,7 @@ class Context(NamedTuple):
     hyperparameters: Any = None
 
     def of(self, state: Any, hyperparameters: Any) -> "Context":
-        """For one run."""
+        """The context with one run's state and hyperparameters."""
         return self._replace(state=state, hyperparameters=hyperparameters)
 
     def evaluate(self, x: Any) -> tuple[Array, Any]:
@@ -97,7 +97,7 @@ class Workload:
         return program.result()(*self.init.captured, seed)
 
     def context(self, seed: Array, step: Any, frozen: Any, batch: Any) -> Context:
-        """One step on a batch."""
+        """The context of one step on a batch."""
         step, key = jnp.int32(step), None
         if self.takes_key:
             stream = jax.random.fold_in(jax.random.key(seed), jnp.uint32(_NOISE))
@@ -111,7 +111,7 @@ class Workload:
         )
 
     def full_context(self, seed: Array, step: Any, frozen: Any) -> Context:
-        """The same on all rows."""
+        """The context of one step on all rows."""
         context = self.context(seed, step, frozen, self.data)
         return context._replace(loss=self.full_loss or self.loss)
 

@@ -102,7 +102,7 @@ def _holds_ours(variants: list[Variant]) -> bool:
 
 
 def _revision(method: Method, variants: list[Variant]) -> Any:
-    """That of each rule of ours whose changes between releases these runs could show."""
+    """The revision of each rule of ours whose changes these runs could show."""
     states = [variant.stepper.state_types for variant in variants]
     auto = rule.REVISION if find_states(states, LydiaAutoState) else None
     if method.name is None:  # In a factory, another transformation may follow.

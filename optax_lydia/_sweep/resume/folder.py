@@ -43,7 +43,7 @@ class PartialFolder:
         return bool(self._files())
 
     def start(self, fingerprint: dict[str, Any]) -> None:
-        """Begins anew."""
+        """Empties the folder, and writes the fingerprint of a new sweep."""
         self.remove()
         self.describe(fingerprint)
 
@@ -83,17 +83,20 @@ class PartialFolder:
         """Saves the table's records of some rows up to `step`, and their states there."""
         count, leaves = table.measured(step), jax.tree.leaves(states)
         for places in table.by_variant(rows):
-            own = rows[places]
+            of_variant = rows[places]
             records = {
-                name: values[own, :count] for name, values in table.records.items()
+                name: values[of_variant, :count]
+                for name, values in table.records.items()
             }
             parts = (
-                leaves if len(own) == len(rows) else [leaf[places] for leaf in leaves]
+                leaves
+                if len(of_variant) == len(rows)
+                else [leaf[places] for leaf in leaves]
             )
-            self.write(table, Saved(own, step, records, parts))
+            self.write(table, Saved(of_variant, step, records, parts))
 
     def write(self, table: Table, saved: Saved) -> None:
-        """It replaces what the same rows have saved since their last rung."""
+        """Writes a file that replaces what the same rows have saved since their last rung."""
         if not hosts.is_first():
             return
         passed = sum(rung < saved.step for rung in table.plan.rungs)
@@ -117,7 +120,7 @@ class PartialFolder:
         self._fill(table, self._shared_contents())
 
     def load_here(self, table: Table) -> None:
-        """The same on the first host alone."""
+        """`load`, on the first host alone."""
         self._fill(table, self._contents())
 
     def _fill(self, table: Table, contents: Iterator[bytes]) -> None:
@@ -155,8 +158,8 @@ class PartialFolder:
         return filter(None, (path.read_bytes() for path in paths))
 
     def _shared_contents(self) -> Iterator[bytes]:
-        own = self._contents() if hosts.is_first() else iter(())
-        while content := hosts.bytes_from_first(next(own, b"")):
+        contents = self._contents() if hosts.is_first() else iter(())
+        while content := hosts.bytes_from_first(next(contents, b"")):
             yield content
 
     def _files(self) -> list[Path]:

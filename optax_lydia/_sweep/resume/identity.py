@@ -99,9 +99,9 @@ def of_problems(plan: Plan) -> dict[str, Any]:
             architecture = problem.traced(settings, places[0], tracer)
             if (trace := id(architecture.work.loss)) not in known:
                 known[trace] = _of_functions(architecture)
-            own = f"{of}, architecture {number}" if number > 1 else of
+            whose = f"{of}, architecture {number}" if number > 1 else of
             found = _of_values(architecture) | known[trace]
-            parts |= {f"{name} {own}": part for name, part in found.items()}
+            parts |= {f"{name} {whose}": part for name, part in found.items()}
     return parts
 
 
@@ -138,7 +138,9 @@ def _of_functions(problem: Architecture) -> dict[str, Any]:
 def warn_of_callbacks(plan: Plan) -> None:
     """A callback's code is Python's, and no part of a lowered module."""
     labels: dict[str, None] = {}
-    for variant in {own.program: own for own in plan.variants.all[::-1]}.values():
+    for variant in {
+        variant.program: variant for variant in plan.variants.all[::-1]
+    }.values():
         work, stepper = variant.problem.work, variant.stepper
         functions = [work.loss, work.init, work.metrics]
         functions += [stepper.first, stepper.following, stepper.iterates]

@@ -126,10 +126,10 @@ def _next_calls(
         for depth in (depth for depth in range(1, blocks + 1) if blocks % depth == 0):
             slots = np.arange(blocks).reshape(depth, -1).T.ravel()
             chosen = np.minimum(slots, len(block) - 1)
-            own, seeds = runs[block[chosen]], seed[chosen]
+            settings, seeds = runs[block[chosen]], seed[chosen]
             yield (
-                of_pair[own, seeds[:, None]],
-                [own.tolist(), seeds.tolist(), *passed[-1:]],
+                of_pair[settings, seeds[:, None]],
+                [settings.tolist(), seeds.tolist(), *passed[-1:]],
             )
 
 

@@ -20,7 +20,7 @@ class Traffic(NamedTuple):
 
     @classmethod
     def of(cls, problem: Architecture) -> "Traffic":
-        """From the loss, whose gradient writes about as much again."""
+        """The traffic of a problem, whose gradient writes about as much as its loss."""
         loss = problem.work.loss
         first = len(loss.captured)
         parameters = slice(first, first + len(jax.tree.leaves(problem.x)))

@@ -11,7 +11,7 @@ StartCompiling = Callable[[Placement], Callable[[], Program]]
 
 
 class Fitting:
-    """It starts to compile the planner's first choice at once."""
+    """The search for a program's placement. It starts to compile its first choice at once."""
 
     def __init__(self, label: str, planner: Planner, start: StartCompiling) -> None:
         """`label` is that of the problem."""

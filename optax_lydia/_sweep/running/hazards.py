@@ -90,7 +90,7 @@ class Hazards:
         return names <= _KERNEL_PRIMITIVES
 
     def _uses_rbg(self) -> bool:
-        """That generator draws the numbers of a whole batch from its first key."""
+        """Whether it uses `rbg`, which draws a whole batch's numbers from its first key."""
         types = [v.aval for equation in self._equations for v in equation.invars]
         dtypes = {getattr(aval, "dtype", None) for aval in types}
         has_key = any("rbg" in str(dtype) for dtype in dtypes)

@@ -180,7 +180,7 @@ class Planner:
         return max(room // max(self._problem.family.member_bytes, 1), 1)
 
     def _devices_and_threads(self, batches: int) -> tuple[tuple[Any, ...], int]:
-        """One CPU device serves all cores, from a thread for each."""
+        """The devices and the count of threads. A CPU has one thread for each core."""
         if meshes.active() or self._problem.work.is_on_mesh():
             return (), 1
         is_in_turn = self._hazards.runs_foreign_code

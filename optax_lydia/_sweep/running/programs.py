@@ -113,7 +113,7 @@ class Programs:
     def _start_compiling(
         self, table: Table, row: int, variant: Variant, placed: Placement
     ) -> Callable[[], Program]:
-        """For a batch in which one row fills all places."""
+        """Starts to compile for a batch in which one row fills all places."""
         rows = np.full((placed.members_per_host, *placed.shape[1:]), row)
         blocks, seeds = layout.blocks_of(table, rows, np.zeros(rows.shape, bool))
         shared = self._shared(table.plan, variant, placed)

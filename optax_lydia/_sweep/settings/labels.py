@@ -136,7 +136,7 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _parts_of_function(fn: Any) -> list[Any]:
-    """Its defaults and its closure, and unless it is a library's, its code and globals."""
+    """A function's defaults and closure, and its code and globals unless it is a library's."""
     parts = [fn.__defaults__, fn.__kwdefaults__]
     for cell in fn.__closure__ or ():
         try:

@@ -141,8 +141,8 @@ def at_quantiles(
 ) -> dict[str, Axis]:
     """The values at name x trial numbers between 0 and 1."""
     return {
-        name: _at_quantiles(name, given, own)
-        for (name, given), own in zip(sampled.items(), quantiles, strict=True)
+        name: _at_quantiles(name, given, shares)
+        for (name, given), shares in zip(sampled.items(), quantiles, strict=True)
     }
 
 

@@ -11,7 +11,7 @@ from optax_lydia._base.tracing import Traced
 
 
 def warmup_decay(num_steps: int) -> optax.Schedule:
-    """From 0 up to 1 in 5% of the steps, and from there down to 0."""
+    """A schedule that rises from 0 to 1 in 5% of the steps, and then falls to 0."""
     rise = round(0.05 * num_steps)
     fall = optax.linear_schedule(1.0, 0.0, num_steps - rise)
     if rise == 0:

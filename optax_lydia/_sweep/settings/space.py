@@ -72,7 +72,7 @@ class Settings:
         return {name: self.arguments[name].values[place] for name in names}
 
     def labels_at(self, place: int, names: Iterable[str]) -> tuple[Any, ...]:
-        """Their labels, which tell it from other settings."""
+        """One setting's labels of these arguments, which tell it from other settings."""
         return tuple(self.arguments[name].labels[place].item() for name in names)
 
 
