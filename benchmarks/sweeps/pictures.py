@@ -1,4 +1,4 @@
-"""The time to print and plot many problems: python -m benchmarks.sweeps.pictures"""
+"""The time to print, plot and rescore many problems: python -m benchmarks.sweeps.pictures"""
 
 import tempfile
 import time
@@ -12,6 +12,7 @@ from optax_lydia import Problem, sweep
 
 # The most that get a row each, and two families.
 COUNTS = (12, 40, 300)
+COLUMNS = ("sweep", "print", "summary", "plot", "rescore", "select", "merge")
 
 
 def quadratic(x: jnp.ndarray, curvatures: jnp.ndarray) -> jnp.ndarray:
@@ -20,7 +21,7 @@ def quadratic(x: jnp.ndarray, curvatures: jnp.ndarray) -> jnp.ndarray:
 
 
 def seconds(count: int) -> list[float]:
-    """The times of the sweep, the printed table, the summary and the saved picture."""
+    """The time of the sweep, and then of each way to read it, as in `COLUMNS`."""
     problems = {
         f"condition {condition:.1f}": Problem(
             quadratic, np.ones(20), args=(np.geomspace(1, condition, 20),)
@@ -38,12 +39,18 @@ def seconds(count: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         result.plot(Path(folder, "sweep.png"))
     times.append(time.perf_counter())
+    result.rescore(tol=1e-3, f_min=None)
+    times.append(time.perf_counter())
+    parts = result.select(methods=methods[:1]), result.select(methods=methods[1:])
+    times.append(time.perf_counter())
+    parts[0].merge(parts[1])
+    times.append(time.perf_counter())
     return np.diff(times).tolist()
 
 
 if __name__ == "__main__":
     start()
     print_table(
-        ["problems", "sweep s", "print s", "summary s", "plot s"],
+        ["seconds, for problems", *COLUMNS],
         [[count, *(f"{s:.2f}" for s in seconds(count))] for count in COUNTS],
     )

@@ -56,8 +56,8 @@ def sweep(
 
     Problems that differ only in the values of their arrays and floats are a family. Each
     family and method is one compiled program, vmapped over the problems, seeds and step
-    sizes, and spread over the cores or devices. Under `jax.distributed`, every process must make the same
-    call, and each gets the whole result.
+    sizes, and spread over the cores or devices. Under `jax.distributed`, every process must
+    make the same call, and each gets the whole result.
 
     Args:
         problems: A `Problem` or a built-in name, a list of those, or a mapping from
