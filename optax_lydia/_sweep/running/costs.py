@@ -45,6 +45,11 @@ def multiplications(jaxpr: object) -> int:
     return count
 
 
+def operations(jaxpr: object) -> int:
+    """How many operations it has, with each loop counted once."""
+    return sum(1 for _ in jaxprs.equations(jaxpr))
+
+
 def reductions(jaxpr: object) -> int:
     """How many sums, maxima and other reductions it has."""
     names = (equation.primitive.name for equation in jaxprs.equations(jaxpr))

@@ -21,6 +21,8 @@ _SERIAL_BYTES = 2**23
 _PLAIN_MULTIPLICATIONS = 2**13
 # Under so many bytes in a step, of one run and of a batch, the loop's own overhead shows.
 _TINY_RUN_BYTES, _TINY_BATCH_BYTES = 2**9, 2**13
+# A longer step gets slower if it is unrolled, unless the loop is one kernel.
+_SHORT_STEP_OPERATIONS = 100
 # LLVM vectorizes across the runs for fewer numbers in a run, and within a run for more.
 _BADLY_VECTORIZED = range(8, 33)
 _LEAST_VECTOR_RUNS = 8
@@ -57,7 +59,9 @@ def for_a_cpu(
     if variant.specialized is not None:
         chunks: tuple[int, ...] = (4,) if run_bytes < _TINY_RUN_BYTES else (2,)
     else:
-        chunks = (2,) if run_bytes * shape.size < _TINY_BATCH_BYTES else ()
+        is_short = is_one_kernel or costs.operations(step) <= _SHORT_STEP_OPERATIONS
+        is_tiny = run_bytes * shape.size < _TINY_BATCH_BYTES
+        chunks = (2,) if is_short and is_tiny else ()
     # The loss's own sum is not computed in a step that only needs its gradient.
     sums = costs.reductions(step) - costs.reductions(problem.work.loss.program.jaxpr)
     numbers = sum(leaf.size for leaf in jax.tree.leaves(problem.x))

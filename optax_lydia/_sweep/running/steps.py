@@ -25,9 +25,7 @@ class LoopForm:
     chunks: tuple[int, ...] = ()
     is_unrolled: bool = False  # whether a chunk is written out, and no loop of its own
     is_one_kernel: bool = False  # see `xla_options.as_one_kernel`
-    is_serial: bool = (
-        False  # whether each batch keeps to one core, as others use the rest
-    )
+    is_serial: bool = False  # whether each batch keeps to one core
     has_runs_last: bool = False  # whether a CPU's vectors go along the runs
 
 
