@@ -54,11 +54,21 @@ class Loop(NamedTuple):
 class Program:
     """A function, compiled for arguments of these types."""
 
-    def __init__(self, fn: Callable[..., Any], *args: Any, **jit_options: Any) -> None:
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        *args: Any,
+        triton: bool = True,
+        **jit_options: Any,
+    ) -> None:
+        """Without `triton`, all matrix products go to cuBLAS."""
         types = jax.tree.map(_on_the_gpu, args)
         lowered = jax.jit(fn, **jit_options).lower(*types)
         # Autotuning would have to run kernels.
-        options: Any = {"xla_gpu_autotune_level": 0}
+        options: Any = {
+            "xla_gpu_autotune_level": 0,
+            "xla_gpu_enable_triton_gemm": triton,
+        }
         executable: Any = lowered.compile(options)
         self.memory = executable.memory_analysis()
         self._bodies: dict[str, list[str]] = {}
@@ -124,8 +134,13 @@ def of_sweep(*args: Any, **options: Any) -> Sweep:
 
 @contextlib.contextmanager
 def as_on_an_accelerator() -> Iterator[None]:
-    """Makes the package plan as it would for a GPU."""
-    with mock.patch.object(platform, "is_accelerator", lambda: True):
+    """Makes the package plan as it would for one GPU."""
+    first = jax.local_devices()[:1]
+    with (
+        mock.patch.object(platform, "is_accelerator", lambda: True),
+        mock.patch.object(jax, "local_devices", lambda: first),
+        mock.patch.object(jax, "device_count", lambda: 1),
+    ):
         yield
 
 

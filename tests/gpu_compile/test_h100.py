@@ -114,7 +114,10 @@ def test_the_training_of_bench_compiles():
     model, rows = presets.preset("quick").trainings[0]
     params = jax.eval_shape(model.init, jax.random.key(0))
     text = jax.ShapeDtypeStruct((1, rows, model.length + 1), jnp.int32)
-    gradient = h100.Program(lambda *a: jobs.loss_and_gradient(model, *a), params, text)
+    # Without autotuning, XLA finds no tile for one of this model's products in Triton.
+    gradient = h100.Program(
+        lambda *a: jobs.loss_and_gradient(model, *a), params, text, triton=False
+    )
     assert gradient.kernels > 0
     for optimizer in training._optimizers().values():
         state = jax.eval_shape(optimizer.init, params)

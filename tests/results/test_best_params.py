@@ -96,6 +96,17 @@ def test_the_manuals_nnx_model_trains_and_keeps_its_state_in_a_file(float32, tmp
     assert np.mean((trained(x) - names["y"]) ** 2) < 0.05 * np.var(x[:, 0])
 
 
+def test_a_file_of_format_6_keeps_what_rescoring_needs():
+    stored = SweepResult.load(DATA / "sweep-format6.npz")
+    # Gradient descent on x² + 3 with the step size 0.05 multiplies the gap by 0.81.
+    np.testing.assert_allclose(stored.settings["best_found"]["raised"], 3.0)
+    for tol in (1e-2, 1e-4):
+        steps = stored.rescore(tol=tol, f_min=3.0).best("steps").item()
+        assert steps == np.ceil(np.log(tol) / np.log(0.81))
+    assert len(stored.steps) == 21
+    np.testing.assert_allclose(stored.best_params["raised"]["gd"], 0.9**400, rtol=1e-12)
+
+
 def test_a_file_of_format_5_opens_whole_and_rounds_nothing(float32):
     stored = SweepResult.load(DATA / "sweep-format5.npz")
     # Gradient descent on w² + b² with the step size 0.05 multiplies each by 0.9.
