@@ -69,7 +69,7 @@ def portable_settings(result: Runs) -> dict[str, Any]:
     They lack the fingerprint, which only describes the sweep that the command ran.
     """
     defaults: dict[str, Any] = dict.fromkeys(
-        ("schedule", "lowest", "highest", "target")
+        ("schedule", "schedule_factors", "lowest", "highest", "target")
     )
     defaults |= {"prune": False, "early_stopping": False, "crossing": "last"}
     defaults |= {"ranges": {}, "eps": {}, "without_step_size": []}

@@ -40,6 +40,7 @@ def _joined(a: R, b: R) -> R:
     name = _axis_that_differs(a, b)
     b = _in_the_order_of(b, a, name)
     _check_same_problems(a, b, name)
+    _check_same_methods(a, b)
     _check_judged_apart(a, b, name)
 
     axis = _axes(a)[name]
@@ -83,21 +84,34 @@ def _labels(result: Runs) -> dict[str, list[Any]]:
 
 
 def _with_axes_of(result: R, other: Runs) -> R:
-    """With the other's step sizes if no method here takes one, and with an axis for seeds."""
+    """With the other's step sizes and grid if no method here takes them, and with seeds."""
     takes_sizes = any(has_step_size(result, j) for j in range(len(result.methods)))
     if not (takes_sizes or result.sampled or np.isnan(other.step_sizes).all()):
         places = np.zeros(len(other.step_sizes), int)
+        schedule = {n: other.settings[n] for n in ("schedule", "schedule_factors")}
         result = dataclasses.replace(
             result,
             **deriving.of_runs(lambda values: values.take(places, 2), result),
             step_sizes=other.step_sizes,
-            settings=result.settings | {"schedule": other.settings["schedule"]},
+            settings=result.settings | schedule,
         )
+    varies_problems = any(other.settings["hyperparameters"].values())
+    if other.grid and not (result.grid or varies_problems):
+        lengths = tuple(map(len, other.grid.values()))
+        fields = deriving.of_runs(functools.partial(_along_a_grid, lengths), result)
+        result = dataclasses.replace(result, **fields, grid=other.grid)
     if result.seeds is None and other.seeds is not None:
         expanded = functools.partial(np.expand_dims, axis=result.status.ndim)
         fields = deriving.of_runs(expanded, result)
         result = dataclasses.replace(result, **fields, seeds=np.zeros(1, np.int32))
     return result
+
+
+def _along_a_grid(lengths: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+    """An array over the runs, repeated along new axes after that of the step sizes."""
+    for length in reversed(lengths):
+        values = np.expand_dims(values, 3).repeat(length, axis=3)
+    return values
 
 
 def _check_same_setup(a: Runs, b: Runs) -> None:
@@ -114,6 +128,12 @@ def _check_same_setup(a: Runs, b: Runs) -> None:
         )
         if next(values) != next(values):
             _refuse_other(name)
+    # Trials may share a step size, so only its place tells which trial it belongs to.
+    if a.sampled and not np.array_equal(a.step_sizes, b.step_sizes, equal_nan=True):
+        _refuse_other("the step sizes of their trials")
+    factors = a.settings["schedule_factors"], b.settings["schedule_factors"]
+    if all(factors) and not np.allclose(*factors, rtol=1e-5, atol=0):
+        _refuse_other("schedule")
 
 
 def _axis_that_differs(a: Runs, b: Runs) -> str:
@@ -173,6 +193,19 @@ def _check_same_problems(a: Runs, b: Runs, joined: str) -> None:
             )
         if not np.allclose(a.f_min[i], b.f_min[i], rtol, 0, equal_nan=True):
             _refuse_other("f_min", f" for {label!r}: {a.f_min[i]:g} and {b.f_min[i]:g}")
+
+
+def _check_same_methods(a: Runs, b: Runs) -> None:
+    for label in set(a.methods) & set(b.methods):
+        first, second = (
+            (r.settings["varied"][label], has_step_size(r, r.methods.index(label)))
+            for r in (a, b)
+        )
+        if first != second:
+            raise ValueError(
+                f"Cannot merge: {label!r} takes a step size or an argument of the grid in "
+                "only one result. Sweep it in the same way, or give it another label."
+            )
 
 
 def _check_judged_apart(a: Runs, b: Runs, joined: str) -> None:

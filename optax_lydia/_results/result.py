@@ -74,7 +74,8 @@ class SweepResult(Runs):
             state it is the pair. A file keeps arrays, dicts, lists and tuples as they are. Any
             other node, such as a NamedTuple, is loaded as an `OrderedDict` of its fields.
         settings: `num_steps`, `tol`, `batch_size`, `schedule`, `lowest`, `highest`,
-            `prune` and `early_stopping`. `ranges` has each one's low, high and log.
+            `prune` and `early_stopping`. `schedule_factors` samples a schedule that has no
+            name. `ranges` has the low, high and log of each `Range`.
             `varied` has the grid arguments that each method takes, and `hyperparameters`
             those that each problem takes. `without_step_size` has the methods that
             take none. `under_f_min` has the lowest loss of each problem that fell under
@@ -223,7 +224,9 @@ class SweepResult(Runs):
 
         Each of the others must differ from those before it along one axis: the problems,
         the methods, the step sizes or the seeds. A result whose methods take no step size
-        fits any step sizes. The results may come from different days and machines.
+        fits any step sizes, and one without a grid fits a grid of other methods' arguments.
+        The results may come from different days and machines. Methods are known only by
+        their labels, and so are problems when seeds are joined.
 
         Raises:
             ValueError: If the results differ in their settings or in a problem's first

@@ -17,17 +17,21 @@ R = TypeVar("R", bound=Runs)
 
 def scored(result: R) -> R:
     """`result` with its statuses, first gaps and references. Pruned runs stay pruned."""
-    codes, first_gap = (
-        np.empty_like(result.status),
-        np.full(len(result.problems), np.nan),
-    )
+    codes = np.empty_like(result.status)
+    first_gap = np.full(len(result.problems), np.nan)
     under, best_found = {}, {}
     for i, label in enumerate(result.problems):
         loss, first = _all_losses(result, i), result.first_loss[i]
-        is_pruned = result.status[i] == Status.PRUNED
+        curves = status.Curves(
+            loss=loss,
+            late_loss=_late_loss(result, i),
+            last_gap=result.last_gap[i],
+            first_loss=first,
+            is_pruned=result.status[i] == Status.PRUNED,
+        )
         f_min = None if np.isnan(result.f_min[i]) else float(result.f_min[i])
         verdict = status.judge(
-            status.Curves(loss, result.last_gap[i], first, is_pruned),
+            curves,
             f_min,
             result.settings["tol"],
             result.settings.get("eps", {}).get(label, float(np.finfo(loss.dtype).eps)),
@@ -38,11 +42,7 @@ def scored(result: R) -> R:
         if verdict.refutes_f_min:
             under[label] = verdict.lowest
         has_no_minimum = f_min is None or verdict.refutes_f_min
-        if (
-            has_no_minimum
-            and not is_noisy(result, label)
-            and np.isfinite(verdict.lowest)
-        ):
+        if has_no_minimum and _has_best_found(result, label, curves, verdict):
             best_found[label] = verdict.lowest
     settings = result.settings | {"under_f_min": under, "best_found": best_found}
     return dataclasses.replace(
@@ -59,6 +59,27 @@ def is_noisy(result: Runs, problem: str) -> bool:
     takes_key = settings.get("fingerprint", {}).get(f"takes_key of problem {problem!r}")
     varied = settings.get("hyperparameters", {}).get(problem, ())
     return bool(settings["batch_size"] or "batch_size" in varied or takes_key)
+
+
+def _has_best_found(
+    result: Runs, problem: str, curves: status.Curves, verdict: status.Verdict
+) -> bool:
+    """Whether all runs have the same exact loss, and one of them has improved on its start."""
+    is_varied = result.settings.get("hyperparameters", {}).get(problem)
+    if is_varied or is_noisy(result, problem):
+        return False
+    fall = curves.first_loss - np.fmin.reduce(curves.loss, axis=-1)
+    has_improved = fall > status.rounding_floor(curves.first_loss, curves.loss.dtype)
+    return bool((has_improved & (verdict.codes != Status.DIVERGED)).any())
+
+
+def _late_loss(result: Runs, problem: int) -> np.ndarray:
+    """Each run's loss at the last record between a quarter and nine tenths of the steps."""
+    share = result.steps / max(result.settings["num_steps"], 1)
+    (late,) = np.nonzero((share >= 0.25) & (share <= 0.9))
+    if not late.size:
+        return np.full_like(result.last_loss[problem], np.nan)
+    return result.loss[problem, ..., late[-1]]
 
 
 def _all_losses(result: Runs, problem: int) -> np.ndarray:

@@ -11,10 +11,8 @@ from optax_lydia._results import deriving
 from optax_lydia._results.scoring import R
 
 # The settings that are lists of labels or mappings from labels, by what they label.
-BY_PROBLEM, BY_METHOD = (
-    ("hyperparameters", "noisy", "eps"),
-    ("varied", "without_step_size"),
-)
+BY_PROBLEM = ("hyperparameters", "noisy", "eps")
+BY_METHOD = ("varied", "without_step_size")
 
 
 def selected(

@@ -9,14 +9,18 @@ from optax_lydia._base.status import Status
 
 _BLOW_UP = 10
 _ROUNDINGS = 32
+# A run is at rest if its late steps make up less of its whole fall than the first share. It
+# is still falling if they make up more than the second, which a steady fall does tenfold.
+_AT_REST, _STILL_FALLING = 1e-4, 1e-2
+# So many times the scale of the losses is further than a slow direction usually leads.
+_FAR_BELOW = 100
 
 
 class Curves(NamedTuple):
     """What the statuses of one problem's runs follow from. Each has the axes of the runs."""
 
-    loss: (
-        np.ndarray
-    )  # with a further axis for the records, of which the last is the end
+    loss: np.ndarray  # with a further axis for the records, and the last loss last
+    late_loss: np.ndarray  # some time before the end, or NaN if there is no such record
     last_gap: np.ndarray
     first_loss: np.ndarray
     is_pruned: np.ndarray
@@ -42,15 +46,19 @@ def judge(runs: Curves, f_min: float | None, tol: float, eps: float) -> Verdict:
         least = lowest[codes != Status.DIVERGED].min(initial=np.inf)
         return Verdict(codes, float(least), refutes_f_min)
 
+    by_loss = _by_loss(runs.loss, runs.first_loss)
     if f_min is None or np.isnan(runs.first_loss).all():
-        return verdict(_by_loss(runs.loss, runs.first_loss), False)
+        falls = _falls_for_ever(runs, is_at_f_min=False)
+        return verdict(np.where(falls, Status.DIVERGED, by_loss), False)
     first = first_gap(runs.first_loss, f_min, runs.last_gap.dtype)
-    found = verdict(_by_gap(runs.last_gap, first, f_min, tol), False)
+    by_gap = _by_gap(runs.last_gap, first, f_min, tol)
     # A minimum of 0 may be the difference of terms that are as large as the first gap.
     rounding = eps * (_ROUNDINGS * abs(f_min) + 2 * np.nanmax(first))
     is_under = f_min - lowest > np.maximum(tol * first, rounding)
+    falls = _falls_for_ever(runs, is_at_f_min=(by_gap == Status.CONVERGED) & ~is_under)
+    found = verdict(np.where(falls, Status.DIVERGED, by_gap), False)
     if (is_under & (found.codes != Status.DIVERGED)).any():
-        return verdict(_by_loss(runs.loss, runs.first_loss), True)
+        return verdict(np.where(falls, Status.DIVERGED, by_loss), True)
     return found
 
 
@@ -97,6 +105,23 @@ def _by_loss(loss: np.ndarray, first: np.ndarray) -> np.ndarray:
     scale = np.fmax(np.abs(first), first - np.fmin.reduce(loss, axis=-1))
     bounded = loss[..., -1] - first <= (_BLOW_UP - 1) * np.where(scale > 0, scale, 1)
     return np.where(bounded, Status.MAX_STEPS, Status.DIVERGED)
+
+
+def _falls_for_ever(runs: Curves, is_at_f_min: np.ndarray | bool) -> np.ndarray:
+    """Whether each run is still falling, far below where the other runs have come to rest.
+
+    A method with bounded steps, such as Adam, does not overflow on an unbounded function.
+    Its curve alone is like that of a slow run towards a deep minimum. So the other runs
+    must show where a minimum is.
+    """
+    last = runs.loss[..., -1].astype(float)
+    fall, late_fall = runs.first_loss - last, runs.late_loss - last
+    is_at_rest = is_at_f_min | (np.abs(late_fall) < _AT_REST * fall)
+    if not is_at_rest.any():
+        return is_at_rest
+    level = last[is_at_rest].min()
+    scale = np.maximum(np.abs(runs.first_loss), runs.first_loss - level)
+    return (level - last > _FAR_BELOW * scale) & (late_fall > _STILL_FALLING * fall)
 
 
 def under_f_min(lowest: float, f_min: float, is_best_found: bool) -> str:

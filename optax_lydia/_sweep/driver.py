@@ -78,6 +78,7 @@ def _run(
         if call.step == target:
             break
         growth = min(_STRIDE_SECONDS / max(now - started, 1e-6), _MOST_STRIDE_GROWTH)
+        # The call goes back to an earlier step if it must change to a general rule.
         stride = min(max(int((call.step - step) * growth), 1), target)
         # All hosts must take the same strides, and save at the same steps.
         stride, is_due = hosts.from_first(

@@ -123,6 +123,7 @@ def _settings(plan: Plan, dtype: np.dtype) -> dict[str, Any]:
         "tol": float(options.tol),
         "batch_size": options.batch_size,
         "schedule": schedules.label(options.schedule),
+        "schedule_factors": schedules.factors(options.schedule, options.num_steps),
         "lowest": options.lowest,
         "highest": options.highest,
         "prune": bool(options.prune),

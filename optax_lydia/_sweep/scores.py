@@ -19,6 +19,7 @@ def candidates(table: Table, rows: np.ndarray, step: int) -> Candidates:
     keys = {"gap": "gap", "loss": "loss", name: ranking_record(table)}
     records = {name: table.records[key][rows, :count] for name, key in keys.items()}
     curves = status.Curves(
+        late_loss=np.full(rows.shape, np.nan),  # No run is judged by the others here.
         loss=records["loss"],
         last_gap=records["gap"][..., -1],
         first_loss=table.first_loss[rows],

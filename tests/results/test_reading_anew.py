@@ -224,6 +224,43 @@ def test_merge_names_the_difference(changes, words):
         small().merge(small(**changes))
 
 
+def test_trials_keep_their_step_sizes_or_are_not_merged():
+    trials = {"trials": 8, "grid": {"weight_decay": Range(1e-3, 1)}}
+    first = small(sizes=[0.01, 0.02], **trials)
+    second = small(sizes=[0.01, 0.02], methods="nag", **trials)
+    np.testing.assert_array_equal(first.merge(second).loss[:, 1:], second.loss)
+    for sizes in ([0.02, 0.01], [0.03, 0.04]):
+        with pytest.raises(ValueError, match="step sizes of their trials"):
+            first.merge(small(sizes=sizes, methods="nag", **trials))
+
+
+def test_schedules_are_compared_by_their_values(reloaded):
+    def dropping(size, step):
+        schedule = optax.piecewise_constant_schedule(1.0, {step: 0.1})
+        return reloaded(small(sizes=[size], schedule=schedule))
+
+    assert len(dropping(0.1, 5).merge(dropping(0.2, 5)).step_sizes) == 2
+    with pytest.raises(ValueError, match="differ in schedule"):
+        dropping(0.1, 5).merge(dropping(0.2, 6))
+
+
+def test_a_baseline_joins_a_grid_of_other_methods_arguments():
+    options = {"problem": Problem(bowl, init=init), "sizes": [0.1, 0.2], "seeds": 2}
+    grid = {"weight_decay": [0.0, 0.1, 0.2], "momentum": [0.5, 0.9]}
+    ball, plain = {"ball": "heavy_ball"}, {"plain": lambda s: optax.sgd(s)}
+    whole = small(methods=ball | plain, grid=grid, **options)
+    part = small(methods=ball, grid=grid, **options)
+    merged = part.merge(small(methods=plain, **options))
+    np.testing.assert_allclose(merged.loss, whole.loss, rtol=1e-12)
+    assert str(merged) == str(whole)
+
+
+def test_one_label_for_methods_that_take_other_arguments_is_refused():
+    fixed = sweep({"q": BOWL}, methods={"gd": lambda: optax.sgd(0.1)}, num_steps=10)
+    with pytest.raises(ValueError, match="'gd' takes a step size"):
+        small(sizes=[0.1, 0.2]).merge(fixed)
+
+
 def test_runs_that_were_to_be_judged_together_are_not_merged():
     pruned = small(sizes=[0.1, 0.01], prune=True)
     with pytest.raises(ValueError, match="pruning would have judged"):

@@ -68,6 +68,43 @@ def test_a_run_that_falls_for_ever_changes_no_other(f_min, crossing):
     assert more[columns].iloc[2].tolist() == ["DIVERGED", np.inf]
 
 
+@pytest.mark.parametrize("f_min", [-1.0, None])
+def test_nor_does_one_that_falls_for_ever_and_stays_finite(f_min):
+    problem = Problem(lambda x: x**3 - 3 * x + 1, 0.0, f_min)
+    methods = {"gd": "gd"}
+    methods["away"] = lambda s: optax.stateless(lambda g, _: jnp.full_like(g, -s))
+    few, more = (
+        sweep(problem, 0.1, **GD | {"methods": {n: methods[n] for n in names}})
+        for names in (["gd"], ["gd", "away"])
+    )
+    assert np.isfinite(more.last_loss).all() and more.last_loss.min() < -1000
+    assert more.status.ravel().tolist() == [few.status.item(), Status.DIVERGED]
+    assert more.best("steps")[0, 0] == few.best("steps").item() < 50
+
+
+def test_a_slow_run_towards_a_deep_minimum_has_not_diverged():
+    problem = Problem(lambda x: (x - 1e3) ** 2 - 1e6, 0.0, f_min=None)
+    result = sweep(problem, [1e-12, 1e-8, 1e-4], **GD)
+    assert (result.status == Status.MAX_STEPS).all() and result.best().item() == 1e-4
+
+
+def test_a_start_that_no_run_improves_on_is_no_best_found():
+    result = sweep(Problem(lambda x: x**2, 1.0, f_min=None), [1.0, 1.001], **GD)
+    assert result.rescore(crossing="first").summary()["gd"]["solved"] == 0
+
+
+def test_losses_with_other_hyperparameters_share_no_best_found():
+    problem = Problem(
+        lambda x, c: x**2 + c,
+        1.0,
+        f_min=None,
+        hyperparameters={"c": 0.0},
+        metrics=lambda x: {"size": jnp.abs(x)},
+    )
+    result = sweep(problem, 0.1, grid={"c": [0.0, 1.0]}, lowest="size", **GD)
+    assert result.to_dataframe().steps_to_tol.isna().all()
+
+
 def test_a_minimum_that_was_left_at_zero_is_pointed_out_and_a_tie_gets_no_advice():
     problem = Problem(lambda x: bowl(x) + 5, np.ones(3))
     methods = ["gd", "nag_restart"]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -20,6 +21,7 @@ def warmup_decay(num_steps: int) -> optax.Schedule:
 
 
 NAMED = {"warmup_decay": warmup_decay}
+_COMPARED_STEPS = 64
 
 
 def traced(schedule: Any, num_steps: int) -> Traced | None:
@@ -42,6 +44,14 @@ def traced(schedule: Any, num_steps: int) -> Traced | None:
         ) from error
     checks.check_scalar("The schedule's value", factor.returns)
     return factor
+
+
+def factors(schedule: Any, num_steps: int) -> list[float] | None:
+    """Some values of a schedule that has no name, by which `merge` can compare it."""
+    if not callable(schedule):
+        return None
+    steps = np.linspace(0, max(num_steps - 1, 0), _COMPARED_STEPS).astype(np.int32)
+    return np.asarray(jax.vmap(schedule)(steps), float).tolist()
 
 
 def label(schedule: Any) -> str | None:
