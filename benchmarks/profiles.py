@@ -12,8 +12,8 @@ from optax_lydia import Problem, sweep
 
 
 def from_cutest(source: Any) -> Problem:
-    def init(key: jax.Array) -> jax.Array:  # The standard start, moved by about 10%.
-        return source.y0 * (1 + 0.1 * jax.random.normal(key, source.y0.shape))
+    def init(key: jax.Array) -> jax.Array:  # The standard start, moved by about 1%.
+        return source.y0 * (1 + 0.01 * jax.random.normal(key, source.y0.shape))
 
     return Problem(lambda y: source.objective(y, source.args), f_min=None, init=init)
 

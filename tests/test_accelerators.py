@@ -29,7 +29,6 @@ from optax_lydia import (
     prox,
     sweep,
 )
-from optax_lydia._base import jaxprs
 from optax_lydia._sweep.running import compiled
 from optax_lydia._sweep.running.kernel import Position
 from tests.helpers import OPTIMIZERS, bowl, inertia, kept, lydia_chain
@@ -114,10 +113,10 @@ def test_the_products_of_lydia_auto_do_not_grow_with_the_depth():
         optimizer = lydia_auto()
         params = [jax.ShapeDtypeStruct(shape, "float32") for shape in depth * block]
         state = jax.eval_shape(optimizer.init, params)
-        jaxpr = jax.make_jaxpr(stepper(optimizer))(params, state, params)
-        return sum(e.primitive.name == "dot_general" for e in jaxprs.equations(jaxpr))
+        text = lowered(stepper(optimizer), "cuda", params, state, params)
+        return text.count("stablehlo.dot_general"), len(re.findall(r"call @into", text))
 
-    assert products(2) == products(6) > 0
+    assert products(2) == products(6) and min(products(2)) > 0
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])

@@ -244,7 +244,8 @@ def test_a_file_of_any_version_gets_a_summary(path):
     assert tuple(summary) == result.methods
     assert sum(own["wins"] for own in summary.values()) >= len(result.problems)
     frame = result.to_dataframe()
-    assert not frame.duplicated().any() and set(frame.method) == set(result.methods)
+    assert set(frame.method) == set(result.methods)
+    assert result.sampled or not frame.duplicated().any()  # Two trials can be alike.
 
 
 def test_a_method_that_diverges_from_some_starts_has_solved_the_others():

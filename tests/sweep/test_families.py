@@ -369,11 +369,12 @@ def test_the_first_losses_of_a_family_take_one_launch(monkeypatch):
 
 
 def test_each_member_gets_its_own_numbers_from_a_generator_that_batches_them():
+    problems = {
+        label: dataclasses.replace(problem, fn=noisy, takes_key=True)
+        for label, problem in family("args", 2).items()
+    }
+    sweep(problems, 0.1, methods="gd", num_steps=1)  # with the usual generator
     with jax.default_prng_impl("rbg"):
-        problems = {
-            label: dataclasses.replace(problem, fn=noisy, takes_key=True)
-            for label, problem in family("args", 2).items()
-        }
         assert_each_is_as_alone(problems, ["gd"], seeds=2)
 
 

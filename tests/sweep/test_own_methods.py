@@ -88,11 +88,11 @@ def test_evaluations_include_the_line_search(compared):
         value, grad = jax.value_and_grad(STEEP.fn)(x)
         step, state = update(grad, state, x, value=value, grad=grad, value_fn=STEEP.fn)
         x += step
-        expected.append(
-            expected[-1] + 1 + optax.tree.get(state, "num_linesearch_steps")
-        )
+        # Only the first step cannot reuse a line search's last evaluation.
+        searched = optax.tree.get(state, "num_linesearch_steps")
+        expected.append(max(expected[-1], 1) + searched)
     lbfgs, lydia, gd = compared.evaluations[1, :, 0, :7]
-    assert lbfgs.tolist() == expected and expected[-1] > 12
+    assert lbfgs.tolist() == expected and expected[-1] > 7
     assert gd.tolist() == (lydia / 2).tolist() == list(range(7))
     np.testing.assert_array_equal(
         np.isnan(compared.evaluations), np.isnan(compared.loss)
@@ -132,7 +132,10 @@ def test_without_step_sizes_a_factory_is_called_without_one():
     expected = bowl(train(lydia_auto(weight_decay=0.1), bowl, jnp.ones(3), 20).x[-1])
     np.testing.assert_allclose(result.last_loss[0, 0, 0, 1], expected)
     assert np.isnan(result.energy).all() and "warning" not in str(result)
-    assert [axis.get_xlabel() for axis in result.plot().axes] == ["step"]
+    assert [axis.get_xlabel() for axis in result.plot().axes] == [
+        "step",
+        "weight_decay",
+    ]
 
 
 def test_an_older_file_has_no_evaluations_to_draw():

@@ -177,9 +177,10 @@ def test_a_value_that_breaks_the_loss_spoils_no_other_run():
 
 def test_the_table_the_files_and_the_picture_show_what_was_sampled(found, tmp_path):
     assert "16 trials" in str(found) and "strength" in str(found)
-    axes = found.plot().axes[-2:]
-    assert [axis.get_xlabel() for axis in axes] == ["step size", "strength"]
-    assert [axis.get_xscale() for axis in axes] == ["log", "linear"]
+    axes = found.plot().axes[-3:]
+    labels = [axis.get_xlabel() for axis in axes]
+    assert labels == ["step size", "strength", "weight_decay"]
+    assert [axis.get_xscale() for axis in axes[:2]] == ["log", "linear"]
     np.testing.assert_array_equal(found.to_xarray().strength, found.sampled["strength"])
     found.to_csv(tmp_path / "table.csv")
     with open(tmp_path / "table.csv", encoding="utf-8", newline="") as file:

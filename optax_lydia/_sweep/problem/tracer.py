@@ -88,7 +88,7 @@ class Tracer:
         dtype = trees.scalar_dtype(x)
         defaults = defaults_of(label, problem, self.axes, dtype)
         batch = batches.example(args.arrays, batch_size) if batch_size else args.arrays
-        noise = jax.eval_shape(jax.random.key, 0) if problem.takes_key else None
+        noise = _key_type() if problem.takes_key else None
         loss = _loss(label, problem, template, args, static)
 
         def traced_loss(rows: Any) -> Traced:
@@ -177,9 +177,14 @@ def _init(
         return arrays
 
     with _evaluating(f"the start of {label!r} as init", ["key"], static):
-        key = jax.eval_shape(jax.random.key, 0)
+        key = _key_type()
         traced = tracing.trace(in_parts, key, differentiated=False)
     return traced, templates[0]
+
+
+def _key_type() -> Any:
+    """Under a new function each time, since JAX's cache ignores the default generator."""
+    return jax.eval_shape(lambda: jax.random.key(0))
 
 
 def _metrics(
