@@ -9,10 +9,18 @@ from optax_lydia._sweep.settings import labels
 
 
 def names_of(paths: Sequence[Path]) -> list[str]:
-    """A name for each report: that of its file, or of the folder of a bench.json."""
+    """A name for each report: that of its file, or of the folder of a bench.json.
+
+    If all would have the same name, the nearest folders that differ name them.
+    """
     resolved = (path.absolute() for path in paths)
-    named = (path.parent if path.name == "bench.json" else path for path in resolved)
-    return labels.distinct(text.printable(p.name.removesuffix(".json")) for p in named)
+    named = [path.parent if path.name == "bench.json" else path for path in resolved]
+    names = [path.name for path in named]
+    for parts in zip(*(reversed(path.parts) for path in named), strict=False):
+        if len(set(parts)) > 1:
+            names = list(parts)
+            break
+    return labels.distinct(text.printable(n.removesuffix(".json")) for n in names)
 
 
 class Comparison:
@@ -34,7 +42,14 @@ class Comparison:
         if not (self.shared or self.mixes_methods_of_timing):
             raise ValueError(
                 "The reports have no case in common. Run them with a preset's sizes or with "
-                "the same flags, and with --float32 if one device has no float64."
+                "the same flags, and with --float32 if one device has no float64. To "
+                "compare sweeps with a report of an earlier release, run bench again there."
+            )
+        first = next(iter(reports))
+        if self.shared and not any(first in rows for rows in self.shared):
+            raise ValueError(
+                f"The speed-ups are over the first report, {first!r}, which has no case in "
+                "common with the others. Leave it out, or name another one first."
             )
 
     @property

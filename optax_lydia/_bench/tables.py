@@ -132,7 +132,10 @@ def compare(comparison: Comparison) -> str:
         ]
         for kind in comparison.kinds
     ]
-    title = f"The geometric mean of the speed-ups over {names[0]}. Higher is faster."
+    title = (
+        f"The geometric mean of the speed-ups over {names[0]}. Higher is faster.\n"
+        "It includes the peers' rows. The sizes that a CPU runs do not fill an accelerator."
+    )
     return "\n\n".join([*parts, f"{title}\n{text.table(['work', *names[1:]], means)}"])
 
 

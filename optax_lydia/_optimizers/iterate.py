@@ -30,13 +30,11 @@ class Iterate(NamedTuple):
 
     x: Any  # x_k
     y: Any  # y_k
-    gradient: (
-        Any  # ∇f(y_k) with the weight decay, or what a variant steps along instead
-    )
+    gradient: Any  # ∇f(y_k) with the weight decay, or a variant's direction
     s: Array  # the step size
     penalty: Array  # the weight decay's part of f(y_k)
     lead: Lead  # for each leaf, the sums over y_k - x_k
-    span: Lead  # for each leaf, the same sums over y_k - x_{k-1}
+    span: Lead  # the same sums, with the span y_k - x_{k-1} in place of that lead
     squared_least: Array  # for each leaf, the squared norm of `read_back.least_span`
     state: LydiaState
     arguments: Arguments
@@ -61,9 +59,10 @@ def read_iterate(
 ) -> Iterate:
     """Returns x_k, y_k, the gradient, s and their sums, from the arguments of `update`."""
     arguments = align(updates, state, params)
-    summed, _ = arguments.unshared()
+    summed, _ = arguments.unshared()  # the same values, which only the sums read
     y, g = summed.widened()
     decayed = settings.decayed(y)
+    # The weight decay's penalty needs one more inner product.
     more = [(boundary.padded(decayed, y),) * 2] if jax.tree.leaves(decayed) else []
     span, squared_least, products = span_sums(
         summed.previous, summed.y, settings.plus_decay(g, y), state.E0.dtype, more
@@ -189,6 +188,7 @@ def max_squared_lead(at: Iterate, factor: Array) -> Array:
 
 
 def _to_store(x: Array, previous: Array, y: Array, g: Array, change: Array) -> Array:
+    """Returns x_k, adjusted for the rounding of `params` if the state is wider."""
     if jnp.finfo(previous.dtype).eps >= jnp.finfo(y.dtype).eps:
         return x
     sent = optax.apply_updates(y, boundary.narrowed(change, g, y))

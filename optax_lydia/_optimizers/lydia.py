@@ -107,6 +107,8 @@ def lydia(
             at = rules.with_first_momentum(at, gap_at_y)
         reference = initial if normalize else formulas.mass(at.s)  # E_0, or else 1/s
 
+        # x_{k+1}, E_{k+1} and m_{k+1}. To save a pass over the arrays, ‖x_{k+1} - x_k‖²
+        # comes from the sums in `at`, and `extrapolate` writes y_{k+1} directly.
         x_next = trees.add_scaled(at.y, -at.s, at.gradient)
         gap = gaps.at_next(x_next, at, gap_at_y, f_min, value_fn, extra_args)
         energy = gap.size + safe.ratio(at.squared_step, 2 * at.s, otherwise=0.0)

@@ -179,6 +179,20 @@ def test_three_reports_are_compared_and_a_noisy_row_is_marked(tmp_path, capsys):
     assert capsys.readouterr().out.count("% NOISY") == 1
 
 
+def test_reports_are_named_apart_and_the_first_must_share_a_case(tmp_path, capsys):
+    content = json.loads((DATA / "bench-v5.json").read_text())
+    first, second = content["rows"][:2]
+    folders = []
+    for name, row in {"laptop": first, "server": first, "other": second}.items():
+        (folder := tmp_path / name / "results/bench").mkdir(parents=True)
+        (folder / "bench.json").write_text(json.dumps({**content, "rows": [row]}))
+        folders.append(str(folder))
+    assert main(["bench", "--compare", *folders]) == 0
+    assert "server: speed-up" in capsys.readouterr().out
+    assert main(["bench", "--compare", *reversed(folders)]) == 2
+    assert "first report, 'other'" in capsys.readouterr().err
+
+
 def test_the_first_steps_show_their_spread(capsys):
     path = DATA / "bench-v4.json"
     spread = json.loads(path.read_text())["rows"][-1]["first_steps_spread"]

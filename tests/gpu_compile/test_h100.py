@@ -22,7 +22,10 @@ jax.config.update("jax_enable_compilation_cache", False)
 
 
 def assert_rarely_waits(program):
-    """Only four loops lack a trip count: over records, two kinds of chunks, and steps."""
+    """Only four loops lack a trip count: over records, two kinds of chunks, and steps.
+
+    The chunks, of 32 and of 6 steps, are loops with a trip count.
+    """
     fixed = [loop for loop in program.loops if loop.trip_count in (32, 6)]
     assert len(fixed) == 2 and all(loop.is_innermost for loop in fixed)
     assert sum(loop.trip_count is None for loop in program.loops) == 4
