@@ -46,9 +46,9 @@ def judge(runs: Curves, f_min: float | None, tol: float, eps: float) -> Verdict:
         least = lowest[codes != Status.DIVERGED].min(initial=np.inf)
         return Verdict(codes, float(least), refutes_f_min)
 
-    by_loss = _by_loss(runs.loss, runs.first_loss)
     if f_min is None or np.isnan(runs.first_loss).all():
         falls = _falls_for_ever(runs, is_at_f_min=False)
+        by_loss = _by_loss(runs.loss, runs.first_loss)
         return verdict(np.where(falls, Status.DIVERGED, by_loss), False)
     first = first_gap(runs.first_loss, f_min, runs.last_gap.dtype)
     by_gap = _by_gap(runs.last_gap, first, f_min, tol)
@@ -58,6 +58,7 @@ def judge(runs: Curves, f_min: float | None, tol: float, eps: float) -> Verdict:
     falls = _falls_for_ever(runs, is_at_f_min=(by_gap == Status.CONVERGED) & ~is_under)
     found = verdict(np.where(falls, Status.DIVERGED, by_gap), False)
     if (is_under & (found.codes != Status.DIVERGED)).any():
+        by_loss = _by_loss(runs.loss, runs.first_loss)
         return verdict(np.where(falls, Status.DIVERGED, by_loss), True)
     return found
 

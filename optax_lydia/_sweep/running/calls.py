@@ -149,9 +149,8 @@ class Call:
         """Puts the batches on the devices, at the step of their rows' states."""
         self.fitted, self._records = fitted, slice(0)
         self.step = int(self._table.states.step[self._slots[0].flat[0]])
-        self._batches: list[
-            RunningBatch
-        ] = []  # The new ones need the old ones' memory.
+        # The new batches need the old ones' memory.
+        self._batches: list[RunningBatch] = []
         family, target = fitted.variant.problem.family, fitted.placed.target
         stack = functools.cache(lambda members: target.spread(family.stacked(members)))
         for rows, wanted in zip(*self._slots, strict=True):

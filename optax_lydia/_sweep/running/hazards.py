@@ -35,11 +35,8 @@ class Hazards:
     """What a variant's program contains."""
 
     def __init__(self, variant: Variant) -> None:
-        self._problem, work, stepper = (
-            variant.problem,
-            variant.problem.work,
-            variant.stepper,
-        )
+        self._problem = variant.problem
+        work, stepper = variant.problem.work, variant.stepper
         self._step = stepper.following.program.jaxpr
         functions = (work.full_loss, work.metrics, stepper.first)
         self._functions = [

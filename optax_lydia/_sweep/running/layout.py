@@ -45,9 +45,8 @@ def blocks_of(
     # The members of a family may differ in the defaults of their hyperparameters.
     for places in table.by_variant(flat) if runs.hyperparameters else ():
         problem = table.variant_of(flat[places[0]]).problem
-        for name, values in problem.hyperparameters(
-            table.settings.take(flat[places])
-        ).items():
+        settings = table.settings.take(flat[places])
+        for name, values in problem.hyperparameters(settings).items():
             runs.hyperparameters[name][places] = values
     of_blocks = table.plan.seeds[table.seed[rows[..., 0]]]
     seeds = np.unique(of_blocks)

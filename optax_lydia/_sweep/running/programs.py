@@ -96,11 +96,8 @@ class Programs:
 
     def _start(self, table: Table, row: int) -> None:
         """Starts to compile a row's program, unless that has begun."""
-        plan, number, variant = (
-            table.plan,
-            int(table.program[row]),
-            table.variant_of(row),
-        )
+        plan, variant = table.plan, table.variant_of(row)
+        number = int(table.program[row])
         if number not in self._started:
             demand = self._demand or _demand(table, number)
             budget = plan.options.max_memory or limits.device_memory() // 2
